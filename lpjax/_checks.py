@@ -1,0 +1,69 @@
+"""Validation shared by the public entry points."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_true(condition: Any) -> bool:
+    """Whether any entry of `condition` is true now; a traced condition is not known to be."""
+    return not is_traced(condition) and bool(np.any(np.asarray(condition)))
+
+
+def positive_int(name: str, value: Any) -> int:
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` sets array shapes, so it cannot be traced. Pass a Python int, and mark it "
+            "static (`static_argnames` in jax.jit, `static_args` in optax.inject_hyperparams)."
+        )
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iu":
+        raise TypeError(f"`{name}` must be an integer, got {value!r}. Pass e.g. `{name}=2`.")
+    if value < 1:
+        raise ValueError(f"`{name}` must be at least 1, got {value}. Pass e.g. `{name}=2`.")
+    return int(value)
+
+
+def exponent(p: Any) -> float:
+    if isinstance(p, np.ndarray | jax.Array) and p.ndim == 0 and not is_traced(p):
+        p = p.item()
+    if isinstance(p, bool) or not isinstance(p, numbers.Real):
+        raise TypeError(
+            f"`p` must be a static real number, got {p!r}. Pass e.g. `p=2` or `p=float('inf')`."
+        )
+    if not float(p) >= 1:
+        raise ValueError(
+            f"`p` must be at least 1 to define a norm, got {p}. Pass e.g. `p=2` or "
+            "`p=float('inf')`."
+        )
+    return float(p)
+
+
+def one_of(name: str, value: Any, *choices: Any) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` cannot be {value!r}. Pass one of {listed}.")
+
+
+def is_typed_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def typed_key(key: Any) -> jax.Array:
+    """One typed PRNG key, from a typed or a legacy one."""
+    if isinstance(key, np.ndarray | jax.Array) and key.dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(key)
+    if not is_typed_key(key):
+        raise TypeError(f"`key` must be a PRNG key, got {key!r}. Pass `key=jax.random.key(0)`.")
+    if key.shape:
+        raise ValueError(
+            f"`key` must be a single key, got an array of {key.shape} keys. "
+            "Use jax.vmap to map over keys."
+        )
+    return key

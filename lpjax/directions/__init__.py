@@ -1,0 +1,22 @@
+"""The directions along which f is probed. Every kind has E[V Vᵀ] = I."""
+
+from lpjax._layout import Layout
+from lpjax.directions._coordinates import coordinates
+from lpjax.directions._laws import ball, independent, signs, sphere
+from lpjax.directions._protocol import Design, Directions, Request
+from lpjax.directions._sampled import from_sampler
+from lpjax.directions._structured import structured
+
+__all__ = [
+    "Design",
+    "Directions",
+    "Layout",
+    "Request",
+    "ball",
+    "coordinates",
+    "from_sampler",
+    "independent",
+    "signs",
+    "sphere",
+    "structured",
+]

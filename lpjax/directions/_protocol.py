@@ -1,0 +1,88 @@
+"""What the estimator asks of a set of directions."""
+
+import abc
+import dataclasses
+from typing import Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax._layout import Layout, Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The directions that one estimate needs.
+
+    Attributes:
+        N: How many.
+        layout: The arrays that make up one direction; `layout.d` is the dimension.
+        dtype: Their dtype, float32 or float64.
+        centred: Whether the mean of the slopes will be subtracted, as it is for L = 1.
+    """
+
+    N: int
+    layout: Layout
+    dtype: np.dtype
+    centred: bool
+
+    @property
+    def rank(self) -> int:
+        """The number of independent slopes: centring uses one up."""
+        return self.N - self.centred
+
+    @property
+    def orthogonal_mse(self) -> float:
+        """The `Design.relative_mse` of orthogonal directions: d/rank − 1, or zero."""
+        return max(self.layout.d / self.rank - 1, 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design(abc.ABC):
+    """N drawn directions. A subclass defines `row`, and overrides the rest where it can do better.
+
+    Over the key, each row must satisfy E[V Vᵀ] = I. If `request.centred`, distinct rows must be
+    uncorrelated, unless `relative_mse` is zero: then `combine` must recover the gradient from
+    centred slopes.
+    """
+
+    request: Request = dataclasses.field(metadata={"static": True})
+
+    @abc.abstractmethod
+    def row(self, i: jax.Array) -> Vector:
+        """Direction number `i`, a traced integer, as `request.layout.split` would return it."""
+
+    def combine(self, slopes: jax.Array) -> Vector:
+        """The mean of `slopes[i] * row(i)`."""
+        request = self.request
+
+        def add(i: jax.Array, total: Vector) -> Vector:
+            weight = slopes[i] / request.N
+            return jax.tree.map(lambda part, v: part + weight * v, total, self.row(i))
+
+        zeros = [jnp.zeros_like(index, request.dtype) for index in request.layout.indices()]
+        return lax.fori_loop(0, request.N, add, zeros)
+
+    @property
+    def relative_mse(self) -> float:
+        """E|estimate − ∇f|²/|∇f|² for linear f. Zero says that the rows determine the gradient.
+
+        The default is the figure for independent Gaussian rows.
+        """
+        return (self.request.layout.d + 1) / self.request.rank
+
+    @property
+    def stride(self) -> float:
+        """The typical size of a non-zero entry, by which automatic steps are divided."""
+        return 1.0
+
+
+@runtime_checkable
+class Directions(Protocol):
+    """A kind of directions: anything with a `draw` method."""
+
+    def draw(self, key: jax.Array, request: Request) -> Design:
+        """Draws the requested directions, as a pure function of the typed key `key`."""
+        ...

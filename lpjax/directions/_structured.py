@@ -1,0 +1,156 @@
+"""Orthogonal directions computed from their index, with no N × d matrix."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax import _bits
+from lpjax._layout import Vector
+from lpjax.directions._protocol import Design, Directions, Request
+
+# Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).
+_HADAMARD_MIN_RATIO = 20
+
+
+def structured() -> Directions:
+    """Random rows of a Hartley or Hadamard matrix, with random column signs. The default.
+
+    With N ≥ d they give the exact gradient of a linear f. With N < d the estimate is unbiased,
+    with relative mean squared error d/N − 1, or at most 6% more where N ≤ d/20.
+
+    Example:
+        >>> import jax.numpy as jnp, lpjax
+        >>> grad = lpjax.lp_grad(jnp.sum, directions=lpjax.directions.structured())
+        >>> print(grad(jnp.zeros(3)).round(3))
+        [1. 1. 1.]
+    """
+    return Structured()
+
+
+@dataclasses.dataclass(frozen=True)
+class Structured:
+    always_hartley: bool = False
+
+    @functools.partial(jax.jit, static_argnums=(0, 2))
+    def draw(self, key: jax.Array, request: Request) -> Design:
+        N, d = request.N, request.layout.d
+        choice_key, column_key, row_key = jax.random.split(key, 3)
+        signs = _bits.signs(column_key, request.layout)
+        # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
+        flips = jnp.ones(N, request.dtype)
+        if request.centred and N <= d:
+            flips = jax.random.rademacher(row_key, (N,), request.dtype)
+
+        if _HADAMARD_MIN_RATIO * N <= d and not self.always_hartley:
+            rows = _bits.distinct(choice_key, N, 1 << (d - 1).bit_length())
+            return Hadamard(request, signs, flips, rows)
+        size = max(N, d)
+        rows = _bits.distinct(choice_key, N, size)
+        # Every column but the first sums to zero, so spare rows centre the design at no cost.
+        columns = 1 + _bits.distinct(choice_key, d, N - 1) if N > d else None
+        return Hartley(request, signs, flips, rows, columns, *_turns(rows, size, request.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Hadamard(Design):
+    """Entry (r, c) is −1 to the number of bits that r and c share. The cheapest to compute."""
+
+    signs: Vector
+    flips: jax.Array
+    rows: jax.Array
+
+    @jax.jit
+    def row(self, i: jax.Array) -> Vector:
+        row, flip = self.rows[i], self.flips[i]
+
+        def entries(column: jax.Array, sign: jax.Array) -> jax.Array:
+            odd = lax.population_count(row & column) & 1 == 1
+            return jnp.where(odd, -flip, flip) * sign.astype(flip.dtype)
+
+        return list(map(entries, self.request.layout.indices(), self.signs))
+
+    # The plain sum costs far less than the evaluations and, unlike a transform, is shard-local.
+    combine = jax.jit(Design.combine)
+
+    @property
+    def relative_mse(self) -> float:
+        return self.request.orthogonal_mse
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Hartley(Design):
+    """Entry (r, c) is cos θ + sin θ at θ = 2π r c / max(N, d). Orthogonal at every size."""
+
+    signs: Vector
+    flips: jax.Array
+    rows: jax.Array
+    columns: jax.Array | None
+    ticks: jax.Array
+    remainders: jax.Array
+
+    @jax.jit
+    def row(self, i: jax.Array) -> Vector:
+        layout = self.request.layout
+        columns = layout.indices() if self.columns is None else layout.split(self.columns)
+        ticks, remainder, flip = self.ticks[i], self.remainders[i], self.flips[i]
+        return [
+            _cas(ticks, remainder, column) * (flip * sign.astype(flip.dtype))
+            for column, sign in zip(columns, self.signs, strict=True)
+        ]
+
+    @jax.jit
+    def combine(self, slopes: jax.Array) -> Vector:
+        sums = self.request.layout.split(self.unsigned_sums(slopes) / self.request.N)
+        return jax.tree.map(lambda part, sign: part * sign.astype(part.dtype), sums, self.signs)
+
+    def unsigned_sums(self, slopes: jax.Array) -> jax.Array:
+        """Vᵀ slopes before the column signs, flat, by one FFT."""
+        size = max(self.request.N, self.request.layout.d)
+        spectrum = jnp.fft.fft(jnp.zeros(size, slopes.dtype).at[self.rows].set(slopes * self.flips))
+        sums = spectrum.real - spectrum.imag
+        return sums if self.columns is None else sums[self.columns]
+
+    def unsigned_column(self, k: jax.Array) -> jax.Array:
+        """Column k before its sign."""
+        column = k.astype(jnp.uint32) if self.columns is None else self.columns[k]
+        return _cas(self.ticks, self.remainders, column) * self.flips
+
+    @property
+    def relative_mse(self) -> float:
+        return self.request.orthogonal_mse
+
+
+def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    """rows/size by long division: whole ticks of 2⁻³² turns, and the turns left over.
+
+    Multiplying ticks by a column then wraps at exactly one turn, so the angle is reduced in
+    integers with no modulo and no overflow.
+    """
+    divisor = jnp.uint32(size)
+
+    def next_bit(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        ticks, rest = state
+        bit = (2 * rest >= divisor).astype(jnp.uint32)
+        return 2 * ticks + bit, 2 * rest - bit * divisor
+
+    ticks, rest = lax.fori_loop(0, 32, next_bit, (jnp.zeros_like(rows), rows))
+    return ticks, rest.astype(dtype) * (2.0**-32 / size)
+
+
+def _cas(ticks: jax.Array, remainder: jax.Array, column: jax.Array) -> jax.Array:
+    """cos θ + sin θ = √2 cos(θ − π/4), by a polynomial, which vectorises where `cos` does not."""
+    dtype = remainder.dtype
+    whole = lax.bitcast_convert_type(ticks * column - jnp.uint32(2**29), jnp.int32)
+    turns = whole.astype(dtype) * 2.0**-32 + column.astype(jnp.int32).astype(dtype) * remainder
+    t = 0.25 - jnp.abs(turns - jnp.rint(turns))  # cos(2π turns) = sin(2π t), with |t| ≤ 1/4.
+    series = jnp.zeros_like(t)
+    for n in range(21 if dtype == np.float64 else 11, 0, -2):
+        series = series * (t * t) + (-1) ** (n // 2) * 2**0.5 * math.tau**n / math.factorial(n)
+    return t * series
