@@ -1,0 +1,135 @@
+"""A gradient with an error bar."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+
+from lpjax import _pipeline, _recombine
+from lpjax._arguments import Call
+from lpjax._front import front
+from lpjax._layout import Vector, any_true
+from lpjax._noise import measure_noise
+from lpjax._options import Options, Settings, lists_options, settle
+from lpjax._pipeline import Measurement, Plan
+from lpjax._status import Status
+
+# The second step, relative to the first: shorter, to stay in f's domain, and irrational, so that
+# quantisation does not repeat itself.
+_SECOND_STEP = (5**0.5 - 1) / 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """The result of `lp_estimate`. A pytree.
+
+    Attributes:
+        grad: The gradient, as `lp_grad` gives it.
+        error: The likely size of each entry's error, from sampling, noise and truncation. It is
+            a standard error, not a bound.
+        h: The step of each coordinate, in the structure of x, to pass as `h` at nearby points.
+        evaluations: How many evaluations of f this took, counting those found in a cache.
+        status: A `Status`.
+        value: f(x).
+        noise: The estimated standard deviation of the noise in f, rounding included.
+        dropped: How many directions `on_failure="drop"` left out.
+    """
+
+    grad: Any
+    error: Any
+    h: Any
+    evaluations: jax.Array
+    status: Status
+    value: jax.Array
+    noise: jax.Array
+    dropped: jax.Array
+
+
+@lists_options
+def lp_estimate(
+    f: Callable[..., Any],
+    argnums: int | Sequence[int] = 0,
+    has_aux: bool = False,
+    **options: Unpack[Options],
+) -> Callable[..., Any]:
+    """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
+
+    Three errors are added in quadrature. Sampling error follows from the spread of the slopes.
+    Noise is measured along a short line, in 8 to 40 evaluations. Truncation error comes from
+    repeating the directions with a shorter step, so in all this costs 2·L·N + 9 evaluations
+    or a few more. With `has_aux`, the result is `(estimate, aux)`.
+
+    Example:
+        >>> import jax.numpy as jnp, lpjax
+        >>> estimate = lpjax.lp_estimate(jnp.sin, h=0.5)(0.0)
+        >>> print(f"{estimate.grad:.2f} ± {estimate.error:.2f}, {estimate.status}")
+        0.96 ± 0.04, ok
+    """
+    settings = settle(options)
+    return front(f, argnums, has_aux, lambda *call: _estimate(settings, *call))
+
+
+def _estimate(settings: Settings, call: Call, key: Any, guess: Any) -> Any:
+    plan = _pipeline.prepare(call, settings, key, with_value=True)
+    objective, centre = plan.objective, plan.centre
+    assert centre is not None
+    noise, noise_cost = (plan.noise, 0) if plan.noise else measure_noise(objective, centre)
+
+    shorter = plan.with_step([_SECOND_STEP * part for part in plan.step])
+    (slopes, cost), (check_slopes, check_cost) = map(_pipeline.measure, (plan, shorter))
+    result = _pipeline.recombine(plan, slopes, guess)
+    check = _pipeline.recombine(shorter, check_slopes, guess)
+    error = _error(plan, slopes[:, 0], result, check, noise.level[0])
+
+    status = Status.first(
+        {
+            "step rounded away": plan.rounded_away,
+            "non-finite": any_true([~jnp.isfinite(part) for part in result.rows]),
+            "incomplete": result.dropped > 0,
+            "all differences zero": jnp.all(slopes == 0),
+            "not sparse": jnp.any(result.recovered.not_sparse),
+        }
+    )
+    h = [part / jnp.asarray(settings.sigma, call.dtype) for part in plan.step]
+    estimate = Estimate(
+        grad=call.as_jacobian(result.rows, objective.output),
+        error=call.as_jacobian(error, objective.output, conjugate=False),
+        h=call.filled(call.merged(h, jnp.minimum)),
+        evaluations=plan.spent + noise_cost + cost + check_cost,
+        status=status,
+        value=plan.result[0],
+        noise=noise.level[0],
+        dropped=result.dropped,
+    )
+    return (estimate, centre.aux) if call.has_aux else estimate
+
+
+def _error(
+    plan: Plan, slopes: jax.Array, result: Measurement, check: Measurement, noise: jax.Array
+) -> Vector:
+    design, settings = plan.design, plan.objective.settings
+    # A bound can force the one-sided stencil, whose order is its number of nodes.
+    order = min(settings.stencil.order, len(settings.stencil))
+    kept = jnp.isfinite(slopes)
+    typical = _recombine.root_sum_squares(jnp.where(kept, slopes, 0)) / design.request.N**0.5
+    # Recombining rounds too, so that large entries disturb small ones.
+    noise = jnp.hypot(plan.rule.noise_gain * noise, 2 * jnp.finfo(slopes.dtype).eps * typical)
+    noise /= design.request.N**0.5
+    # Where a dropped direction is a coordinate axis, its error falls on that entry alone.
+    missed = design.combine(jnp.where(kept, 0, typical)) if settings.drop else None
+
+    def total(number: int) -> jax.Array:
+        grad, step, x = result.rows[number][0], plan.step[number], plan.objective.call.x[number]
+        # Entries that sparse recovery sets to zero receive no noise.
+        scaled = noise if settings.sparsity is None else jnp.where(grad == 0, 0, noise)
+        scaled = jnp.hypot(scaled, result.recovered.sampling_error[0])
+        scaled = scaled if missed is None else jnp.hypot(scaled, missed[number])
+        truncation = (grad - check.rows[number][0]) / (1 - _SECOND_STEP**order)
+        rounding = float(jnp.finfo(x.dtype).eps) * grad
+        error = jnp.hypot(jnp.hypot(scaled / step, truncation), rounding)
+        return jnp.where(plan.fixed[number], 0, jnp.where(jnp.isnan(error), jnp.inf, error))[None]
+
+    return list(map(total, range(len(plan.step))))

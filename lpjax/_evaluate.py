@@ -1,0 +1,128 @@
+"""Evaluating a JAX function: in batches where it can be traced, else one point at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lpjax import _devices, _keys, _loops
+from lpjax._arguments import Call
+from lpjax._box import Box
+from lpjax._layout import Vector
+from lpjax._objective import Centre, Lines, Objective, coarsest_eps
+from lpjax._options import Settings
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+# A batch of this many numbers stays in cache yet hides the cost of a loop iteration.
+_BATCH_ENTRIES = 2**19
+_MAX_BATCH = 128
+
+
+def default_batch_size(count: int, d: int) -> int:
+    limit = min(max(_BATCH_ENTRIES // max(d, 1), 1), _MAX_BATCH, count)
+    # A remainder would compile f a second time.
+    return next((size for size in range(limit, limit // 2, -1) if count % size == 0), limit)
+
+
+class JaxObjective(Objective):
+    def __init__(self, call: Call, settings: Settings, box: Box | None) -> None:
+        super().__init__(call, settings, box)
+        self._x = [part.astype(call.dtype) for part in call.x]
+        self._traceable = True
+        try:
+            jax.eval_shape(lambda x: self._evaluate(x).values, self._x)
+        except _NEEDS_VALUES as error:
+            if _loops.is_staging() or settings.mesh is not None:
+                error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
+                error.add_note("    lpjax.lp_grad(lpjax.blackbox(f))")
+                raise
+            self._traceable = False
+        self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
+
+    def _evaluate(self, point: Vector) -> Centre:
+        with _keys.nested():
+            result = self.call.at(point if self.box is None else self.box.clip(point))
+        output, aux = self.split_aux(result)
+        output = jax.tree.map(jnp.asarray, output)
+        self.admit(output)
+        if not self._traceable:
+            self.warn_if_coarser(output)
+        return Centre(self._limbs(jax.tree.leaves(output)), output, aux)
+
+    def _limbs(self, leaves: list[jax.Array]) -> jax.Array:
+        dtype = jnp.float64 if any(a.dtype.itemsize == 8 for a in leaves) else self.call.dtype
+
+        def limbs(leaf: jax.Array) -> jax.Array:
+            if leaf.dtype in (jnp.int32, jnp.uint32):  # Wider than float32's significand.
+                return jnp.stack([leaf - leaf % 256, leaf % 256], axis=-1)
+            return jnp.stack([leaf, jnp.zeros_like(leaf)], axis=-1)
+
+        values = jnp.concatenate([limbs(leaf.ravel()).astype(dtype) for leaf in leaves])
+        return (
+            values if any(jnp.issubdtype(a.dtype, jnp.integer) for a in leaves) else values[:, :1]
+        )
+
+    def centre(self) -> Centre:
+        return self._evaluate(self._x)
+
+    def along(
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        reduce: Callable[[jax.Array], Any],
+        *,
+        active: jax.Array | None = None,
+    ) -> tuple[Any, jax.Array]:
+        nodes = jnp.asarray(nodes, self.call.dtype)
+
+        def along_line(i: jax.Array) -> Any:
+            offset = lines(i)
+            # Looping over the nodes makes XLA compute each direction once, not once per node.
+            values = _loops.map_each(
+                lambda node: self._evaluate(_moved(self._x, node, offset)).values, nodes
+            )
+            return reduce(values)
+
+        def along_all() -> tuple[Any, jax.Array]:
+            mapped = functools.partial(self._map, along_line)
+            if self.settings.mesh is None:
+                return mapped(jnp.arange(count)), jnp.int32(count * len(nodes))
+            results, lines_run = _devices.divided(self.settings.mesh, mapped, count)
+            return results, jnp.int32(lines_run * len(nodes))
+
+        if active is None or not _loops.is_staging():
+            return along_all()
+        shapes = jax.eval_shape(along_all)
+        return lax.cond(jnp.any(active), along_all, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+    def _map(self, fn: Callable[[jax.Array], Any], indices: jax.Array) -> Any:
+        size = self.settings.batch_size or default_batch_size(len(indices), self.call.layout.d)
+        return _loops.map_batches(fn, indices, size if self._traceable else 1)
+
+    def representable(self, step: Vector) -> Vector:
+        return _representable(self.call.x, step)
+
+
+@jax.jit
+def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
+    return jax.tree.map(lambda part, move: part + node * move, x, offset)
+
+
+@jax.jit
+def _representable(x: Vector, step: Vector) -> Vector:
+    def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
+        size, info = jnp.abs(lax.stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
+        # Unlike a cast, `reduce_precision` is never optimised away.
+        return lax.reduce_precision(size + step, info.nexp, info.nmant) - size
+
+    return jax.tree.map(rounded, x, step)

@@ -1,0 +1,181 @@
+"""Evaluating a `blackbox`: offsets come from JAX; points are formed on the host, in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax import _callback, _loops
+from lpjax._arguments import Call
+from lpjax._blackbox import Arguments, Blackbox
+from lpjax._box import Box
+from lpjax._checks import is_traced, is_typed_key
+from lpjax._layout import Vector
+from lpjax._objective import Centre, Lines, Objective, coarsest_eps, unravel
+from lpjax._options import Settings
+
+# Directions sent to the host at once: enough to keep many workers busy, within about 100 MB.
+_TRANSFER_ENTRIES = 2**23
+_MIN_TRANSFER = 16
+
+
+class _Context(NamedTuple):
+    """All that the host needs to call fn. Slots are listed apart, as their types are mixed."""
+
+    leaves: list[Any]
+    arguments: list[Any]
+    bounds: tuple[list[Any], list[Any]] | None
+
+
+class HostObjective(Objective):
+    eps = coarsest_eps([])
+
+    def __init__(self, call: Call, settings: Settings, box: Box | None) -> None:
+        super().__init__(call, settings, box)
+        if settings.mesh is not None:
+            raise ValueError(
+                "`mesh` divides work among JAX devices, but a blackbox runs on the host. Leave "
+                "out `mesh`, and pass `executor` to `blackbox` instead."
+            )
+        self._blackbox = cast(Blackbox, call.f)
+        self._context = _Context(call.leaves, list(call.arguments.values()), box and box.given)
+        args, kwargs = call.with_tree(call.tree, call.arguments)
+        self._signature = _callback.signature((tuple(args), kwargs))
+        # Three float32 limbs hold the 53 bits of a float64.
+        self._limb_count = 1 if call.dtype == np.float64 else 3
+
+    def representable(self, step: Vector) -> Vector:
+        def moves(part: jax.Array, step: jax.Array) -> jax.Array:
+            return jnp.where(
+                jnp.abs(step) > self.eps / 2 * jnp.abs(part.astype(step.dtype)), step, 0
+            )
+
+        return jax.tree.map(moves, self.call.x, step)
+
+    def centre(self) -> Centre:
+        def evaluate(context: _Context) -> tuple[np.ndarray, Any]:
+            (result,) = self._blackbox.evaluate(self._at_x(context), 1)
+            return self._limbs(result), self.split_aux(result)[1]
+
+        def shapes() -> Any:
+            aux = self._declare_output(with_aux=True)
+            return self._values_shape(), _callback.shapes_of(aux)
+
+        values, aux = _callback.on_host(evaluate, self._context, shapes)
+        values = jnp.asarray(values)
+        return Centre(values, unravel(values[:, 0], self.output), aux)
+
+    def along(
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        reduce: Callable[[jax.Array], Any],
+        *,
+        active: jax.Array | None = None,
+    ) -> tuple[Any, jax.Array]:
+        tolerant = self.settings.drop or active is not None
+        evaluate = functools.partial(self._evaluate_lines, tolerant=tolerant)
+        wanted = jnp.ones(count, bool) if active is None else active
+        size = max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
+
+        def transfer(indices: jax.Array) -> Any:
+            def shapes() -> Any:
+                self._declare_output(with_aux=False)
+                return self._values_shape(len(indices), len(nodes))
+
+            operands = self._context, jax.vmap(lines)(indices), nodes, wanted[indices]
+            return jax.vmap(reduce)(jnp.asarray(_callback.on_host(evaluate, operands, shapes)))
+
+        results = _loops.map_chunks(transfer, jnp.arange(count), size)
+        return results, jnp.sum(wanted, dtype=jnp.int32) * len(nodes)
+
+    def _evaluate_lines(self, operands: Any, *, tolerant: bool) -> np.ndarray:
+        context, offsets, nodes, wanted = operands
+        lines, at = np.nonzero(np.outer(wanted, np.ones(len(nodes), bool)))
+
+        def moves(numbers: Any) -> list[np.ndarray]:
+            node, parts = np.float64(nodes[at[numbers]]), (o[lines[numbers]] for o in offsets)
+            return [(np.asarray(part, np.float64).T * node).T for part in parts]
+
+        batch = self.settings.batch_size and self.settings.batch_size * len(nodes)
+        arguments = self._arguments(context, moves)
+        results = self._blackbox.evaluate(arguments, len(lines), batch=batch, tolerant=tolerant)
+        limbs = {n: self._limbs(r) for n, r in enumerate(results) if not isinstance(r, Exception)}
+        if self.output is None:
+            if not self.call.scalar:  # With no result at all, not even NaN has a shape.
+                raise results[0]
+            self.admit(np.zeros(()))
+        values = np.full(self._values_shape(len(wanted), len(nodes)).shape, np.nan, self.call.dtype)
+        for number, entry in limbs.items():
+            values[lines[number], at[number]] = entry
+        return values
+
+    def _at_x(self, context: _Context) -> Arguments:
+        shapes = self.call.layout.shapes
+        return self._arguments(context, lambda n: [np.zeros(np.shape(n) + s) for s in shapes])
+
+    def _arguments(self, context: _Context, moves: Callable[[Any], list[np.ndarray]]) -> Arguments:
+        call = self.call
+
+        def inside(parts: list[np.ndarray]) -> list[np.ndarray]:
+            return parts if context.bounds is None else list(map(np.clip, parts, *context.bounds))
+
+        x = call.parts(np.asarray(context.leaves[number]) for number in call.moving)
+        x = inside([part.astype(np.float64) for part in x])
+
+        def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
+            point = inside(list(map(np.add, x, moves(numbers))))
+            moved = map(np.asarray, call.merged(point, lambda a, b: a + 1j * b))
+            leaves, others = _callback.copied((context.leaves, context.arguments))
+            slots = dict(zip(call.arguments, others, strict=True))
+            return call.with_tree(call.filled(moved, leaves), slots)
+
+        return arguments
+
+    def _limbs(self, result: Any) -> np.ndarray:
+        output = jax.tree.map(np.asarray, self.split_aux(result)[0])
+        self.admit(output)
+        self.warn_if_coarser(output)
+        self._blackbox.outputs_seen[self._signature] = result
+        rest = np.concatenate([leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(output)])
+        limbs = []
+        with np.errstate(invalid="ignore", over="ignore"):
+            for _ in range(self._limb_count):
+                limbs.append(rest.astype(self.call.dtype))
+                rest = rest - limbs[-1]
+        return np.stack(limbs, axis=-1)
+
+    def _values_shape(self, *leading: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*leading, self.output_size, self._limb_count), self.call.dtype)
+
+    def _declare_output(self, *, with_aux: bool) -> Any:
+        """Fixes the output's shapes before fn has run, as tracing demands. Returns aux's."""
+        if self.call.scalar and not (with_aux and self.call.has_aux):
+            self.admit(np.zeros(()))
+            return None
+        known = self._blackbox.output
+        if known is None:
+            known = self._blackbox.outputs_seen.get(self._signature)
+        output, aux = self.split_aux(self._trial() if known is None else known)
+        self.admit(_callback.shapes_of(output))
+        return aux
+
+    def _trial(self) -> Any:
+        def stand_in(leaf: Any) -> Any:
+            if is_typed_key(leaf):
+                return np.ones(jax.eval_shape(jax.random.key_data, leaf).shape, np.uint32)
+            return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
+
+        context = _callback.copied(jax.tree.map(stand_in, self._context))
+        try:
+            with jax.core.eval_context():
+                (result,) = self._blackbox.evaluate(self._at_x(context), 1)
+        except Exception as error:
+            error.add_note("This call was to learn the output's shape. Pass `output` to avoid it.")
+            raise
+        self._blackbox.outputs_seen[self._signature] = result
+        return result

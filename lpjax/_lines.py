@@ -1,0 +1,79 @@
+"""Polynomial fits of f along trial lines, from which noise and curvature are read."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax import _bits
+from lpjax._layout import Vector
+from lpjax._objective import Centre, Lines, Objective
+
+
+class Fit(NamedTuple):
+    """f along each of several lines.
+
+    Attributes:
+        terms: The size of the coefficient of each orthonormal polynomial of degree 1, 2, …, as
+            (line, degree, output). Noise of standard deviation ε gives each a size of about ε.
+        rounding: The noise that rounding alone would cause, as (line, output).
+        finite: Whether all of a line's values are finite.
+    """
+
+    terms: jax.Array
+    rounding: jax.Array
+    finite: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Ruler:
+    """Nodes in [−1, 1], one of them 0, where f(x) is known already."""
+
+    nodes: tuple[float, ...]
+
+    @classmethod
+    def of_degree(cls, degree: int, *, one_sided: bool) -> "Ruler":
+        nodes = np.arange(degree + 1) - (0 if one_sided else degree // 2)
+        return cls(tuple(nodes / nodes[-1]))
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.qr(np.vander(self.nodes, increasing=True))
+
+    def response(self, degree: int) -> float:
+        """The term of this degree that f(t) = t^degree gives."""
+        return abs(float(self._factors[1][degree, degree]))
+
+    def fit(
+        self, objective: Objective, centre: Centre, lines: Lines, active: jax.Array
+    ) -> tuple[Fit, jax.Array]:
+        dtype, nodes = objective.call.dtype, np.array(self.nodes)
+        basis = self._factors[0][nodes != 0, 1:].T.astype(dtype)
+        level = objective.magnitude(centre.values)
+
+        def reduce(values: jax.Array) -> Fit:
+            changes = objective.minus(values, centre.values)
+            change = jnp.max(jnp.abs(changes), axis=0)
+            rounding = (objective.eps * (level + change) + jnp.finfo(dtype).eps * change) / 2
+            terms = jnp.abs(jnp.matmul(basis, changes, precision="highest"))
+            return Fit(terms, rounding, jnp.all(jnp.isfinite(changes)))
+
+        fit, spent = objective.along(lines, len(active), nodes[nodes != 0], reduce, active=active)
+        return jax.lax.stop_gradient(fit), spent
+
+
+def oriented(objective: Objective, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
+    """An offset that moves by `lengths`: with mixed signs, or inward as far as bounds allow."""
+    box = objective.box
+    if box is None:
+        signs = _bits.signs(jax.random.key(seed), objective.call.layout)
+        return jax.tree.map(lambda length, sign: length * sign.astype(length.dtype), lengths, signs)
+    return jax.tree.map(jnp.multiply, within_room(objective, lengths), box.inward)
+
+
+def within_room(objective: Objective, lengths: Vector) -> Vector:
+    box = objective.box
+    return lengths if box is None else jax.tree.map(jnp.minimum, lengths, box.room)

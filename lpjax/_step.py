@@ -1,0 +1,45 @@
+"""The step of each coordinate, where it is given or follows from the dtype."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lpjax._layout import Vector
+from lpjax._objective import Objective
+
+
+def sizes(objective: Objective) -> Vector:
+    """|x|, as a constant: the choice of step is not part of any derivative."""
+    call = objective.call
+    return [jnp.abs(lax.stop_gradient(part)).astype(call.dtype) for part in call.x]
+
+
+def units(objective: Objective) -> Vector:
+    """The scale on which f is assumed to vary."""
+    return [jnp.maximum(size, 1) for size in sizes(objective)]
+
+
+def default_step(objective: Objective, stride: float) -> Vector:
+    """Balances rounding, ε/h, against truncation, h^order.
+
+    ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
+    The balance moves with d by a power from −1/2, if f couples all coordinates, to 1/6, if it
+    is a sum over them. The middle is taken, but only so far: in huge sums rounding dominates.
+    """
+    shrink = max(max(objective.call.layout.d, 1) ** (-1 / 6), 0.4) if stride == 1 else 1 / stride
+    relative = objective.eps ** (1 / (objective.settings.stencil.order + 1)) * shrink
+    return [relative * unit for unit in units(objective)]
+
+
+def given_step(objective: Objective, stride: float) -> Vector:
+    """`h` for each coordinate, and the default wherever it holds None."""
+    call = objective.call
+    given = call.spread("h", objective.settings.h)
+    defaults = default_step(objective, stride) if any(h is None for h in given) else call.x
+
+    def step(h: Any, default: jax.Array) -> jax.Array:
+        return default if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), default.shape)
+
+    return list(map(step, given, defaults))
