@@ -1,0 +1,178 @@
+"""Copulas: a dependence structure joined to any marginals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special, stats
+
+from lpjax.dependence._correlation import Correlation, correlation
+from lpjax.dependence._linalg import (
+    pseudo_inverse,
+    rescale,
+    solve_metric,
+    sum_of_others,
+    with_unit_diagonal,
+)
+from lpjax.dependence._marginals import Marginals, as_marginals, stated_count
+from lpjax.dependence._model import Checks, Model, pytree, static
+from lpjax.dependence._parameters import Parameter, count, require, scalar
+
+
+def gaussian_copula(corr: Any, marginals: Any) -> Model:
+    """Variables whose normal scores yᵢ = Φ⁻¹(Fᵢ(xᵢ)) are jointly Gaussian.
+
+    J[i, j] = Rᵢⱼ sᵢ / sⱼ, with sᵢ = φ(yᵢ) / pdfᵢ(xᵢ). R is inverted here, once. Each later solve
+    costs O(d²), or O(d³) if R is singular.
+
+    Args:
+        corr: The d × d correlation matrix R of the scores.
+        marginals: A list of d laws, or one law for all variables. A law is a module of
+            `jax.scipy.stats`, `marginal(module, *parameters)`, or a (cdf, pdf) or (cdf, pdf, sf)
+            tuple. See `marginal`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jax.scipy import stats
+        >>> from lpjax import dependence
+        >>> laws = [stats.norm, dependence.marginal(stats.uniform, loc=1.0, scale=4.0)]
+        >>> model = dependence.gaussian_copula([[1.0, 0.5], [0.5, 1.0]], laws)
+        >>> print(np.array2string(model.jacobian([0.0, 3.0]), precision=3))
+        [[1.    0.313]
+         [0.798 1.   ]]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    factored = correlation(corr, "corr")
+    return GaussianCopula(factored, as_marginals(marginals, len(factored.matrix)))
+
+
+def clayton(theta: Any, marginals: Any = None, *, dim: int | None = None) -> Model:
+    """Variables joined by a Clayton copula, which ties their lower tails together.
+
+    For uniform variables, J[i, j] = uᵢ (1 − uᵢ^θ) / uⱼ for i ≠ j. With marginals, uᵢ = Fᵢ(xᵢ) and
+    the entry is multiplied by pdfⱼ(xⱼ) / pdfᵢ(xᵢ). A solve costs O(d).
+
+    Args:
+        theta: The strength θ > −1/(d − 1). Zero is independence.
+        marginals: As for `gaussian_copula`. None is uniform on (0, 1).
+        dim: The number of variables. None takes it from `marginals`, or else from the point.
+
+    Example:
+        >>> import numpy as np
+        >>> from lpjax import dependence
+        >>> print(np.array2string(dependence.clayton(2.0).jacobian([0.3, 0.6]), precision=3))
+        [[1.    0.455]
+         [1.28  1.   ]]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    theta = scalar(theta, "theta")
+    theta = require(
+        theta,
+        (theta > -1) & (theta < jnp.inf),
+        lambda: f"`theta` must be finite and greater than −1/(d − 1), but it is {theta}.",
+    )
+    marginals = stats.uniform if marginals is None else marginals
+    size = count(dim, "dim") or stated_count(marginals)
+    return Clayton(theta, as_marginals(marginals, size), size)
+
+
+@pytree
+class GaussianCopula(Model):
+    correlation: Correlation
+    marginals: Marginals
+
+    @property
+    def dim(self) -> int:
+        return self.correlation.matrix.shape[-1]
+
+    @property
+    def _has_user_code(self) -> bool:
+        return self.marginals.has_user_code
+
+    def _scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        at, checks = self.marginals.locate(x)
+        # The smaller tail keeps its relative accuracy; the larger one rounds to 1.
+        lower = at.below < at.above
+        depth = special.ndtri(jnp.where(lower, at.below, at.above))
+        scores = jnp.where(lower, depth, -depth)
+        scale = _centred_exp(-(scores**2) / 2 - at.log_density)
+        return scale, checks | self.correlation.check_span(scores)
+
+    def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        scale, checks = self._scale(x)
+        return rescale(self.correlation.matrix, scale), checks
+
+    def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
+        scale, checks = self._scale(x)
+        r = self.correlation
+
+        def regular() -> jax.Array:
+            return solve_metric(lambda v: scale * (r.inverse @ (v / scale)), g)
+
+        def singular() -> jax.Array:
+            inverse = pseudo_inverse(rescale(r.matrix, scale), scale, r.rank)
+            return inverse @ (g @ inverse)
+
+        return r.branch(regular, singular), checks
+
+
+@pytree
+class Clayton(Model):
+    """J = S diag(1 + t)⁻¹ (I + t1ᵀ) S⁻¹, where t = u^−θ − 1 and S = diag(u / pdf)."""
+
+    theta: Parameter
+    marginals: Marginals
+    size: int | None = static()
+
+    @property
+    def dim(self) -> int | None:
+        return self.size
+
+    @property
+    def _has_user_code(self) -> bool:
+        return self.marginals.has_user_code
+
+    def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
+        """log u^θ and the diagonal of S."""
+        at, checks = self.marginals.locate(x)
+        lower = at.below < at.above
+        log_u = jnp.where(lower, jnp.log(at.below), jnp.log1p(-jnp.where(lower, 0, at.above)))
+        log_power = self.theta * log_u
+        checks = checks | {
+            f"`theta` must be greater than −1/(d − 1), and here d = {x.size}": (
+                self.theta * (x.size - 1) > -1
+            ),
+            "`x` is outside the support of `clayton`: a negative `theta` needs Σ u^−θ > d − 1": (
+                jnp.expm1(-log_power).sum() > -1
+            ),
+        }
+        return log_power, _centred_exp(log_u - at.log_density), checks
+
+    def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        log_power, scale, checks = self._locate(x)
+        return with_unit_diagonal(jnp.outer(-jnp.expm1(log_power) * scale, 1 / scale)), checks
+
+    def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
+        log_power, scale, checks = self._locate(x)
+        t = jnp.expm1(-log_power)
+        total = 1 + t.sum()
+        own, others = (1 + sum_of_others(t)) / total, t / total
+
+        # Sherman–Morrison, arranged so that nothing cancels in the lower tail. There J is regular
+        # but so close to rank one that a factorisation could not tell.
+        def inverse(v: jax.Array) -> jax.Array:
+            v = v * (jnp.exp(-log_power) / scale)
+            return scale * (own * v - others * sum_of_others(v))
+
+        return solve_metric(inverse, g), checks
+
+
+def _centred_exp(log_scale: jax.Array) -> jax.Array:
+    """Only ratios of scales matter, so keep them as far from overflow as possible."""
+    return jnp.exp(log_scale - jax.lax.stop_gradient(log_scale.max() + log_scale.min()) / 2)

@@ -1,0 +1,142 @@
+"""Gaussian and Student t variables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._checks import is_traced
+from lpjax.dependence._correlation import Correlation, factor, standardize
+from lpjax.dependence._linalg import pseudo_inverse, rescale, solve_metric, split, split_product
+from lpjax.dependence._model import Checks, Model, pytree
+from lpjax.dependence._parameters import Parameter, real_array, require, scalar, widen
+
+
+def gaussian(cov: Any) -> Model:
+    """Jointly Gaussian variables: J[i, j] = Σᵢⱼ / Σⱼⱼ, whatever the mean and the point.
+
+    J is inverted here, once, in float64 unless `cov` is traced. Each later solve costs O(d²).
+
+    Args:
+        cov: The d × d covariance Σ: symmetric, positive semi-definite, with a positive diagonal.
+
+    Example:
+        >>> from lpjax import dependence
+        >>> dependence.gaussian([[1.0, 1.0], [1.0, 4.0]]).jacobian([0.0, 0.0]).tolist()
+        [[1.0, 0.25], [1.0, 1.0]]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    std, correlation, rank = standardize(cov, "cov")
+    matrix = rescale(correlation, std)
+    inverse = pseudo_inverse(matrix, std, rank)
+    if not is_traced(inverse) and _condition(correlation, rescale(inverse, 1 / std)) > 100:
+        # G⁺ amplifies rounding by the square of that number. With equal correlations of 0.99 and
+        # g = (1, …, 1), plain float32 products would leave no correct digit.
+        inverse = split(inverse)
+    return Gaussian(matrix, inverse)
+
+
+def student_t(df: Any, mean: Any, scale: Any) -> Model:
+    """Multivariate Student t variables: J[i, j] = (ν Σᵢⱼ + δᵢδⱼ) / (ν Σⱼⱼ + δⱼ²), with δ = x − μ.
+
+    Σ is inverted here, once. Each later solve costs O(d²), or O(d³) if Σ is singular.
+
+    Args:
+        df: The degrees of freedom ν > 0. Infinity gives the Gaussian model.
+        mean: The centre μ: a vector of length d, or one scalar for all variables.
+        scale: The d × d scale matrix Σ, which is (ν − 2)/ν times the covariance.
+
+    Example:
+        Uncorrelated t variables still move together in the tails.
+
+        >>> import jax.numpy as jnp
+        >>> from lpjax import dependence
+        >>> print(dependence.student_t(4.0, 0.0, jnp.eye(2)).jacobian([2.0, 2.0]))
+        [[1.  0.5]
+         [0.5 1. ]]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    df = scalar(df, "df")
+    df = require(df, df > 0, lambda: f"`df` must be positive, but it is {df}.")
+    std, correlation, rank = standardize(scale, "scale")
+    mean = widen(real_array(mean, "mean"))
+    if mean.shape not in ((), std.shape):
+        raise ValueError(
+            f"`mean` must be a scalar or have shape {std.shape} to match `scale`, but it has "
+            f"shape {mean.shape}."
+        )
+    mean = require(mean, abs(mean) < jnp.inf, lambda: f"`mean` must be finite, but it is {mean}.")
+    return StudentT(df, mean, std, factor(correlation, rank, "scale"))
+
+
+@pytree
+class Gaussian(Model):
+    matrix: Parameter
+    inverse: Parameter  # J⁺, or the slices of it if J is ill-conditioned
+
+    @property
+    def dim(self) -> int:
+        return self.matrix.shape[-1]
+
+    def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        return self.matrix, {}
+
+    def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
+        if self.inverse.ndim == 2:
+            return self.inverse @ (g @ self.inverse), {}
+        return split_product(self.inverse, split_product(self.inverse.mT, g)), {}
+
+
+@pytree
+class StudentT(Model):
+    """J = S (R + eeᵀ) diag(1 + e²)⁻¹ S⁻¹, where Σ = S R S and e = S⁻¹δ / √ν."""
+
+    df: Parameter
+    mean: Parameter
+    std: Parameter
+    correlation: Correlation
+
+    @property
+    def dim(self) -> int:
+        return self.std.shape[-1]
+
+    def _offset(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        scores = (x - self.mean) / self.std
+        return scores / jnp.sqrt(self.df), self.correlation.check_span(scores)
+
+    def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        e, checks = self._offset(x)
+        matrix = (self.correlation.matrix + jnp.outer(e, e)) / (1 + e**2)[None, :]
+        return rescale(matrix, self.std), checks
+
+    def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
+        e, checks = self._offset(x)
+        precision = self.correlation.inverse
+        pe = precision @ e
+        denominator = 1 + e @ pe
+
+        def inverse(v: jax.Array) -> jax.Array:
+            # Sherman–Morrison. Far in the tails it loses eᵀy to cancellation, so that is restored.
+            v = v / self.std
+            along = pe @ v / denominator
+            y = precision @ v - pe * along
+            y += e * ((along - e @ y) / (1 + e @ e))
+            return self.std * (1 + e**2) * y
+
+        def singular() -> jax.Array:
+            scale = self.std * jnp.sqrt(1 + e**2)
+            inverse = pseudo_inverse(self._jacobian(x)[0], scale, self.correlation.rank)
+            return inverse @ (g @ inverse)
+
+        return self.correlation.branch(lambda: solve_metric(inverse, g), singular), checks
+
+
+def _condition(matrix: np.ndarray, inverse: np.ndarray) -> float:
+    return float(np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1))

@@ -1,0 +1,211 @@
+"""The one-dimensional laws of a copula's variables."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax.dependence._model import Checks, pytree, static
+from lpjax.dependence._parameters import ByIdentity, Parameter, real_array, widen
+from lpjax.dependence._stack import Stack, stack
+from lpjax.dependence._tails import TAILS
+
+_SPELLINGS = (
+    "a module of `jax.scipy.stats`, `dependence.marginal(module, *parameters)`, a (cdf, pdf) or "
+    "(cdf, pdf, sf) tuple, or an object with such methods"
+)
+
+
+class Location(NamedTuple):
+    """Where a value lies in its marginal law."""
+
+    below: jax.Array
+    above: jax.Array
+    log_density: jax.Array
+
+
+@pytree
+class Marginal:
+    """A continuous law on the real line with its parameters, as `marginal` returns it."""
+
+    functions: ByIdentity = static()  # cdf, sf, pdf and logpdf; None for those that are missing
+    from_jax: bool = static()
+    args: tuple[Parameter, ...]
+    kwargs: dict[str, Parameter]
+
+    def _locate(self, x: jax.Array) -> tuple[Location, Checks]:
+        cdf, sf, pdf, logpdf = (fn and self._bind(fn) for fn in self.functions.items)
+        below = cdf(x)
+        above = sf(x) if sf else 1 - below
+        log_density = logpdf(x) if logpdf else jnp.log(pdf(x))
+        # Without `sf`, stop where the rounding of 1 − cdf would reach one part in a thousand.
+        floor = 0 if sf else 500 * jnp.finfo(x.dtype).eps
+        checks = {
+            "`x` is outside the support of its marginal, or too far in a tail to have a "
+            "probability above zero": jnp.isfinite(log_density) & (below > 0) & (above >= 0),
+            "`x` is at the upper end of its marginal, where 1 − cdf is lost to rounding. Give the "
+            "marginal a survival function, as (cdf, pdf, sf), or use float64": above > floor,
+            "A marginal's functions disagree: pdf must be the derivative of cdf, and sf must be "
+            "1 − cdf. Check their parameters and their order, (cdf, pdf, sf)": jnp.array(True)
+            if self.from_jax
+            else _agree(cdf, x, Location(below, above, log_density)),
+        }
+        return Location(below, above, log_density), checks
+
+    def _bind(self, fn: Callable[..., Any]) -> Callable[[jax.Array], jax.Array]:
+        def bound(x: jax.Array) -> jax.Array:
+            value = jnp.asarray(fn(x, *self.args, **self.kwargs))
+            if value.shape != ():
+                raise ValueError(
+                    f"A marginal must map a scalar to a scalar, but it returned shape "
+                    f"{value.shape}. Pass vectors of parameters through `dependence.marginal`."
+                )
+            return value.astype(x.dtype)
+
+        return bound
+
+
+def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
+    """A marginal law with its parameters, for `gaussian_copula` and `clayton`.
+
+    The law's functions are called as `cdf(x, *args, **kwargs)` on one scalar at a time, and must
+    be written in JAX. Both tails of the laws in `jax.scipy.stats` are kept accurate. Other laws
+    need a survival function `sf` to go beyond 1 − cdf = 6e-5 in float32.
+
+    Args:
+        distribution: A module of `jax.scipy.stats`; a tuple (cdf, pdf) or (cdf, pdf, sf); or an
+            object with `cdf`, `pdf` or `logpdf`, and optionally `sf`.
+        *args: Parameters of the law, which may be traced. They are scalars or, if this marginal
+            stands for all d variables, vectors of length d.
+        **kwargs: The same, by name.
+
+    Example:
+        >>> import numpy as np
+        >>> from jax.scipy import stats
+        >>> from lpjax import dependence
+        >>> laws = dependence.marginal(stats.expon, scale=[1.0, 4.0])
+        >>> model = dependence.gaussian_copula([[1.0, 0.5], [0.5, 1.0]], laws)
+        >>> print(np.array2string(model.jacobian([1.0, 4.0]), precision=3))
+        [[1.    0.125]
+         [2.    1.   ]]
+    """
+    from_jax = isinstance(distribution, ModuleType) and distribution.__name__.startswith("jax.")
+    return Marginal(
+        ByIdentity(*_functions(distribution)),
+        from_jax,
+        tuple(widen(real_array(value, "args")) for value in args),
+        {name: widen(real_array(value, name)) for name, value in kwargs.items()},
+    )
+
+
+@pytree
+class Marginals:
+    """The marginals of all variables: one law with scalar parameters, or stacks of laws."""
+
+    laws: Marginal | tuple[Stack, ...]
+
+    @property
+    def has_user_code(self) -> bool:
+        laws = jax.tree.leaves(self.laws, is_leaf=lambda node: isinstance(node, Marginal))
+        return any(isinstance(law, Marginal) and not law.from_jax for law in laws)
+
+    def locate(self, x: jax.Array) -> tuple[Location, Checks]:
+        if isinstance(self.laws, Marginal):
+            return jax.vmap(_locate, (None, 0))(self.laws, x)
+        parts = [group.map(_locate, x) for group in self.laws]
+        order = jnp.argsort(jnp.concatenate([group.indices for group in self.laws]))
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *parts)
+
+
+def stated_count(marginals: Any) -> int | None:
+    """The number of variables that `marginals` implies, if it implies one."""
+    if _is_list(marginals):
+        return len(marginals)
+    if isinstance(marginals, Marginal):
+        return next((len(leaf) for leaf in jax.tree.leaves(marginals) if leaf.ndim), None)
+    return None
+
+
+def as_marginals(marginals: Any, d: int | None) -> Marginals:
+    """Reads the `marginals` argument of a copula: one law for all d variables, or one for each."""
+    if not _is_list(marginals):
+        law = _as_marginal(marginals, "marginals", shapes=((), (d,)))
+        if d is None or stated_count(law) is None:
+            return Marginals(law)
+        per_variable = jax.tree.map(lambda p: p.__array_namespace__().broadcast_to(p, (d,)), law)
+        return Marginals((Stack(per_variable, np.arange(d, dtype=np.int32), shared=False),))
+    if len(marginals) != d or not marginals:
+        raise ValueError(
+            f"`marginals` has {len(marginals)} entries for {d} variables. Give one for each, or a "
+            "single marginal, not in a list, for all."
+        )
+    laws = [_as_marginal(m, f"marginals[{i}]", shapes=((),)) for i, m in enumerate(marginals)]
+    return Marginals(stack(laws, list(np.arange(len(laws))[:, None])))
+
+
+def _locate(law: Marginal, x: jax.Array) -> tuple[Location, Checks]:
+    try:
+        location, checks = law._locate(x)
+    except TypeError as error:
+        raise TypeError(
+            "A marginal could not be evaluated. It must be written in JAX (`jax.scipy.stats`, not "
+            "`scipy.stats`) and have all its parameters, as in "
+            f"`dependence.marginal(stats.gamma, 2.0)`. The cause: {error}"
+        ) from error
+    return location, OrderedDict(checks)  # vmap sorts a dict
+
+
+def _agree(cdf: Callable[[jax.Array], jax.Array], x: jax.Array, at: Location) -> jax.Array:
+    """A coarse test that catches swapped functions and forgotten parameters."""
+    ok = jnp.abs(at.below + at.above - 1) < 1e-3
+    try:
+        _, slope = jax.jvp(cdf, (x,), (jnp.ones_like(x),))
+    except (NotImplementedError, ValueError):  # a callback, say, which has no derivative
+        return ok
+    # In the tails the derivative of a cdf can be less accurate than the pdf.
+    in_tail = jnp.minimum(at.below, at.above) < 1e-4
+    return ok & (in_tail | (jnp.abs(slope * jnp.exp(-at.log_density) - 1) < 0.1))
+
+
+def _is_functions(value: Any) -> bool:
+    return (
+        isinstance(value, tuple | list)
+        and len(value) in (2, 3)
+        and all(callable(fn) and not hasattr(fn, "cdf") for fn in value)
+    )
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, tuple | list) and not _is_functions(value)
+
+
+def _functions(distribution: Any, name: str = "distribution") -> tuple[Any, Any, Any, Any]:
+    if _is_functions(distribution):
+        cdf, pdf, sf = (*distribution, None)[:3]
+        return cdf, sf, pdf, None
+    cdf, sf, pdf, logpdf = (getattr(distribution, n, None) for n in ("cdf", "sf", "pdf", "logpdf"))
+    if isinstance(distribution, ModuleType):
+        cdf, sf = TAILS.get(distribution, (cdf, sf))
+    if cdf is None or (pdf is None and logpdf is None):
+        raise TypeError(
+            f"`{name}` must be a continuous law with a cdf and a pdf, but it is {distribution!r}. "
+            f"Use {_SPELLINGS}."
+        )
+    return cdf, sf, pdf, logpdf
+
+
+def _as_marginal(value: Any, name: str, shapes: tuple[Any, ...]) -> Marginal:
+    if not isinstance(value, Marginal):
+        _functions(value, name)  # so that an error names the copula's argument
+        return marginal(value)
+    for leaf in jax.tree.leaves(value):
+        if leaf.shape not in shapes:
+            raise ValueError(
+                f"The parameters of `{name}` must have shape {' or '.join(map(str, shapes))}, but "
+                f"one has shape {leaf.shape}."
+            )
+    return value
