@@ -96,10 +96,11 @@ class Model(abc.ABC):
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Any]:
-        # Ready models share one cache. A user's function may read variables that have changed
-        # since another model traced it, so a model that holds one gets a cache of its own.
-        run = functools.partial(_run) if self._has_user_code else _run
-        return jax.jit(run, static_argnums=0)
+        # Ready models share one cache. A user's function may hold tracers, or read variables that
+        # have changed since another model traced it, so its model gets a cache of its own.
+        if self._has_user_code:
+            return jax.jit(functools.partial(_run, self), static_argnums=0)
+        return functools.partial(_shared_run, self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
@@ -110,7 +111,7 @@ class Model(abc.ABC):
         return x
 
     def _call(self, method: str, *vectors: jax.Array) -> jax.Array:
-        result, ok, checks = self._compiled(method, self, *vectors)
+        result, ok, checks = self._compiled(method, *vectors)
         if not is_traced(ok) and not ok:
             failed = {message: flags for message, flags in checks.items() if not flags.all()}
             for message, flags in failed.items():
@@ -121,7 +122,7 @@ class Model(abc.ABC):
         return result
 
 
-def _run(method: str, model: Model, x: jax.Array, *rest: jax.Array) -> tuple[Any, Any, Checks]:
+def _run(model: Model, method: str, x: jax.Array, *rest: jax.Array) -> tuple[Any, Any, Checks]:
     model = jax.tree.map(functools.partial(_cast, dtype=x.dtype), model)
     # Accelerators round matrix products to a few digits by default, and G⁺ amplifies that.
     with jax.default_matmul_precision("highest"):
@@ -132,8 +133,11 @@ def _run(method: str, model: Model, x: jax.Array, *rest: jax.Array) -> tuple[Any
     return nan_unless(passed | excused, result), passed.all(), checks
 
 
-def _cast(leaf: jax.Array, dtype: Any) -> jax.Array:
-    return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+_shared_run = jax.jit(_run, static_argnums=1)
+
+
+def _cast(leaf: Any, dtype: Any) -> jax.Array:
+    return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
 
 
 def _vector(value: Any, name: str) -> jax.Array:

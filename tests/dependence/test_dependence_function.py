@@ -140,6 +140,14 @@ def test_a_new_model_sees_new_values_of_closed_over_variables():
         assert dep.from_function(r, latent_dim=0).jacobian([0.0, 0.0])[0, 1] == rho
 
 
+def test_r_may_close_over_a_tracer_without_leaking_it():
+    def jacobian(t):
+        return dep.from_function(lambda j, x_j, z: t * x_j, latent_dim=0).jacobian([0.0, 0.0])
+
+    with jax.checking_leaks():
+        assert quick_jit(jacobian)(0.5)[0, 1] == 0.5
+
+
 def share(j, x_j, z):
     return (1 - x_j) * z
 
