@@ -2,6 +2,7 @@
 
 from lpjax import dependence, directions, random
 from lpjax._blackbox import blackbox
+from lpjax._dependent_grad import dependent_grad, scale_by_metric
 from lpjax._differentiable import differentiable
 from lpjax._estimate import Estimate, lp_estimate
 from lpjax._grad import lp_grad, lp_jacobian, lp_value_and_grad
@@ -18,6 +19,7 @@ __all__ = [
     "Stencil",
     "blackbox",
     "dependence",
+    "dependent_grad",
     "differentiable",
     "directions",
     "lp_estimate",
@@ -26,5 +28,6 @@ __all__ = [
     "lp_transform",
     "lp_value_and_grad",
     "random",
+    "scale_by_metric",
     "stencil",
 ]

@@ -5,6 +5,7 @@ Derivative-Free Optimization", the first Taylor term that the stencil leaves is 
 noise. They bisect on the step; here the term's known power of h gives the step in one jump.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax import _loops, _step
-from lpjax._layout import Vector
-from lpjax._lines import Ruler, oriented, within_room
+from lpjax._box import Box, within_room
+from lpjax._layout import Layout, Vector, entry
+from lpjax._lines import Fit, Ruler, oriented
 from lpjax._noise import Noise
 from lpjax._objective import Centre, Objective
 from lpjax.directions import Design
@@ -27,6 +29,37 @@ JOINT_LINES, JOINT_ROUNDS = 2, 3
 _VISIBLE = 4
 # How far a line along which f does not change is extended, in units of max(1, |x|).
 _FLAT_LENGTH = 2.0
+
+
+class _Model(NamedTuple):
+    """How a line's top term, of degree `degree`, translates into a step.
+
+    Attributes:
+        best: The step that minimises (truncation² + noise²)/h², as a fraction of a line whose top
+            term equals the noise.
+        widest: The largest fraction whose probes stay where f was seen to be finite.
+        eps: The precision of f's values.
+    """
+
+    degree: int
+    best: float
+    widest: float
+    eps: float
+
+    def usual_step(self, noise: Noise) -> jax.Array:
+        """The step that an f with no surprises would need."""
+        relative = jnp.max(jnp.where(noise.scale > 0, noise.level / noise.scale, 0))
+        return jnp.minimum(jnp.maximum(relative, self.eps) ** (1 / self.degree), 0.1)
+
+    @jax.jit(static_argnums=0)
+    def first_length(self, noise: Noise) -> jax.Array:
+        """Starting above the usual step lets most lines see their top term, and finish, at once."""
+        return jnp.minimum(10 * self.usual_step(noise), 0.3)
+
+    @property
+    def safe_fraction(self) -> float:
+        """The step as a fraction of a line whose top term is lost in the noise."""
+        return min(self.best * 2 ** (-1 / self.degree), self.widest)
 
 
 class _Search(NamedTuple):
@@ -51,119 +84,115 @@ def adaptive_step(
 
     Each coordinate has a search of its own; with N < d, each of N runs of coordinates does.
     """
-    call, searcher = objective.call, _Searcher(objective, centre, noise, wanted)
+    call, box, stencil = objective.call, objective.box, objective.settings.stencil
+    degree = stencil.order + 1
+    ruler = Ruler.of_degree(degree, one_sided=box is not None)
+    truncation = abs(stencil.weights @ stencil.nodes**degree) * math.sqrt(stencil.order)
+    best = float(np.linalg.norm(stencil.weights) * ruler.response(degree) / truncation)
+    model = _Model(
+        degree, best ** (1 / degree), 0.35 / max(abs(stencil.nodes).tolist()), objective.eps
+    )
+
+    def search(line: Callable[..., Vector], start: _Search, rounds: int) -> _Search:
+        def try_lines(state: _Search) -> _Search:
+            lines = functools.partial(line, state.length)
+            return _advance(
+                model, noise, state, *ruler.fit(objective, centre, lines, state.pending)
+            )
+
+        return _loops.refine(try_lines, start, rounds, lambda state: state.pending)
+
     d = call.layout.d
     run = math.ceil(d / min(d, design.request.N))
-    groups = [(index // jnp.uint32(run)).astype(jnp.int32) for index in call.layout.indices()]
-    units = within_room(objective, _step.units(objective))
-
-    def one_group(i: jax.Array, length: jax.Array) -> Vector:
-        i = i.astype(jnp.int32)
-        lengths = jax.tree.map(lambda g, unit: jnp.where(g == i, length * unit, 0), groups, units)
-        return oriented(objective, lengths)
-
-    found = searcher.run(one_group, math.ceil(d / run), searcher.first_length, ROUNDS, grow=True)
-    tried = jax.tree.map(lambda group, unit: found.tried[group] * unit, groups, units)
-    step = jax.tree.map(lambda g, t: found.fraction[g] * t, groups, within_room(objective, tried))
-    spent = found.spent
+    units = within_room(box, _step.units(call.x, call.dtype))
+    start = _start(model, math.ceil(d / run), model.first_length(noise), wanted, True)
+    found = search(functools.partial(_one_run, run, units, box), start, ROUNDS)
+    step, spent = _step_of_runs(run, units, box, found), found.spent
 
     # Directions that move all coordinates together also meet the mixed derivatives.
     if design.stride == 1 and run < d:
-        length = 1 / searcher.fraction(jnp.zeros((), call.dtype))
-        base = [part / length for part in within_room(objective, [length * s for s in step])]
-
-        def all_together(i: jax.Array, length: jax.Array) -> Vector:
-            return oriented(objective, [length * part for part in base], seed=i + 1)
-
-        joint = searcher.run(all_together, JOINT_LINES, length, JOINT_ROUNDS, grow=False)
-        step = [jnp.min(joint.tried * joint.fraction) * part for part in base]
-        spent += joint.spent
-
-    least = [
-        4 * objective.eps * size + jnp.finfo(call.dtype).tiny for size in _step.sizes(objective)
-    ]
-    return [part / design.stride for part in jax.tree.map(jnp.maximum, step, least)], spent
+        longest = within_room(box, [part / model.safe_fraction for part in step])
+        start = _start(model, JOINT_LINES, jnp.ones((), call.dtype), wanted, False)
+        joint = search(functools.partial(_all_together, longest, box), start, JOINT_ROUNDS)
+        scale, spent = jnp.min(joint.tried * joint.fraction), spent + joint.spent
+        step = [scale * part for part in longest]
+    return _resolvable(step, call.x, objective.eps, design.stride), spent
 
 
-class _Searcher:
-    def __init__(
-        self, objective: Objective, centre: Centre, noise: Noise, wanted: jax.Array | bool
-    ) -> None:
-        self.objective, self.centre, self.noise, self.wanted = objective, centre, noise, wanted
-        stencil = objective.settings.stencil
-        self.degree = degree = stencil.order + 1
-        self.ruler = Ruler.of_degree(degree, one_sided=objective.box is not None)
+@jax.jit(static_argnums=(0, 1))
+def _start(
+    model: _Model, count: int, length: jax.Array, wanted: jax.Array, may_grow: jax.Array
+) -> _Search:
+    lengths = jnp.full(count, length)
+    flags = jnp.full(count, wanted), jnp.full(count, may_grow)
+    return _Search(lengths, lengths, jnp.full_like(lengths, model.widest), *flags, jnp.int32(0))
 
-        # The step, as a fraction of a line whose top term equals the noise, that minimises
-        # (truncation² + noise²)/h².
-        truncation = abs(stencil.weights @ stencil.nodes**degree) * math.sqrt(stencil.order)
-        gain = np.linalg.norm(stencil.weights) * self.ruler.response(degree)
-        self._best = float(gain / truncation) ** (1 / degree)
-        # Probes must stay where f was seen to be finite.
-        self._widest = 0.35 / float(np.max(np.abs(stencil.nodes)))
 
-        # The step that an f with no surprises would need, and the accuracy it would give.
-        relative = jnp.max(jnp.where(noise.scale > 0, noise.level / noise.scale, 0))
-        self._usual = jnp.minimum(jnp.maximum(relative, objective.eps) ** (1 / degree), 0.1)
-        attainable = 8 * max(objective.eps, float(jnp.finfo(objective.call.dtype).eps))
-        self._accuracy = jnp.maximum(3 * self._usual ** (degree - 1), attainable)
-        # Starting above it lets most lines see the top term, and finish, at once.
-        self.first_length = jnp.minimum(10 * self._usual, 0.3)
+def _run_numbers(run: int, units: Vector) -> Vector:
+    return [(index // jnp.uint32(run)).astype(jnp.int32) for index in Layout.of(units).indices()]
 
-    def fraction(self, ratio: jax.Array) -> jax.Array:
-        """The step, as a fraction of a line whose top term is `ratio` times the noise."""
-        return jnp.minimum(self._best * jnp.maximum(ratio, 2) ** (-1 / self.degree), self._widest)
 
-    def run(
-        self,
-        line: Callable[[jax.Array, jax.Array], Vector],
-        count: int,
-        length: jax.Array,
-        rounds: int,
-        *,
-        grow: bool,
-    ) -> _Search:
-        lengths = jnp.full(count, length, self.objective.call.dtype)
-        fractions = jnp.full_like(lengths, self._widest)
-        pending, may_grow = jnp.full(count, self.wanted, bool), jnp.full(count, grow, bool)
-        search = _Search(lengths, lengths, fractions, pending, may_grow, jnp.int32(0))
-        return _loops.refine(lambda s: self._round(line, s), search, rounds, lambda s: s.pending)
+@jax.jit(static_argnums=0)
+def _one_run(run: int, units: Vector, box: Box | None, lengths: jax.Array, i: jax.Array) -> Vector:
+    def length(number: jax.Array, unit: jax.Array) -> jax.Array:
+        return jnp.where(number == i.astype(jnp.int32), entry(lengths, i) * unit, 0)
 
-    def _round(self, line: Callable[[jax.Array, jax.Array], Vector], search: _Search) -> _Search:
-        length = search.length
-        fit, spent = self.ruler.fit(
-            self.objective, self.centre, lambda i: line(i, length[i]), search.pending
-        )
-        noise = jnp.maximum(fit.rounding, self.noise.level[None])[:, None]
-        above_noise = jnp.where(fit.terms > 0, fit.terms / noise, 0)
-        top, signal = above_noise[:, -1], jnp.max(above_noise[:, :-1], axis=1)
-        # A top term that rivals the lower ones means the line outruns the Taylor series.
-        outrun = jnp.any((top > 100) & (top > 0.01 * signal), axis=1)
-        top, signal = jnp.max(top, axis=1), jnp.max(signal, axis=1)
+    return oriented(box, jax.tree.map(length, _run_numbers(run, units), units))
 
-        flat = signal < _VISIBLE
-        shortfall = 1 / (self._accuracy * signal)
-        lengthen = fit.finite & search.may_grow & (top < _VISIBLE) & (shortfall > 1)
-        lengthen &= ~flat | (length < _FLAT_LENGTH)
-        longer = length * jnp.maximum(jnp.minimum(3 * shortfall, 0.3 / self._usual), 4)
-        longer = jnp.where(flat, jnp.minimum(longer, _FLAT_LENGTH), longer)
-        shorter = length * jnp.where(fit.finite, (20 / top) ** (1 / self.degree), 1e-3)
-        # A line that grew into NaN falls back on its last length.
-        retreat = ~fit.finite & (length > search.tried)
-        shorten = ~retreat & (~fit.finite | outrun)
 
-        # Where f is flat a long step gains nothing, and could meet large mixed derivatives.
-        tried = jnp.where(
-            flat & search.may_grow, jnp.minimum(length, 10 * self.first_length), length
-        )
-        record = search.pending & ~retreat
-        return _Search(
-            length=jnp.where(
-                search.pending & shorten, shorter, jnp.where(lengthen, longer, length)
-            ),
-            tried=jnp.where(record, tried, search.tried),
-            fraction=jnp.where(record & fit.finite, self.fraction(top), search.fraction),
-            pending=search.pending & (shorten | lengthen),
-            may_grow=search.may_grow & ~shorten,
-            spent=search.spent + spent,
-        )
+@jax.jit(static_argnums=0)
+def _step_of_runs(run: int, units: Vector, box: Box | None, found: _Search) -> Vector:
+    numbers = _run_numbers(run, units)
+    tried = within_room(box, jax.tree.map(lambda n, unit: found.tried[n] * unit, numbers, units))
+    return jax.tree.map(lambda n, length: found.fraction[n] * length, numbers, tried)
+
+
+@jax.jit
+def _all_together(longest: Vector, box: Box | None, lengths: jax.Array, i: jax.Array) -> Vector:
+    return oriented(box, [entry(lengths, i) * part for part in longest], seed=i + 1)
+
+
+@jax.jit
+def _resolvable(step: Vector, x: Vector, eps: float, stride: float) -> Vector:
+    dtype = step[0].dtype
+    least = [4 * eps * size + jnp.finfo(dtype).tiny for size in _step.sizes(x, dtype)]
+    return [part / stride for part in jax.tree.map(jnp.maximum, step, least)]
+
+
+@jax.jit(static_argnums=0)
+def _advance(model: _Model, noise: Noise, search: _Search, fit: Fit, spent: jax.Array) -> _Search:
+    length, usual, root = search.length, model.usual_step(noise), -1 / model.degree
+    level = jnp.maximum(fit.rounding, noise.level[None])[:, None]
+    above_noise = jnp.where(fit.terms > 0, fit.terms / level, 0)
+    top, signal = above_noise[:, -1], jnp.max(above_noise[:, :-1], axis=1)
+    # A top term that rivals the lower ones means that the line outruns the Taylor series.
+    outrun = jnp.any((top > 100) & (top > 0.01 * signal), axis=1)
+    top, signal = jnp.max(top, axis=1), jnp.max(signal, axis=1)
+    fraction = jnp.minimum(model.best * top**root, model.safe_fraction)
+
+    # A line grows only while it is less accurate than the usual step would promise.
+    attainable = 8 * max(model.eps, float(jnp.finfo(length.dtype).eps))
+    shortfall = 1 / (signal * jnp.maximum(3 * usual ** (model.degree - 1), attainable))
+    flat = signal < _VISIBLE
+    lengthen = fit.finite & search.may_grow & (top < _VISIBLE) & (shortfall > 1)
+    lengthen &= ~flat | (length < _FLAT_LENGTH)
+    longer = length * jnp.maximum(jnp.minimum(3 * shortfall, 0.3 / usual), 4)
+    longer = jnp.where(flat, jnp.minimum(longer, _FLAT_LENGTH), longer)
+
+    # A line that grew into NaN falls back on its last length.
+    retreat = ~fit.finite & (length > search.tried)
+    shorten = ~retreat & (~fit.finite | outrun)
+    shorter = length * jnp.where(fit.finite, (top / 20) ** root, 1e-3)
+
+    # Where f is flat a long step gains nothing, and could meet large mixed derivatives.
+    modest = jnp.minimum(length, 10 * model.first_length(noise))
+    tried, record = jnp.where(flat & search.may_grow, modest, length), search.pending & ~retreat
+    pending = search.pending & (shorten | lengthen)
+    return _Search(
+        length=jnp.where(pending, jnp.where(shorten, shorter, longer), length),
+        tried=jnp.where(record, tried, search.tried),
+        fraction=jnp.where(record & fit.finite, fraction, search.fraction),
+        pending=pending,
+        may_grow=search.may_grow & ~shorten,
+        spent=search.spent + spent,
+    )

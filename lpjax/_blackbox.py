@@ -149,6 +149,7 @@ class Blackbox:
 
         with (
             _runner.progress_bar(self.progress, len(missing), label) as advance,
+            _runner.interrupts() as check,
             jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),
         ):
 
@@ -162,9 +163,11 @@ class Blackbox:
                 advance(len(task.numbers))
 
             if self.executor is None:
-                _runner.run_serially(self.fn, tasks, finish)
+                _runner.run_serially(self.fn, tasks, finish, check)
             else:
-                _runner.run_on(self.executor, self.fn, tasks, finish, keep=self.cache is not None)
+                _runner.run_on(
+                    self.executor, self.fn, tasks, finish, check, keep=self.cache is not None
+                )
         return [_callback.copied(results[number]) for number in range(count)]
 
     def _tasks(self, arguments: Arguments, numbers: list[int], batch: int | None) -> list[Task]:

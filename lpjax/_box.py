@@ -1,7 +1,6 @@
 """The region in which f may be evaluated."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,10 @@ from lpjax._checks import known_true
 from lpjax._layout import Vector, any_true
 
 
-@dataclasses.dataclass(frozen=True)
-class Box:
+class Box(NamedTuple):
     """`bounds`, seen from x.
 
     Attributes:
-        given: The low and the high bounds of each part, in the caller's own precision.
         near: The distance to the nearer bound, less what rounding could take from it.
         room: The same for the farther bound.
         inward: The sign of the way to the farther bound.
@@ -25,7 +22,6 @@ class Box:
         violated: Whether x is outside.
     """
 
-    given: tuple[list[Any], list[Any]]
     low: Vector
     high: Vector
     near: Vector
@@ -34,53 +30,66 @@ class Box:
     fixed: Vector
     violated: jax.Array
 
-    @classmethod
-    def around(cls, call: Call, bounds: tuple[Any, Any]) -> "Box":
-        if any(call.is_complex):
-            raise TypeError(
-                "`bounds` cannot order complex numbers. Pass their real and imaginary parts as "
-                "separate leaves."
-            )
-        lows, highs = (
-            [open_end if end is None else end for end in call.spread("bounds", side)]
-            for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+
+def sides(call: Call, bounds: tuple[Any, Any]) -> tuple[list[Any], list[Any]]:
+    """The low and the high bounds of each part of x, in the caller's own precision."""
+    if any(call.is_complex):
+        raise TypeError(
+            "`bounds` cannot order complex numbers. Pass their real and imaginary parts as "
+            "separate leaves."
         )
+    low, high = (call.spread("bounds", side) for side in bounds)
+    return [-np.inf if a is None else a for a in low], [np.inf if a is None else a for a in high]
 
-        def rounded(end: Any, part: jax.Array) -> jax.Array:
-            return jnp.broadcast_to(jnp.asarray(end, part.dtype), part.shape).astype(call.dtype)
 
-        tree_map = jax.tree.map
-        low, high = (list(map(rounded, side, call.x)) for side in (lows, highs))
-        if known_true(any_true(tree_map(lambda a, b: ~(a <= b), low, high))):
-            raise ValueError("`bounds` has low above high, or NaN. Pass `bounds=(low, high)`.")
-        x = [jax.lax.stop_gradient(part).astype(call.dtype) for part in call.x]
-        below, above = tree_map(jnp.subtract, x, low), tree_map(jnp.subtract, high, x)
-        violated = any_true([gap < 0 for gap in below + above])
-        if known_true(violated):
-            raise ValueError(
-                "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`."
-            )
-
-        def usable(gap: jax.Array, part: jax.Array) -> jax.Array:
-            margin = jnp.abs(part) * jnp.finfo(part.dtype).eps
-            return jnp.maximum(gap - jax.lax.stop_gradient(margin).astype(gap.dtype), 0)
-
-        return cls(
-            (lows, highs),
-            low,
-            high,
-            near=tree_map(usable, tree_map(jnp.minimum, below, above), call.x),
-            room=tree_map(usable, tree_map(jnp.maximum, below, above), call.x),
-            inward=tree_map(lambda a, b: jnp.where(a > b, -1, 1).astype(a.dtype), below, above),
-            fixed=tree_map(jnp.equal, low, high),
-            violated=violated,
+def around(call: Call, bounds: tuple[Any, Any]) -> Box:
+    low, high = (
+        [jnp.asarray(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
+        for side in sides(call, bounds)
+    )
+    box, empty = _box(call.x, low, high, call.dtype)
+    if known_true(empty):
+        raise ValueError("`bounds` has low above high, or NaN. Pass `bounds=(low, high)`.")
+    if known_true(box.violated):
+        raise ValueError(
+            "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`."
         )
-
-    def clip(self, point: Vector) -> Vector:
-        """The last guard against rounding: steps are chosen so that it has nothing to do."""
-        return jax.tree.map(_clip, point, self.low, self.high)
+    return box
 
 
-def _clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+@jax.jit(static_argnames="dtype")
+def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, jax.Array]:
+    each = jax.tree.map
+    x, low, high = jax.lax.stop_gradient((x, low, high))
+    margin = [(jnp.abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
+    x, low, high = (
+        each(lambda a, like: jnp.broadcast_to(a, like.shape).astype(dtype), vector, x)
+        for vector in (x, low, high)
+    )
+    below, above = each(jnp.subtract, x, low), each(jnp.subtract, high, x)
+    box = Box(
+        low,
+        high,
+        near=each(lambda a, b, m: jnp.maximum(jnp.minimum(a, b) - m, 0), below, above, margin),
+        room=each(lambda a, b, m: jnp.maximum(jnp.maximum(a, b) - m, 0), below, above, margin),
+        inward=each(lambda a, b: jnp.where(a > b, -1, 1).astype(dtype), below, above),
+        fixed=each(jnp.equal, low, high),
+        violated=any_true([gap < 0 for gap in below + above]),
+    )
+    return box, any_true(each(lambda a, b: ~(a <= b), low, high))
+
+
+@jax.jit
+def clip(box: Box, point: Vector) -> Vector:
+    """The last guard against rounding: steps are chosen so that it has nothing to do."""
     # Unlike `jnp.clip`, this does not halve the derivative on the boundary.
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    return jax.tree.map(
+        lambda x, low, high: jnp.where(x < low, low, jnp.where(x > high, high, x)),
+        point,
+        box.low,
+        box.high,
+    )
+
+
+def within_room(box: Box | None, lengths: Vector) -> Vector:
+    return lengths if box is None else jax.tree.map(jnp.minimum, lengths, box.room)

@@ -6,25 +6,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+Mapper = Callable[[jax.Array], Any]
 
 
-def divided(mesh: Mesh, fn: Callable[[jax.Array], Any], count: int) -> tuple[Any, int]:
+def divided(mesh: Mesh, fn: Mapper, count: int, inputs: Any) -> tuple[Any, int]:
     """`fn(arange(count))`, each device taking a share, and the number of indices in all shares.
 
     Shares are equal, so spare places repeat the last index. Only results cross devices.
+    `inputs` holds what `fn` closes over.
     """
     share = -(-count // mesh.size)
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    # `shard_map` cannot close over values whose type holds an explicit mesh.
+    spread = _with_vmap if any(m.explicit_axes for m in meshes) else _with_shard_map
 
-    def on_device() -> Any:
-        start = lax.axis_index(mesh.axis_names) * share
-        results = fn(jnp.minimum(start + jnp.arange(share, dtype=start.dtype), count - 1))
-        return jax.tree.map(
-            lambda part: lax.all_gather(part, mesh.axis_names, tiled=True)[:count], results
-        )
+    def run() -> Any:
+        shares = jnp.minimum(jnp.arange(share * mesh.size), count - 1).reshape(mesh.size, share)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], spread(mesh, fn, shares))
 
-    # f need not follow the typing rules for per-device values, hence `check_vma=False`.
-    spread = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
-    )
-    return jax.jit(spread)(), share * mesh.size
+    return jax.jit(run)(), share * mesh.size
+
+
+def _with_shard_map(mesh: Mesh, fn: Mapper, shares: jax.Array) -> Any:
+    axes = mesh.axis_names
+    return jax.shard_map(
+        lambda share: lax.all_gather(fn(share[0]), axes),
+        mesh=Mesh(mesh.devices, axes, (AxisType.Auto,) * len(axes)),
+        in_specs=PartitionSpec(axes),
+        out_specs=PartitionSpec(),
+        check_vma=False,  # f need not follow the typing rules for per-device values.
+    )(shares)
+
+
+def _with_vmap(mesh: Mesh, fn: Mapper, shares: jax.Array) -> Any:
+    shares = jax.sharding.reshard(shares, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+    return jax.sharding.reshard(jax.vmap(fn)(shares), NamedSharding(mesh, PartitionSpec()))

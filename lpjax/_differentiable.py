@@ -12,8 +12,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from lpjax import _front, _keys, _pipeline
 from lpjax._arguments import Call, is_inexact, positions
 from lpjax._checks import is_traced
-from lpjax._objective import unravel
 from lpjax._options import Options, Settings, lists_options, settle
+from lpjax._values import unravel
 
 # Stands for a leaf that has no tangent.
 _STILL = object()

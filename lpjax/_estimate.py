@@ -7,14 +7,17 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from lpjax import _pipeline, _recombine
+from lpjax import _loops, _pipeline
 from lpjax._arguments import Call
+from lpjax._box import Box
 from lpjax._front import front
-from lpjax._layout import Vector, any_true
+from lpjax._layout import Vector, any_true, root_sum_squares
 from lpjax._noise import measure_noise
 from lpjax._options import Options, Settings, lists_options, settle
-from lpjax._pipeline import Measurement, Plan
+from lpjax._pipeline import Measurement
+from lpjax._slopes import Rule
 from lpjax._status import Status
+from lpjax.directions import Design
 
 # The second step, relative to the first: shorter, to stay in f's domain, and irrational, so that
 # quantisation does not repeat itself.
@@ -82,16 +85,19 @@ def _estimate(settings: Settings, call: Call, key: Any, guess: Any) -> Any:
     (slopes, cost), (check_slopes, check_cost) = map(_pipeline.measure, (plan, shorter))
     result = _pipeline.recombine(plan, slopes, guess)
     check = _pipeline.recombine(shorter, check_slopes, guess)
-    error = _error(plan, slopes[:, 0], result, check, noise.level[0])
-
-    status = Status.first(
-        {
-            "step rounded away": plan.rounded_away,
-            "non-finite": any_true([~jnp.isfinite(part) for part in result.rows]),
-            "incomplete": result.dropped > 0,
-            "all differences zero": jnp.all(slopes == 0),
-            "not sparse": jnp.any(result.recovered.not_sparse),
-        }
+    error, status = _assess(
+        plan.design,
+        plan.rule,
+        plan.step,
+        objective.box,
+        call.x,
+        slopes,
+        (result, check),
+        noise.level,
+        plan.rounded_away,
+        # A bound can force the one-sided stencil, whose order is its number of nodes.
+        order=min(settings.stencil.order, len(settings.stencil)),
+        sparse=settings.sparsity is not None,
     )
     h = [part / jnp.asarray(settings.sigma, call.dtype) for part in plan.step]
     estimate = Estimate(
@@ -107,29 +113,47 @@ def _estimate(settings: Settings, call: Call, key: Any, guess: Any) -> Any:
     return (estimate, centre.aux) if call.has_aux else estimate
 
 
-def _error(
-    plan: Plan, slopes: jax.Array, result: Measurement, check: Measurement, noise: jax.Array
-) -> Vector:
-    design, settings = plan.design, plan.objective.settings
-    # A bound can force the one-sided stencil, whose order is its number of nodes.
-    order = min(settings.stencil.order, len(settings.stencil))
+@_loops.jit_if_possible("order", "sparse")
+def _assess(
+    design: Design,
+    rule: Rule,
+    step: Vector,
+    box: Box | None,
+    x: Vector,
+    slopes: jax.Array,
+    measurements: tuple[Measurement, Measurement],
+    noise: jax.Array,
+    rounded_away: jax.Array,
+    *,
+    order: int,
+    sparse: bool,
+) -> tuple[Vector, Status]:
+    (result, check), slopes, root_N = measurements, slopes[:, 0], design.request.N**0.5
     kept = jnp.isfinite(slopes)
-    typical = _recombine.root_sum_squares(jnp.where(kept, slopes, 0)) / design.request.N**0.5
+    typical = root_sum_squares(jnp.where(kept, slopes, 0)) / root_N
     # Recombining rounds too, so that large entries disturb small ones.
-    noise = jnp.hypot(plan.rule.noise_gain * noise, 2 * jnp.finfo(slopes.dtype).eps * typical)
-    noise /= design.request.N**0.5
+    noise = (
+        jnp.hypot(rule.noise_gain * noise[0], 2 * jnp.finfo(slopes.dtype).eps * typical) / root_N
+    )
     # Where a dropped direction is a coordinate axis, its error falls on that entry alone.
-    missed = design.combine(jnp.where(kept, 0, typical)) if settings.drop else None
+    missed = design.combine(jnp.where(kept, 0, typical))
 
     def total(number: int) -> jax.Array:
-        grad, step, x = result.rows[number][0], plan.step[number], plan.objective.call.x[number]
+        grad = result.rows[number][0]
         # Entries that sparse recovery sets to zero receive no noise.
-        scaled = noise if settings.sparsity is None else jnp.where(grad == 0, 0, noise)
-        scaled = jnp.hypot(scaled, result.recovered.sampling_error[0])
-        scaled = scaled if missed is None else jnp.hypot(scaled, missed[number])
+        scaled = jnp.hypot(jnp.where(sparse & (grad == 0), 0, noise), result.sampling_error[0])
+        scaled = jnp.hypot(scaled, missed[number]) / step[number]
         truncation = (grad - check.rows[number][0]) / (1 - _SECOND_STEP**order)
-        rounding = float(jnp.finfo(x.dtype).eps) * grad
-        error = jnp.hypot(jnp.hypot(scaled / step, truncation), rounding)
-        return jnp.where(plan.fixed[number], 0, jnp.where(jnp.isnan(error), jnp.inf, error))[None]
+        rounding = float(jnp.finfo(x[number].dtype).eps) * grad
+        error = jnp.hypot(jnp.hypot(scaled, truncation), rounding)
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        return (error if box is None else jnp.where(box.fixed[number], 0, error))[None]
 
-    return list(map(total, range(len(plan.step))))
+    conditions = {
+        "step rounded away": rounded_away,
+        "non-finite": any_true([~jnp.isfinite(part) for part in result.rows]),
+        "incomplete": result.dropped > 0,
+        "all differences zero": jnp.all(slopes == 0),
+        "not sparse": jnp.any(result.not_sparse),
+    }
+    return list(map(total, range(len(step)))), Status.first(conditions)

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from lpjax import _devices, _keys, _loops
+from lpjax import _box, _devices, _keys, _loops, _values
 from lpjax._arguments import Call
-from lpjax._box import Box
 from lpjax._layout import Vector
 from lpjax._objective import Centre, Lines, Objective, coarsest_eps
 from lpjax._options import Settings
@@ -34,8 +34,8 @@ def default_batch_size(count: int, d: int) -> int:
 
 
 class JaxObjective(Objective):
-    def __init__(self, call: Call, settings: Settings, box: Box | None) -> None:
-        super().__init__(call, settings, box)
+    def __init__(self, call: Call, settings: Settings) -> None:
+        super().__init__(call, settings)
         self._x = [part.astype(call.dtype) for part in call.x]
         self._traceable = True
         try:
@@ -50,26 +50,15 @@ class JaxObjective(Objective):
 
     def _evaluate(self, point: Vector) -> Centre:
         with _keys.nested():
-            result = self.call.at(point if self.box is None else self.box.clip(point))
+            result = self.call.at(point if self.box is None else _box.clip(self.box, point))
         output, aux = self.split_aux(result)
-        output = jax.tree.map(jnp.asarray, output)
+        output = jax.tree.map(
+            lambda a: np.asarray(a) if isinstance(a, str) else jnp.asarray(a), output
+        )
         self.admit(output)
         if not self._traceable:
             self.warn_if_coarser(output)
-        return Centre(self._limbs(jax.tree.leaves(output)), output, aux)
-
-    def _limbs(self, leaves: list[jax.Array]) -> jax.Array:
-        dtype = jnp.float64 if any(a.dtype.itemsize == 8 for a in leaves) else self.call.dtype
-
-        def limbs(leaf: jax.Array) -> jax.Array:
-            if leaf.dtype in (jnp.int32, jnp.uint32):  # Wider than float32's significand.
-                return jnp.stack([leaf - leaf % 256, leaf % 256], axis=-1)
-            return jnp.stack([leaf, jnp.zeros_like(leaf)], axis=-1)
-
-        values = jnp.concatenate([limbs(leaf.ravel()).astype(dtype) for leaf in leaves])
-        return (
-            values if any(jnp.issubdtype(a.dtype, jnp.integer) for a in leaves) else values[:, :1]
-        )
+        return Centre(_values.from_jax(output, self.call.dtype), output, aux)
 
     def centre(self) -> Centre:
         return self._evaluate(self._x)
@@ -97,7 +86,8 @@ class JaxObjective(Objective):
             mapped = functools.partial(self._map, along_line)
             if self.settings.mesh is None:
                 return mapped(jnp.arange(count)), jnp.int32(count * len(nodes))
-            results, lines_run = _devices.divided(self.settings.mesh, mapped, count)
+            inputs = list(self.call.arguments.values())
+            results, lines_run = _devices.divided(self.settings.mesh, mapped, count, inputs)
             return results, jnp.int32(lines_run * len(nodes))
 
         if active is None or not _loops.is_staging():
@@ -109,8 +99,8 @@ class JaxObjective(Objective):
         size = self.settings.batch_size or default_batch_size(len(indices), self.call.layout.d)
         return _loops.map_batches(fn, indices, size if self._traceable else 1)
 
-    def representable(self, step: Vector) -> Vector:
-        return _representable(self.call.x, step)
+    def representable(self, step: Vector, stride: float) -> Vector:
+        return _representable(self.call.x, step, stride)
 
 
 @jax.jit
@@ -118,11 +108,11 @@ def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
     return jax.tree.map(lambda part, move: part + node * move, x, offset)
 
 
-@jax.jit
-def _representable(x: Vector, step: Vector) -> Vector:
+@jax.jit(static_argnames="stride")
+def _representable(x: Vector, step: Vector, stride: float) -> Vector:
     def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
         size, info = jnp.abs(lax.stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
         # Unlike a cast, `reduce_precision` is never optimised away.
-        return lax.reduce_precision(size + step, info.nexp, info.nmant) - size
+        return (lax.reduce_precision(size + stride * step, info.nexp, info.nmant) - size) / stride
 
     return jax.tree.map(rounded, x, step)

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax import _callback, _loops
+from lpjax import _box, _callback, _loops, _values
 from lpjax._arguments import Call
 from lpjax._blackbox import Arguments, Blackbox
-from lpjax._box import Box
 from lpjax._checks import is_traced, is_typed_key
 from lpjax._layout import Vector
-from lpjax._objective import Centre, Lines, Objective, coarsest_eps, unravel
+from lpjax._objective import Centre, Lines, Objective, coarsest_eps
 from lpjax._options import Settings
 
 # Directions sent to the host at once: enough to keep many workers busy, within about 100 MB.
@@ -33,27 +32,21 @@ class _Context(NamedTuple):
 class HostObjective(Objective):
     eps = coarsest_eps([])
 
-    def __init__(self, call: Call, settings: Settings, box: Box | None) -> None:
-        super().__init__(call, settings, box)
+    def __init__(self, call: Call, settings: Settings) -> None:
+        super().__init__(call, settings)
         if settings.mesh is not None:
             raise ValueError(
                 "`mesh` divides work among JAX devices, but a blackbox runs on the host. Leave "
                 "out `mesh`, and pass `executor` to `blackbox` instead."
             )
         self._blackbox = cast(Blackbox, call.f)
-        self._context = _Context(call.leaves, list(call.arguments.values()), box and box.given)
+        bounds = None if settings.bounds is None else _box.sides(call, settings.bounds)
+        self._context = _Context(call.leaves, list(call.arguments.values()), bounds)
         args, kwargs = call.with_tree(call.tree, call.arguments)
         self._signature = _callback.signature((tuple(args), kwargs))
-        # Three float32 limbs hold the 53 bits of a float64.
-        self._limb_count = 1 if call.dtype == np.float64 else 3
 
-    def representable(self, step: Vector) -> Vector:
-        def moves(part: jax.Array, step: jax.Array) -> jax.Array:
-            return jnp.where(
-                jnp.abs(step) > self.eps / 2 * jnp.abs(part.astype(step.dtype)), step, 0
-            )
-
-        return jax.tree.map(moves, self.call.x, step)
+    def representable(self, step: Vector, stride: float) -> Vector:
+        return _unless_lost(step, self.call.x, self.eps / (2 * stride))
 
     def centre(self) -> Centre:
         def evaluate(context: _Context) -> tuple[np.ndarray, Any]:
@@ -66,7 +59,7 @@ class HostObjective(Objective):
 
         values, aux = _callback.on_host(evaluate, self._context, shapes)
         values = jnp.asarray(values)
-        return Centre(values, unravel(values[:, 0], self.output), aux)
+        return Centre(values, _values.unravel(values[:, 0], self.output), aux)
 
     def along(
         self,
@@ -141,16 +134,11 @@ class HostObjective(Objective):
         self.admit(output)
         self.warn_if_coarser(output)
         self._blackbox.outputs_seen[self._signature] = result
-        rest = np.concatenate([leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(output)])
-        limbs = []
-        with np.errstate(invalid="ignore", over="ignore"):
-            for _ in range(self._limb_count):
-                limbs.append(rest.astype(self.call.dtype))
-                rest = rest - limbs[-1]
-        return np.stack(limbs, axis=-1)
+        return _values.from_host(output, self.call.dtype)
 
     def _values_shape(self, *leading: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((*leading, self.output_size, self._limb_count), self.call.dtype)
+        limbs = _values.host_limb_count(self.call.dtype)
+        return jax.ShapeDtypeStruct((*leading, self.output_size, limbs), self.call.dtype)
 
     def _declare_output(self, *, with_aux: bool) -> Any:
         """Fixes the output's shapes before fn has run, as tracing demands. Returns aux's."""
@@ -179,3 +167,10 @@ class HostObjective(Objective):
             raise
         self._blackbox.outputs_seen[self._signature] = result
         return result
+
+
+@jax.jit
+def _unless_lost(step: Vector, x: Vector, resolution: float) -> Vector:
+    return jax.tree.map(
+        lambda s, a: jnp.where(s > resolution * jnp.abs(a).astype(s.dtype), s, 0), step, x
+    )

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import NamedSharding
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
+
+from lpjax._loops import is_staging
 
 Vector = list[jax.Array]
 
@@ -39,10 +41,11 @@ class Layout:
 
     @classmethod
     def of(cls, vector: Vector) -> "Layout":
-        shardings = [jax.typeof(part).sharding for part in vector]
+        # Outside `jit` there is no mesh context in which to create a sharded array.
+        staging, shardings = is_staging(), (jax.typeof(part).sharding for part in vector)
         return cls(
             tuple(part.shape for part in vector),
-            tuple(sharding if any(sharding.spec) else None for sharding in shardings),
+            tuple(sharding if staging and any(sharding.spec) else None for sharding in shardings),
         )
 
     @functools.cached_property
@@ -88,3 +91,23 @@ def any_true(flags: Vector) -> jax.Array:
 def largest(vector: Vector) -> jax.Array:
     """The largest absolute entry."""
     return jnp.max(jnp.stack([jnp.max(jnp.abs(part), initial=0) for part in vector]))
+
+
+def root_sum_squares(numbers: jax.Array) -> jax.Array:
+    peak = jnp.max(jnp.abs(numbers))  # Squares of tiny or huge numbers leave float32.
+    return peak * jnp.linalg.norm(numbers / jnp.where(peak > 0, peak, 1))
+
+
+def entry(array: jax.Array, i: jax.Array) -> jax.Array:
+    """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
+    mesh = jax.typeof(i).sharding.mesh
+    whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+    return jnp.asarray(array).at[i].get(out_sharding=whole)
+
+
+def unsharded(array: jax.Array) -> jax.Array:
+    """Keeps XLA from sharding `array` like the parameters that it meets later."""
+    mesh = jax.typeof(array).sharding.mesh
+    if not mesh.auto_axes:
+        return array
+    return lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax import _bits
-from lpjax._layout import Vector
+from lpjax import _bits, _values
+from lpjax._box import Box, within_room
+from lpjax._layout import Layout, Vector
 from lpjax._objective import Centre, Lines, Objective
 
 
@@ -50,30 +51,26 @@ class Ruler:
     def fit(
         self, objective: Objective, centre: Centre, lines: Lines, active: jax.Array
     ) -> tuple[Fit, jax.Array]:
-        dtype, nodes = objective.call.dtype, np.array(self.nodes)
-        basis = self._factors[0][nodes != 0, 1:].T.astype(dtype)
-        level = objective.magnitude(centre.values)
-
-        def reduce(values: jax.Array) -> Fit:
-            changes = objective.minus(values, centre.values)
-            change = jnp.max(jnp.abs(changes), axis=0)
-            rounding = (objective.eps * (level + change) + jnp.finfo(dtype).eps * change) / 2
-            terms = jnp.abs(jnp.matmul(basis, changes, precision="highest"))
-            return Fit(terms, rounding, jnp.all(jnp.isfinite(changes)))
-
-        fit, spent = objective.along(lines, len(active), nodes[nodes != 0], reduce, active=active)
-        return jax.lax.stop_gradient(fit), spent
+        """The fit along each active line, and the evaluations spent."""
+        nodes = np.array(self.nodes)
+        basis = self._factors[0][nodes != 0, 1:].T.astype(objective.call.dtype)
+        reduce = functools.partial(_fit, basis, centre.values, objective.eps)
+        return objective.along(lines, len(active), nodes[nodes != 0], reduce, active=active)
 
 
-def oriented(objective: Objective, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
-    """An offset that moves by `lengths`: with mixed signs, or inward as far as bounds allow."""
-    box = objective.box
-    if box is None:
-        signs = _bits.signs(jax.random.key(seed), objective.call.layout)
-        return jax.tree.map(lambda length, sign: length * sign.astype(length.dtype), lengths, signs)
-    return jax.tree.map(jnp.multiply, within_room(objective, lengths), box.inward)
+@jax.jit
+def _fit(basis: jax.Array, centre: jax.Array, eps: float, values: jax.Array) -> Fit:
+    dtype = basis.dtype
+    changes = _values.minus(values, centre, dtype)
+    change = jnp.max(jnp.abs(changes), axis=0)
+    rounding = (
+        eps * (_values.magnitude(centre, dtype) + change) + jnp.finfo(dtype).eps * change
+    ) / 2
+    terms = jnp.abs(jnp.matmul(basis, changes, precision="highest"))
+    return jax.lax.stop_gradient(Fit(terms, rounding, jnp.all(jnp.isfinite(changes))))
 
 
-def within_room(objective: Objective, lengths: Vector) -> Vector:
-    box = objective.box
-    return lengths if box is None else jax.tree.map(jnp.minimum, lengths, box.room)
+def oriented(box: Box | None, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
+    """An offset that moves by `lengths`: with mixed signs, or inward as far as `box` allows."""
+    signs = _bits.signs(jax.random.key(seed), Layout.of(lengths)) if box is None else box.inward
+    return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), within_room(box, lengths), signs)

@@ -1,7 +1,8 @@
 """Loops that are staged under `jit` and plain Python outside it.
 
 Outside `jit`, `lax.scan` would compile its body on every call and would forbid Python branches
-in the objective. `jax.grad` does neither, so neither may we.
+in the objective. `jax.grad` does neither, so neither may we. What does not involve the objective
+is jitted in module-level functions, so that a first call compiles a few programs, not hundreds.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lpjax._checks import is_traced, known_true
@@ -24,6 +26,21 @@ def is_staging() -> bool:
 def is_ruled_out(condition: Any) -> bool:
     """Whether `condition` is known to be false everywhere, so that work for it can be skipped."""
     return not is_traced(condition) and not known_true(condition)
+
+
+def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit`, unless an argument is no pytree of arrays, as a user's `Design` need not be."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(fn, static_argnames=static)
+
+        def run(*args: Any, **kwargs: Any) -> Any:
+            arrays = all(isinstance(a, jax.Array | np.ndarray | int) for a in jax.tree.leaves(args))
+            return (jitted if arrays else fn)(*args, **kwargs)
+
+        return run
+
+    return decorate
 
 
 def map_each(fn: Callable[[jax.Array], Any], xs: jax.Array) -> Any:

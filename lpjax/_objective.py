@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax import _box
 from lpjax._arguments import Call
-from lpjax._box import Box
-from lpjax._layout import Layout, Vector
+from lpjax._layout import Vector
 from lpjax._options import Settings
 
 # Line number → the offset from x that a node of 1 reaches.
@@ -20,7 +20,7 @@ Lines = Callable[[jax.Array], Vector]
 
 
 class Centre(NamedTuple):
-    """f at x itself."""
+    """f at x itself, with `values` as `lpjax._values` holds them."""
 
     values: jax.Array
     output: Any
@@ -30,18 +30,17 @@ class Centre(NamedTuple):
 class Objective(abc.ABC):
     """Evaluates f along lines through x.
 
-    The values at one point form an array of shape (outputs, limbs), whose limbs sum to the
-    value. They let float32 carry a large count or a float64 result exactly as far as `minus`.
-
     Attributes:
+        box: The bounds, if there are any.
         eps: The relative precision of points and values.
         output: The shapes of f's output, once they are known.
     """
 
     eps: float
 
-    def __init__(self, call: Call, settings: Settings, box: Box | None) -> None:
-        self.call, self.settings, self.box = call, settings, box
+    def __init__(self, call: Call, settings: Settings) -> None:
+        self.call, self.settings = call, settings
+        self.box = None if settings.bounds is None else _box.around(call, settings.bounds)
         self.output: Any = None
 
     @abc.abstractmethod
@@ -65,15 +64,8 @@ class Objective(abc.ABC):
         """
 
     @abc.abstractmethod
-    def representable(self, step: Vector) -> Vector:
-        """`step`, rounded to a move that x can make in the precision in which f receives it."""
-
-    def minus(self, values: jax.Array, reference: jax.Array) -> jax.Array:
-        limbs = values - jnp.broadcast_to(reference, values.shape)
-        return sum(jnp.unstack(limbs, axis=-1)[1:], limbs[..., 0]).astype(self.call.dtype)
-
-    def magnitude(self, values: jax.Array) -> jax.Array:
-        return jnp.abs(self.minus(values, jnp.zeros((), values.dtype)))
+    def representable(self, step: Vector, stride: float) -> Vector:
+        """`step`, rounded so that `stride * step` is a move that x can make, or to zero."""
 
     def split_aux(self, result: Any) -> tuple[Any, Any]:
         if not self.call.has_aux:
@@ -120,13 +112,6 @@ class Objective(abc.ABC):
     @property
     def output_size(self) -> int:
         return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
-
-
-def unravel(flat: jax.Array, like: Any) -> Any:
-    """One number for each output → a tree with the shapes of `like`."""
-    leaves, treedef = jax.tree.flatten(like)
-    shapes = tuple(leaf.shape for leaf in leaves)
-    return treedef.unflatten(Layout(shapes, (None,) * len(shapes)).split(flat))
 
 
 def coarsest_eps(arrays: Iterable[Any]) -> float:

@@ -112,7 +112,7 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
         directions=_directions(given["p"], given["directions"], given["sparsity"]),
         stencil=_chosen_stencil(given["L"], given["stencil"]),
         drop=given["on_failure"] == "drop",
-        **{name: given[name] for name in "N h sigma batch_size bounds mesh sparsity".split()},
+        **{name: given[name] for name in ["N", "h", "sigma", "batch_size", "bounds", "mesh", "sparsity"]},
     )
     if settings.one_point and not has_memory:
         raise ValueError(

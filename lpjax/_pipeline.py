@@ -20,7 +20,6 @@ from lpjax._layout import Vector, any_true
 from lpjax._noise import Noise, measure_noise
 from lpjax._objective import Centre, Objective
 from lpjax._options import Settings
-from lpjax._recombine import Recovered
 from lpjax._slopes import Rule
 from lpjax.directions import Design, Request
 from lpjax.directions._sampled import Orthogonal
@@ -40,9 +39,9 @@ class Plan:
     spent: jax.Array
 
     def with_step(self, step: Vector) -> "Plan":
-        stride = self.design.stride
-        moves = self.objective.representable([stride * part for part in step])
-        return dataclasses.replace(self, step=[part / stride for part in moves])
+        return dataclasses.replace(
+            self, step=self.objective.representable(step, self.design.stride)
+        )
 
     @property
     def result(self) -> tuple[Any, Any]:
@@ -57,26 +56,27 @@ class Plan:
         return output, aux
 
     @property
-    def fixed(self) -> Vector:
-        box = self.objective.box
-        return [jnp.asarray(False) for _ in self.step] if box is None else box.fixed
-
-    @property
     def rounded_away(self) -> jax.Array:
-        return any_true(jax.tree.map(lambda s, fixed: (s == 0) & ~fixed, self.step, self.fixed))
+        return _rounded_away(self.step, self.objective.box)
+
+
+@jax.jit
+def _rounded_away(step: Vector, box: Box | None) -> jax.Array:
+    lost = [part == 0 for part in step]
+    return any_true(lost if box is None else jax.tree.map(jnp.greater, lost, box.fixed))
 
 
 class Measurement(NamedTuple):
     """Row j of each part of `rows` belongs to the gradient of output j."""
 
     rows: Vector
-    recovered: Recovered
+    sampling_error: jax.Array
+    not_sparse: jax.Array
     dropped: jax.Array
 
 
 def objective_of(call: Call, settings: Settings) -> Objective:
-    box = None if settings.bounds is None else Box.around(call, settings.bounds)
-    return (HostObjective if isinstance(call.f, Blackbox) else JaxObjective)(call, settings, box)
+    return (HostObjective if isinstance(call.f, Blackbox) else JaxObjective)(call, settings)
 
 
 def prepare(call: Call, settings: Settings, key: Any, *, with_value: bool = False) -> Plan:
@@ -131,44 +131,55 @@ def measure(plan: Plan) -> tuple[jax.Array, jax.Array]:
 
 
 def recombine(plan: Plan, slopes: jax.Array, guess: Any = None) -> Measurement:
-    objective, design = plan.objective, plan.design
-    settings, finite = objective.settings, jnp.isfinite(slopes)
-
-    recover: Any = functools.partial(
-        _recombine.average, design, refit=settings.drop and not _loops.is_ruled_out(~finite)
-    )
-    if settings.sparsity is not None and design.relative_mse:
-        recover = functools.partial(
-            _sparse.pursue, cast(Hartley, design), sparsity=settings.sparsity
-        )
-
-    # The guess is a control variate: only what it fails to predict is estimated.
-    known = None
-    if guess is not None:
-        rows = objective.call.as_rows("guess", guess, objective.output)
-        known = jax.tree.map(lambda row, step: row * step[None], rows, plan.step)
-        slopes -= jax.vmap(functools.partial(_recombine.project, design), out_axes=1)(known)
-    recovered = jax.vmap(recover, in_axes=1)(slopes, finite)
-    scaled = recovered.vector if known is None else jax.tree.map(jnp.add, recovered.vector, known)
-
-    needed = 1 + design.request.centred if settings.drop else design.request.N
-    valid = jnp.sum(finite, axis=0) >= needed
-    if plan.centre is not None:
-        valid &= jnp.isfinite(objective.magnitude(plan.centre.values))
-    if objective.box is not None:
-        valid &= ~objective.box.violated
-    dropped = jnp.sum(~jnp.all(finite, axis=1), dtype=jnp.int32) * int(settings.drop)
-    return Measurement(_unscaled(scaled, plan.step, plan.fixed, valid), recovered, dropped)
+    objective, settings = plan.objective, plan.objective.settings
+    rows = None if guess is None else objective.call.as_rows("guess", guess, objective.output)
+    values = plan.centre and plan.centre.values
+    options = {"drop": settings.drop, "sparsity": settings.sparsity}
+    return _recombined(plan.design, slopes, rows, plan.step, objective.box, values, **options)
 
 
-@jax.jit
-def _unscaled(scaled: Vector, step: Vector, fixed: Vector, valid: jax.Array) -> Vector:
-    def gradient(part: jax.Array, step: jax.Array, fixed: jax.Array, valid: jax.Array) -> jax.Array:
-        entries = jnp.where(step > 0, part / jnp.where(step > 0, step, 1), jnp.nan)
-        return jnp.where(valid, jnp.where(fixed, 0, entries), jnp.nan)
+@_loops.jit_if_possible("drop", "sparsity")
+def _recombined(
+    design: Design,
+    slopes: jax.Array,
+    guess: Vector | None,
+    step: Vector,
+    box: Box | None,
+    centre: jax.Array | None,
+    *,
+    drop: bool,
+    sparsity: int | None,
+) -> Measurement:
+    request = design.request
 
-    per_output = jax.vmap(gradient, in_axes=(0, None, None, 0))
-    return jax.tree.map(lambda *parts: per_output(*parts, valid), scaled, step, fixed)
+    def one_output(slopes: jax.Array, guess: Vector | None, centre: jax.Array | None) -> Any:
+        finite = jnp.isfinite(slopes)
+        valid = jnp.sum(finite) >= (1 + request.centred if drop else request.N)
+        if centre is not None:
+            valid &= jnp.all(jnp.isfinite(centre))
+        # The guess is a control variate: only what it fails to predict is estimated.
+        if guess is not None:
+            slopes -= _recombine.project(design, jax.tree.map(jnp.multiply, guess, step))
+        if sparsity is not None and design.relative_mse:
+            recovered = _sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
+        else:
+            recovered = _recombine.average(design, slopes, finite, refit=drop)
+
+        grad = jax.tree.map(_unscaled, recovered.vector, step)
+        if guess is not None:
+            grad = jax.tree.map(jnp.add, grad, guess)
+        if box is not None:
+            grad = jax.tree.map(lambda part, fixed: jnp.where(fixed, 0, part), grad, box.fixed)
+            valid &= ~box.violated
+        rows = [jnp.where(valid, part, jnp.nan) for part in grad]
+        return rows, recovered.sampling_error, recovered.not_sparse
+
+    dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
+    return Measurement(*jax.vmap(one_output)(slopes.T, guess, centre), dropped)
+
+
+def _unscaled(part: jax.Array, step: jax.Array) -> jax.Array:
+    return jnp.where(step > 0, part / jnp.where(step > 0, step, 1), jnp.nan)
 
 
 def report_trouble(plan: Plan, measurement: Measurement) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from lpjax import _loops
-from lpjax._layout import Vector, dot
+from lpjax._layout import Vector, dot, root_sum_squares
 from lpjax.directions import Design
 
 
@@ -33,17 +33,12 @@ def kept_part(slopes: jax.Array, kept: jax.Array, centred: bool) -> jax.Array:
     return jnp.where(kept, slopes - mean, 0)
 
 
-def root_sum_squares(slopes: jax.Array) -> jax.Array:
-    peak = jnp.max(jnp.abs(slopes))  # Squares of tiny or huge slopes leave float32.
-    return peak * jnp.linalg.norm(slopes / jnp.where(peak > 0, peak, 1))
-
-
 def average(design: Design, slopes: jax.Array, kept: jax.Array, *, refit: bool) -> Recovered:
     """The paper's estimator, from the directions that are `kept`.
 
     With `refit`, a design that determines the gradient makes up for the others by least squares.
     """
-    request, d = design.request, max(design.request.layout.d, 1)
+    request, d = design.request, float(max(design.request.layout.d, 1))
     slopes = kept_part(slopes, kept, request.centred)
     rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
     if design.relative_mse:

@@ -3,7 +3,13 @@
 import concurrent.futures
 import contextlib
 import copy
+import faulthandler
+import os
+import queue
+import signal
 import sys
+import tempfile
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -28,8 +34,36 @@ def _call(fn: Callable[..., Any], args: list, kwargs: dict[str, Any], nonce: str
     return copy.deepcopy(fn(*args, **kwargs))
 
 
-def run_serially(fn: Callable[..., Any], tasks: Sequence[Task], finish: Finish) -> None:
+@contextlib.contextmanager
+def interrupts() -> Iterator[Callable[[], None]]:
+    """Yields a function that raises KeyboardInterrupt if Ctrl-C has been pressed since entry.
+
+    Python raises it in the main thread only, but under `jit` a callback may run in another.
+    Only `faulthandler` lets any thread listen for a signal, and it passes the signal on.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if in_main or not is_usual or sys.platform == "win32":
+        yield lambda: None
+        return
+    with tempfile.TemporaryFile() as log:
+
+        def check() -> None:
+            if os.fstat(log.fileno()).st_size:
+                raise KeyboardInterrupt
+
+        faulthandler.register(signal.SIGINT, log, all_threads=False, chain=True)
+        try:
+            yield check
+        finally:
+            faulthandler.unregister(signal.SIGINT)
+
+
+def run_serially(
+    fn: Callable[..., Any], tasks: Sequence[Task], finish: Finish, check: Callable[[], None]
+) -> None:
     for task in tasks:
+        check()
         args, kwargs = task.arguments()
         try:
             result, error = _call(fn, args, kwargs), None
@@ -39,14 +73,28 @@ def run_serially(fn: Callable[..., Any], tasks: Sequence[Task], finish: Finish) 
 
 
 def run_on(
-    executor: Executor, fn: Callable[..., Any], tasks: Sequence[Task], finish: Finish, *, keep: bool
+    executor: Executor,
+    fn: Callable[..., Any],
+    tasks: Sequence[Task],
+    finish: Finish,
+    check: Callable[[], None],
+    *,
+    keep: bool,
 ) -> None:
     """Cancels pending tasks if anything raises. With `keep`, results still go to `finish`."""
     futures: dict[Future, Task] = {}
+    ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
         for task in tasks:
-            futures[executor.submit(_call, fn, *task.arguments(), uuid.uuid4().hex)] = task
-        for future in concurrent.futures.as_completed(list(futures)):
+            future = executor.submit(_call, fn, *task.arguments(), uuid.uuid4().hex)
+            futures[future] = task
+            future.add_done_callback(ended.put)
+        while futures:
+            check()
+            try:
+                future = ended.get(timeout=0.1)
+            except queue.Empty:
+                continue
             task, error = futures.pop(future), future.exception()
             # A broken pool is no fault of the point, and must not pass for a failed evaluation.
             if error is None:

@@ -1,18 +1,19 @@
 """From values along each direction to one slope per direction."""
 
-import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from lpjax import _values
 from lpjax._layout import Vector
-from lpjax._objective import Centre, Lines, Objective
+from lpjax._objective import Centre, Objective
 from lpjax._stencil import Stencil
 from lpjax.directions import Design
 
 
-@dataclasses.dataclass(frozen=True)
-class Rule:
+class Rule(NamedTuple):
     """A stencil as it is applied: along x + node · step · (V + tilt).
 
     Attributes:
@@ -28,13 +29,18 @@ class Rule:
     @classmethod
     def of(cls, stencil: Stencil, design: Design) -> "Rule":
         dtype = design.request.dtype
-        return cls(jnp.asarray(stencil.nodes, dtype), jnp.asarray(stencil.weights, dtype))
+        return cls(*(jnp.asarray(a.astype(dtype)) for a in (stencil.nodes, stencil.weights)))
 
     @property
     def noise_gain(self) -> jax.Array:
         """The noise in a slope, per unit of noise in a value."""
         variance = jnp.sum(self.weights**2) + jnp.sum(self.weights) ** 2
         return jnp.sqrt(jnp.where(self.tilted, 2 * variance, variance))
+
+
+def needs_centre(objective: Objective) -> bool:
+    stencil = objective.settings.stencil
+    return len(stencil) > 1 and (stencil.needs_baseline or objective.box is not None)
 
 
 def slopes(
@@ -47,37 +53,40 @@ def slopes(
     """
 
     def lines(i: jax.Array) -> Vector:
-        direction = design.row(i)
-        if rule.tilt is not None:
-            direction = jax.tree.map(jnp.add, direction, rule.tilt)
-        return jax.tree.map(jnp.multiply, step, direction)
+        return _offset(step, design.row(i), rule.tilt)
 
     N = design.request.N
     if len(rule.nodes) == 1:
         values, spent = objective.along(lines, N, rule.nodes, lambda values: values[0])
-        reference = jnp.zeros_like(values[0])
-        if design.request.centred:
-            reference = values[jnp.argmax(jnp.all(jnp.isfinite(values), axis=(1, 2)))]
-            reference = jnp.where(jnp.isfinite(reference), reference, 0)
-        return rule.weights[0] * objective.minus(values, reference), spent
+        return _one_node_slopes(rule.weights, values, design.request.centred), spent
 
     baseline = centre.values if centre and needs_centre(objective) else None
-
-    def slope(values: jax.Array) -> jax.Array:
-        # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
-        changes = objective.minus(values, values[0] if baseline is None else baseline)
-        return jnp.sum(rule.weights[:, None] * changes, axis=0)
-
+    slope = functools.partial(_slope, rule.weights, baseline)
     measured, spent = objective.along(lines, N, rule.nodes, slope)
     if rule.tilt is None:
         return measured, spent
 
-    tilt_line: Lines = lambda _: jax.tree.map(jnp.multiply, step, rule.tilt)  # noqa: E731
-    active = jnp.asarray(rule.tilted)[None]
-    along_tilt, more = objective.along(tilt_line, 1, rule.nodes, slope, active=active)
+    offset, active = _offset(step, rule.tilt, None), jnp.asarray(rule.tilted)[None]
+    along_tilt, more = objective.along(lambda _: offset, 1, rule.nodes, slope, active=active)
     return measured - jnp.where(rule.tilted, along_tilt, 0), spent + more
 
 
-def needs_centre(objective: Objective) -> bool:
-    stencil = objective.settings.stencil
-    return len(stencil) > 1 and (stencil.needs_baseline or objective.box is not None)
+@jax.jit
+def _offset(step: Vector, direction: Vector, tilt: Vector | None) -> Vector:
+    if tilt is not None:
+        direction = jax.tree.map(jnp.add, direction, tilt)
+    return jax.tree.map(jnp.multiply, step, direction)
+
+
+@jax.jit
+def _slope(weights: jax.Array, baseline: jax.Array | None, values: jax.Array) -> jax.Array:
+    # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
+    changes = _values.minus(values, values[0] if baseline is None else baseline, weights.dtype)
+    return jnp.sum(weights[:, None] * changes, axis=0)
+
+
+@jax.jit(static_argnames="centred")
+def _one_node_slopes(weights: jax.Array, values: jax.Array, centred: bool) -> jax.Array:
+    reference = values[jnp.argmax(jnp.all(jnp.isfinite(values), axis=(1, 2)))]
+    reference = jnp.where(jnp.isfinite(reference) & centred, reference, 0)
+    return weights[0] * _values.minus(values, reference, weights.dtype)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lpjax._recombine import Recovered, kept_part, root_sum_squares
+from lpjax._layout import root_sum_squares
+from lpjax._recombine import Recovered, kept_part
 from lpjax.directions import Request
 from lpjax.directions._structured import Hartley
 
@@ -33,7 +34,6 @@ def check_supported(sparsity: int, request: Request) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames="sparsity")
 def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int) -> Recovered:
     request, d = design.request, design.request.layout.d
     rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
@@ -57,7 +57,7 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
         new /= jnp.linalg.norm(new) + jnp.finfo(new.dtype).tiny
         return support.at[t].set(k), basis.at[t].set(new), residual - new * _matmul(new, residual)
 
-    start = jnp.full(picks, d, jnp.uint32), jnp.zeros((picks, request.N), request.dtype), slopes
+    start = jnp.full(picks, jnp.uint32(d)), jnp.zeros((picks, request.N), request.dtype), slopes
     support, _, _ = lax.fori_loop(0, picks, pick, start)
     columns = jax.vmap(column, out_axes=1)(support)
 
@@ -74,9 +74,7 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
     entries, unexplained = fit(significant.at[lax.top_k(jnp.abs(entries), sparsity)[1]].set(True))
 
     flat = jnp.zeros(d, request.dtype).at[support].set(scale * entries)
-    vector = jax.tree.map(
-        lambda part, sign: part * sign.astype(part.dtype), request.layout.split(flat), design.signs
-    )
+    vector = design.signed(request.layout.split(flat))
     # What is missed counts twice: it is absent, and it disturbs the entries that were found.
-    error = scale * jnp.sqrt(2 * unexplained / (rank * d))
+    error = scale * jnp.sqrt(2 * unexplained / (rank * float(d)))
     return Recovered(vector, error, unexplained > _MAX_UNEXPLAINED)

@@ -4,21 +4,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lpjax._layout import Vector
 from lpjax._objective import Objective
 
 
-def sizes(objective: Objective) -> Vector:
+def sizes(x: Vector, dtype: np.dtype) -> Vector:
     """|x|, as a constant: the choice of step is not part of any derivative."""
-    call = objective.call
-    return [jnp.abs(lax.stop_gradient(part)).astype(call.dtype) for part in call.x]
+    return [jnp.abs(lax.stop_gradient(part)).astype(dtype) for part in x]
 
 
-def units(objective: Objective) -> Vector:
-    """The scale on which f is assumed to vary."""
-    return [jnp.maximum(size, 1) for size in sizes(objective)]
+@jax.jit(static_argnames="dtype")
+def units(x: Vector, dtype: np.dtype, times: jax.Array | float = 1.0) -> Vector:
+    """max(1, |x|), the scale on which f is assumed to vary."""
+    return [times * jnp.maximum(size, 1) for size in sizes(x, dtype)]
 
 
 def default_step(objective: Objective, stride: float) -> Vector:
@@ -27,10 +28,15 @@ def default_step(objective: Objective, stride: float) -> Vector:
     ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
     The balance moves with d by a power from −1/2, if f couples all coordinates, to 1/6, if it
     is a sum over them. The middle is taken, but only so far: in huge sums rounding dominates.
+
+    An f that varies on a finer scale than assumed costs quadratically, a coarser one only
+    linearly. float64 has digits to spare, so it gives up half of one to err on the short side.
     """
-    shrink = max(max(objective.call.layout.d, 1) ** (-1 / 6), 0.4) if stride == 1 else 1 / stride
-    relative = objective.eps ** (1 / (objective.settings.stencil.order + 1)) * shrink
-    return [relative * unit for unit in units(objective)]
+    call, order = objective.call, objective.settings.stencil.order
+    shrink = max(max(call.layout.d, 1) ** (-1 / 6), 0.4) if stride == 1 else 1 / stride
+    if objective.eps == np.finfo(np.float64).eps:
+        shrink /= 4
+    return units(call.x, call.dtype, objective.eps ** (1 / (order + 1)) * shrink)
 
 
 def given_step(objective: Objective, stride: float) -> Vector:

@@ -4,7 +4,6 @@ They invert a polynomial fit of the quantile function, accurate to about 1e-6 in
 1e-10 in float64, where `jax.random` runs a rejection loop. The fit is made once for each p.
 """
 
-import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -97,13 +96,13 @@ def _at_least_single(dtype: np.dtype) -> np.dtype:
     return dtype if dtype == np.float64 else np.dtype(np.float32)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@jax.jit(static_argnums=(1, 2, 3))
 def _normal(key: jax.Array, p: float, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     words = jax.random.bits(key, (_generalized_normal.words_per_draw(dtype), *shape), jnp.uint32)
     return _generalized_normal.from_bits(list(words), p, _at_least_single(dtype)).astype(dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
+@jax.jit(static_argnums=(1, 2, 3, 4, 5))
 def _normalised(
     key: jax.Array, d: int, p: float, shape: tuple[int, ...], dtype: np.dtype, solid: bool
 ) -> jax.Array:

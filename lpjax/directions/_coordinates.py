@@ -1,14 +1,13 @@
 """One coordinate at a time."""
 
 import dataclasses
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
 from lpjax import _bits
-from lpjax._layout import Vector
+from lpjax._layout import Vector, entry
 from lpjax.directions._protocol import Design, Directions, Request
 
 
@@ -30,7 +29,7 @@ def coordinates() -> Directions:
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    @functools.partial(jax.jit, static_argnums=(0, 2))
+    @jax.jit(static_argnums=(0, 2))
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
         if request.rank >= d:
@@ -50,7 +49,7 @@ class Axes(Design):
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
-        axis, length = self.axes[i], self.flips[i] * self.stride
+        axis, length = entry(self.axes, i), entry(self.flips, i) * self.stride
         return [jnp.where(index == axis, length, 0) for index in self.request.layout.indices()]
 
     @jax.jit

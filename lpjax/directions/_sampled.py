@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax import _checks
-from lpjax._layout import Layout, Vector
+from lpjax._layout import Layout, Vector, entry
 from lpjax.directions._protocol import Design, Directions, Request
 
 MAX_ORTHOGONAL_ENTRIES = 2**26
@@ -43,7 +43,7 @@ class Sampled:
         fits = N * d <= MAX_ORTHOGONAL_ENTRIES
         orthogonal = self.orthogonal
         if orthogonal is None:
-            orthogonal = N >= d or (fits and N > 1 and _PAYS_FROM_RATIO * N > d)
+            orthogonal = d <= N or (fits and N > 1 and d < _PAYS_FROM_RATIO * N)
         if orthogonal and not fits:
             raise ValueError(
                 f"Orthogonalising N={N} directions in d={d} dimensions takes a matrix of "
@@ -83,7 +83,7 @@ class Orthogonal(Design):
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
-        return self.request.layout.split(self.matrix[i])
+        return self.request.layout.split(entry(self.matrix, i))
 
     @jax.jit
     def combine(self, slopes: jax.Array) -> Vector:

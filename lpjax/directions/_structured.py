@@ -1,7 +1,6 @@
 """Orthogonal directions computed from their index, with no N × d matrix."""
 
 import dataclasses
-import functools
 import math
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from lpjax import _bits
-from lpjax._layout import Vector
+from lpjax._layout import Vector, entry, unsharded
 from lpjax.directions._protocol import Design, Directions, Request
 
 # Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).
@@ -36,23 +35,23 @@ def structured() -> Directions:
 class Structured:
     always_hartley: bool = False
 
-    @functools.partial(jax.jit, static_argnums=(0, 2))
+    @jax.jit(static_argnums=(0, 2))
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
         choice_key, column_key, row_key = jax.random.split(key, 3)
         signs = _bits.signs(column_key, request.layout)
         # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
         flips = jnp.ones(N, request.dtype)
-        if request.centred and N <= d:
+        if request.centred and d >= N:
             flips = jax.random.rademacher(row_key, (N,), request.dtype)
 
-        if _HADAMARD_MIN_RATIO * N <= d and not self.always_hartley:
+        if d >= _HADAMARD_MIN_RATIO * N and not self.always_hartley:
             rows = _bits.distinct(choice_key, N, 1 << (d - 1).bit_length())
             return Hadamard(request, signs, flips, rows)
         size = max(N, d)
         rows = _bits.distinct(choice_key, N, size)
         # Every column but the first sums to zero, so spare rows centre the design at no cost.
-        columns = 1 + _bits.distinct(choice_key, d, N - 1) if N > d else None
+        columns = 1 + _bits.distinct(choice_key, d, N - 1) if d < N else None
         return Hartley(request, signs, flips, rows, columns, *_turns(rows, size, request.dtype))
 
 
@@ -67,7 +66,7 @@ class Hadamard(Design):
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
-        row, flip = self.rows[i], self.flips[i]
+        row, flip = entry(self.rows, i), entry(self.flips, i)
 
         def entries(column: jax.Array, sign: jax.Array) -> jax.Array:
             odd = lax.population_count(row & column) & 1 == 1
@@ -99,7 +98,11 @@ class Hartley(Design):
     def row(self, i: jax.Array) -> Vector:
         layout = self.request.layout
         columns = layout.indices() if self.columns is None else layout.split(self.columns)
-        ticks, remainder, flip = self.ticks[i], self.remainders[i], self.flips[i]
+        ticks, remainder, flip = (
+            entry(self.ticks, i),
+            entry(self.remainders, i),
+            entry(self.flips, i),
+        )
         return [
             _cas(ticks, remainder, column) * (flip * sign.astype(flip.dtype))
             for column, sign in zip(columns, self.signs, strict=True)
@@ -108,7 +111,11 @@ class Hartley(Design):
     @jax.jit
     def combine(self, slopes: jax.Array) -> Vector:
         sums = self.request.layout.split(self.unsigned_sums(slopes) / self.request.N)
-        return jax.tree.map(lambda part, sign: part * sign.astype(part.dtype), sums, self.signs)
+        return self.signed(sums)
+
+    def signed(self, vector: Vector) -> Vector:
+        # The FFT would otherwise be sharded, and then gathered.
+        return jax.tree.map(lambda a, sign: unsharded(a) * sign.astype(a.dtype), vector, self.signs)
 
     def unsigned_sums(self, slopes: jax.Array) -> jax.Array:
         """Vᵀ slopes before the column signs, flat, by one FFT."""

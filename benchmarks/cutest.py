@@ -1,0 +1,158 @@
+"""Accuracy on sif2jax's unconstrained CUTEst problems with d ≤ 100, at their starting points.
+
+Every method sees f as an opaque Python function. The truth is `jax.grad` in float64.
+"""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numdifftools
+import numpy as np
+import scipy.differentiate
+import scipy.optimize
+
+import lpjax
+from benchmarks.common import relative_error, table
+
+Function = Callable[[np.ndarray], Any]
+
+
+class Problem(NamedTuple):
+    name: str
+    f: Function
+    x: np.ndarray
+    grad: np.ndarray
+
+
+class Outcome(NamedTuple):
+    error: float
+    reported: float
+    evaluations: int
+
+
+def problems() -> Iterator[Problem]:
+    import sif2jax  # Slow, and turns x64 on.
+
+    for problem in sif2jax.unconstrained_minimisation_problems:
+        if np.size(problem.y0) <= 100:
+            f = jax.jit(functools.partial(lambda p, x: p.objective(x, p.args), problem))
+            x = np.asarray(problem.y0, float)
+            grad = np.asarray(jax.jit(jax.grad(f))(x))
+            if grad.any():
+                yield Problem(problem.name, f, x, grad)
+
+
+def in_float32(problem: Problem) -> Problem:
+    """x and f(x) are rounded to float32; the arithmetic between them is the problem's own."""
+    x = problem.x.astype(np.float32)
+    grad = np.asarray(jax.jit(jax.grad(problem.f))(x.astype(float)))
+    return Problem(
+        problem.name, lambda x: np.float32(problem.f(np.float32(x).astype(float))), x, grad
+    )
+
+
+def with_noise(problem: Problem) -> Problem:
+    rng, level = np.random.default_rng(0), 1e-6 * max(abs(float(problem.f(problem.x))), 1)
+    return problem._replace(f=lambda x: float(problem.f(x)) + level * rng.normal())
+
+
+def opaque(f: Function, x: np.ndarray) -> Any:
+    """A blackbox receives float64, so float32 goes by lp_grad's own point-by-point path."""
+    return lpjax.blackbox(f, progress=False) if x.dtype == np.float64 else f
+
+
+def lp_grad(f: Function, x: np.ndarray, **options: Any) -> tuple[Any, Any]:
+    return lpjax.lp_grad(opaque(f, x), **options)(x), np.nan
+
+
+def lp_estimate(f: Function, x: np.ndarray, **options: Any) -> tuple[Any, Any]:
+    estimate = lpjax.lp_estimate(opaque(f, x), **options)(x)
+    return estimate.grad, estimate.error
+
+
+def scipy_differentiate(f: Function, x: np.ndarray) -> tuple[Any, Any]:
+    result = scipy.differentiate.jacobian(lambda xs: np.apply_along_axis(f, 0, xs), x)
+    return result.df, result.error
+
+
+def numdifftools_gradient(f: Function, x: np.ndarray) -> tuple[Any, Any]:
+    result = numdifftools.Gradient(f, full_output=True)(x)
+    return result.estimate, result.error_estimate
+
+
+METHODS = {
+    "lp_grad": lp_grad,
+    "lp_grad, adaptive": functools.partial(lp_grad, h="adaptive"),
+    "lp_estimate": lp_estimate,
+    "lp_estimate, adaptive": functools.partial(lp_estimate, h="adaptive"),
+    "lp_estimate, adaptive, coordinates": functools.partial(
+        lp_estimate, h="adaptive", directions=lpjax.directions.coordinates()
+    ),
+    "scipy approx_fprime": lambda f, x: (scipy.optimize.approx_fprime(x, f), np.nan),
+    "scipy.differentiate": scipy_differentiate,
+    "numdifftools": numdifftools_gradient,
+}
+
+
+def attempt(method: Callable[..., Any], problem: Problem) -> Outcome:
+    evaluations = 0
+
+    def counted(x: np.ndarray) -> Any:
+        nonlocal evaluations
+        value = np.asarray(problem.f(np.asarray(x)))
+        evaluations += 1
+        return value
+
+    grad, reported = method(counted, problem.x)
+    error = np.nan_to_num(relative_error(grad, problem.grad), nan=np.inf)
+    norms = np.linalg.norm(np.asarray(reported, float)), np.linalg.norm(problem.grad)
+    return Outcome(error, norms[0] / norms[1], evaluations)
+
+
+def report(title: str, cases: list[Problem], tolerance: float) -> None:
+    outcomes = {
+        name: np.array([attempt(method, case) for case in cases]).T
+        for name, method in METHODS.items()
+    }
+    most = outcomes["numdifftools"][2]
+
+    def rows() -> Iterator[list[Any]]:
+        for name, (error, reported, count) in outcomes.items():
+            bars = [f"{np.mean(error <= 3 * reported):.1%}", float(np.nanmedian(reported / error))]
+            yield [
+                name,
+                f"{np.mean(error <= tolerance):.1%}",
+                f"{np.median(error):.1e}",
+                f"{count.sum() / most.sum():.2f} ({np.median(count / most):.2f})",
+                *(["", ""] if np.isnan(reported).all() else bars),
+            ]
+
+    header = [
+        "method",
+        f"within {tolerance:g}",
+        "median error",
+        "evaluations ÷ numdifftools: total (median)",
+        "error ≤ 3 × reported",
+        "reported ÷ error, median",
+    ]
+    table(f"{title}, {len(cases)} problems", header, rows())
+    if "--misses" in sys.argv:
+        for name, (errors, reported, _) in outcomes.items():
+            missed = zip(cases, errors, reported, strict=True)
+            print(
+                name,
+                [f"{c.name} {e:.0e} {r:.0e}" for c, e, r in missed if e > min(tolerance, 3 * r)],
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    cases = list(problems())
+    report("float64", cases, 1e-6)
+    report("float32", list(map(in_float32, cases)), 1e-3)
+    report("Noise of 1e-6 · max(1, |f|)", list(map(with_noise, cases)), 1e-2)

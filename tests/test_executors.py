@@ -1,0 +1,116 @@
+import concurrent.futures
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der
+from support import relative_error
+
+from lpjax import blackbox, lp_grad
+
+X = np.random.default_rng(0).uniform(-1, 1, 4)
+
+
+def test_threads_run_at_the_same_time():
+    together = threading.Barrier(8, timeout=60)
+
+    def fn(x):
+        together.wait()
+        return rosen(x)
+
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        grad = jax.jit(lp_grad(blackbox(fn, executor=pool)))(X)
+        assert relative_error(grad, rosen_der(X)) < 1e-6
+
+
+def test_processes():
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(2, mp_context=context) as pool:
+        grad = lp_grad(blackbox(rosen, executor=pool))(X)
+        with pytest.raises(np.linalg.LinAlgError, match="Raised by det"):
+            lp_grad(blackbox(np.linalg.det, executor=pool))(X)
+    np.testing.assert_array_equal(grad, lp_grad(blackbox(rosen))(X))
+
+
+def test_dask_survives_the_death_of_a_worker(tmp_path):
+    marker = str(tmp_path / "killed")
+
+    def fatal_once(x):
+        try:
+            os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
+        except FileExistsError:
+            return rosen(x)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster) as client:
+        grad = lp_grad(blackbox(fatal_once, executor=client.get_executor()))(X)
+        noisy = blackbox(lambda x: np.random.default_rng().normal(), executor=client)
+        repeats = noisy.evaluate(lambda _: ([0.0], {}), 4)
+    assert os.path.exists(marker) and len(set(repeats)) == 4
+    np.testing.assert_array_equal(grad, lp_grad(blackbox(rosen))(X))
+
+
+def test_an_error_cancels_pending_work_and_keeps_running_work():
+    started, cache, second_started = [], {}, threading.Event()
+
+    def fn(x):
+        started.append(x)
+        if x is started[0]:
+            second_started.wait(60)
+            raise RuntimeError("first")
+        second_started.set()
+        time.sleep(0.3)
+        return rosen(x)
+
+    with (
+        concurrent.futures.ThreadPoolExecutor(2) as pool,
+        pytest.raises(RuntimeError, match="first"),
+    ):
+        lp_grad(blackbox(fn, executor=pool, cache=cache), N=50)(X)
+    assert 2 <= len(started) < 100 and len(cache) == len(started) - 1
+
+
+INTERRUPTED = """
+import concurrent.futures, os, signal, time
+import jax, numpy as np, lpjax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+for transform in (lambda g: g), jax.jit:
+    calls = []
+    def fn(x):
+        calls.append(x)
+        time.sleep(0.1)
+        if len(calls) == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+        return x.sum()
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        try:
+            np.asarray(transform(lpjax.lp_grad(lpjax.blackbox(fn, executor=pool)))(np.zeros(50)))
+        except (KeyboardInterrupt, jax.errors.JaxRuntimeError):
+            pass
+    print(len(calls))
+"""
+
+
+def test_ctrl_c_cancels_pending_work():
+    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
+    eager, jitted = map(int, run.stdout.split())
+    assert 2 <= eager < 50 and 2 <= jitted < 50
