@@ -12,7 +12,7 @@ Batch = tuple[np.ndarray, np.ndarray]
 
 
 def splits(*, validation: bool) -> tuple[Batch, Any, Batch]:
-    """Training, validation and test data. A quarter is for testing; the other two share the rest."""
+    """Training, validation and test data. A quarter is held out for testing."""
     pixels, labels = load_digits(return_X_y=True)
 
     def split(x: np.ndarray, y: np.ndarray) -> tuple[Batch, Batch]:

@@ -102,7 +102,7 @@ class Call:
         leaves = list(others or [None] * len(self.leaves))
         for number, leaf in zip(self.moving, moving, strict=True):
             leaves[number] = leaf
-        return self.treedef.unflatten(leaves)
+        return jax.tree.unflatten(self.treedef, leaves)
 
     def with_tree(self, tree: Any, arguments: Mapping[Slot, Any]) -> tuple[list, dict[str, Any]]:
         """The args and kwargs for f, with `tree` in the differentiated slots."""
@@ -148,13 +148,13 @@ class Call:
             pair = (lambda a, b: lax.complex(a, -b)) if conjugate else lax.complex
             return self.filled(self.merged(parts, pair))
 
-        return treedef.unflatten(map(block, leaves, stops))
+        return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
     def as_rows(self, name: str, jacobian: Any, output: Any) -> Vector:
         """The inverse of `as_jacobian`."""
 
         def block(leaf: Any, tree: Any) -> Vector:
-            entries = self.treedef.flatten_up_to(tree)
+            entries = subtrees_at(self.treedef, tree)
             arrays = [jnp.conj(jnp.asarray(entries[number])) for number in self.moving]
             shapes = [leaf.shape + np.shape(self.leaves[number]) for number in self.moving]
             if [array.shape for array in arrays] != shapes:
@@ -165,7 +165,7 @@ class Call:
 
         leaves, treedef = jax.tree.flatten(output)
         try:
-            blocks = list(map(block, leaves, treedef.flatten_up_to(jacobian)))
+            blocks = list(map(block, leaves, subtrees_at(treedef, jacobian)))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"`{name}` must have the structure and shapes of the result; pass e.g. an "
@@ -174,11 +174,16 @@ class Call:
         return [jnp.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
+def subtrees_at(treedef: Any, tree: Any) -> list[Any]:
+    """What `tree` holds where `treedef` has its leaves."""
+    return treedef.flatten_up_to(tree)
+
+
 def leaves_of_prefix(name: str, prefix: Any, tree: Any) -> list[Any]:
     """The entry of `prefix` above each leaf of `tree`. None counts as an entry."""
     entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda entry: entry is None)
     try:
-        subtrees = treedef.flatten_up_to(tree)
+        subtrees = subtrees_at(treedef, tree)
     except ValueError:
         raise ValueError(
             f"`{name}` has structure {treedef}, which is not a prefix of "

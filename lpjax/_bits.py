@@ -7,6 +7,7 @@ entries, and the draw does not depend on how the coordinates are divided into le
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._layout import Layout, Vector
 
@@ -18,8 +19,13 @@ def _avalanche(word: jax.Array) -> jax.Array:
     return word ^ (word >> 16)
 
 
+def seeds(key: jax.Array, count: int) -> jax.Array:
+    """`count` seeds for the functions below."""
+    return jax.random.bits(key, (count, 2), jnp.uint32)
+
+
 def hashed(seed: jax.Array, index: jax.Array) -> jax.Array:
-    """32 random bits for each entry of `index`, from a seed of two random uint32 words."""
+    """32 random bits for each entry of `index`."""
     return _avalanche(_avalanche(index + seed[0]) ^ seed[1])
 
 
@@ -28,12 +34,15 @@ def sign_of(word: jax.Array) -> jax.Array:
     return 1 - 2 * (word & 1).astype(jnp.int8)
 
 
-def signs(key: jax.Array, layout: Layout) -> Vector:
-    seed = jax.random.bits(key, (2,), jnp.uint32)
+def signs(seed: jax.Array, layout: Layout) -> Vector:
     return [sign_of(hashed(seed, index)) for index in layout.indices()]
 
 
-def distinct(key: jax.Array, count: int, size: int) -> jax.Array:
+def flips(seed: jax.Array, count: int, dtype: np.dtype) -> jax.Array:
+    return sign_of(hashed(seed, jnp.arange(count, dtype=jnp.uint32))).astype(dtype)
+
+
+def distinct(seed: jax.Array, count: int, size: int) -> jax.Array:
     """`count` distinct integers, each uniform below `size`, in O(count) time and memory.
 
     One is drawn from each of `count` strata and all are rotated together. Sampling without
@@ -43,8 +52,6 @@ def distinct(key: jax.Array, count: int, size: int) -> jax.Array:
     if count == size:
         return stratum
     width, wider = map(jnp.uint32, divmod(size, count))
-    within_key, rotation_key = jax.random.split(key)
-    widths = width + (stratum < wider).astype(jnp.uint32)
-    within = jax.random.bits(within_key, (count,), jnp.uint32) % widths
-    rotation = jax.random.randint(rotation_key, (), jnp.uint32(0), jnp.uint32(size), jnp.uint32)
+    within = hashed(seed, stratum) % (width + (stratum < wider).astype(jnp.uint32))
+    rotation = hashed(seed, jnp.uint32(count)) % jnp.uint32(size)
     return (stratum * width + jnp.minimum(stratum, wider) + within + rotation) % jnp.uint32(size)

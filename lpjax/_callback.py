@@ -23,12 +23,12 @@ def on_host(fn: Callable[[Any], Any], operands: Any, shapes: Callable[[], Any]) 
     # Converted now, because JAX operations inside a callback can deadlock.
     constants = copied([None if number in traced else leaf for number, leaf in enumerate(leaves)])
     if not traced and not _loops.is_staging():
-        return fn(treedef.unflatten(constants))
+        return fn(jax.tree.unflatten(treedef, constants))
     expected = shapes()
 
     def callback(received: dict[int, Any]) -> Any:
         filled = (np.asarray(received[n]) if n in received else c for n, c in enumerate(constants))
-        return _conformed(fn(treedef.unflatten(filled)), expected)
+        return _conformed(fn(jax.tree.unflatten(treedef, filled)), expected)
 
     # `pure_callback` would merge equal calls, which is wrong for a noisy function.
     return io_callback(callback, expected, traced)

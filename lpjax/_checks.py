@@ -58,7 +58,7 @@ def is_typed_key(value: Any) -> bool:
 def typed_key(key: Any) -> jax.Array:
     """One typed PRNG key, from a typed or a legacy one."""
     if isinstance(key, np.ndarray | jax.Array) and key.dtype == np.uint32 and key.ndim:
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if not is_typed_key(key):
         raise TypeError(f"`key` must be a PRNG key, got {key!r}. Pass `key=jax.random.key(0)`.")
     if key.shape:

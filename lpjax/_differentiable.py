@@ -79,7 +79,7 @@ class _Application:
         self.operands = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
 
     def _inputs(self, operands: dict[int, Any], rest: Sequence[Any]) -> Any:
-        return self.treedef.unflatten(operands.get(n, leaf) for n, leaf in enumerate(rest))
+        return jax.tree.unflatten(self.treedef, [operands.get(n, a) for n, a in enumerate(rest)])
 
     def _call(self, args: Any, kwargs: Any, slots: Any, selected: list[bool]) -> Call:
         return Call(

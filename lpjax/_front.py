@@ -42,18 +42,20 @@ def front(
                 Call(f, args, kwargs, slots, has_aux=has_aux, scalar=scalar), key, guess
             )
 
-        if isinstance(f, Blackbox) and _would_lose_precision(jax.tree.map(args.__getitem__, slots)):
-            if not is_traced((args, kwargs, key, guess)):
-                return f.in_double_precision(run)
+        x = jax.tree.map(args.__getitem__, slots)
+        if isinstance(f, Blackbox) and _needs_x64(x, (args, kwargs, key, guess)):
+            return f.in_double_precision(run)
         return run()
 
     return like(f, estimator)
 
 
-def _would_lose_precision(tree: Any) -> bool:
+def _needs_x64(x: Any, inputs: Any) -> bool:
+    """Whether x is float64 that JAX would round, in a call that no transformation is tracing."""
+    if jax.enable_x64.value or is_traced(inputs) or _loops.is_staging():
+        return False
     doubles = (np.float64, np.complex128, float, complex)
-    has_doubles = any(getattr(a, "dtype", type(a)) in doubles for a in jax.tree.leaves(tree))
-    return has_doubles and not jax.enable_x64.value and not _loops.is_staging()
+    return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in jax.tree.leaves(x))
 
 
 def like(f: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:

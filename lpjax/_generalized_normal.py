@@ -21,8 +21,9 @@ def words_per_draw(dtype: np.dtype) -> int:
     return 2 if dtype == np.float64 else 1
 
 
-def _quantile_ratio(w: np.ndarray, p: float) -> np.ndarray:
-    """Q(u)/u at u = 1 − exp(−w), where Q is the quantile function of |G|."""
+def _quantile_ratio(p: float, root: int, t: np.ndarray) -> np.ndarray:
+    """Q(u)/u at u = 1 − exp(−w) and w = t^root, where Q is the quantile function of |G|."""
+    w = t**root
     u = -np.expm1(-w)
     power = np.where(
         u < 0.5, special.gammaincinv(1 / p, u), special.gammainccinv(1 / p, np.exp(-w))
@@ -40,11 +41,10 @@ def _fit(p: float, words: int) -> tuple[int, Chebyshev]:
     for degree in range(2, 400, 2):
         for root in (2, 4):
             end = (32 * words * math.log(2)) ** (1 / root)
-            series = Chebyshev.interpolate(
-                lambda t, root: _quantile_ratio(t**root, p), degree, [0, end], args=(root,)
-            )
+            ratio = functools.partial(_quantile_ratio, p, root)
+            series = Chebyshev.interpolate(ratio, degree, [0, end])
             grid = np.linspace(0, end, 513)[1:]
-            error = series(grid) / _quantile_ratio(grid**root, p) - 1
+            error = series(grid) / ratio(grid) - 1
             if np.max(np.abs(error)) < _TOLERANCE[words]:
                 return root, series
     raise ValueError(f"The quantile function could not be fitted at `p={p}`. Try a nearby p.")

@@ -101,8 +101,9 @@ def root_sum_squares(numbers: jax.Array) -> jax.Array:
 def entry(array: jax.Array, i: jax.Array) -> jax.Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     mesh = jax.typeof(i).sharding.mesh
-    whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
-    return jnp.asarray(array).at[i].get(out_sharding=whole)
+    if not mesh.explicit_axes:
+        return jnp.asarray(array)[i]
+    return jnp.asarray(array).at[i[None]].get(out_sharding=NamedSharding(mesh, PartitionSpec()))[0]
 
 
 def unsharded(array: jax.Array) -> jax.Array:

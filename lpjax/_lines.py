@@ -72,5 +72,6 @@ def _fit(basis: jax.Array, centre: jax.Array, eps: float, values: jax.Array) -> 
 
 def oriented(box: Box | None, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
     """An offset that moves by `lengths`: with mixed signs, or inward as far as `box` allows."""
-    signs = _bits.signs(jax.random.key(seed), Layout.of(lengths)) if box is None else box.inward
+    words = jnp.full(2, seed, jnp.uint32)
+    signs = _bits.signs(words, Layout.of(lengths)) if box is None else box.inward
     return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), within_room(box, lengths), signs)

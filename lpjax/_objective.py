@@ -95,7 +95,7 @@ class Objective(abc.ABC):
         if self.output is not None and _shapes(shapes) != _shapes(self.output):
             raise TypeError(
                 f"f returned {_described(shapes)} where {_described(self.output)} was expected. "
-                "Return the same shapes at every point, and declare those of a blackbox in `output`."
+                "Return the same shapes at every point, and declare a blackbox's in `output`."
             )
         self.output = shapes
 

@@ -112,7 +112,13 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
         directions=_directions(given["p"], given["directions"], given["sparsity"]),
         stencil=_chosen_stencil(given["L"], given["stencil"]),
         drop=given["on_failure"] == "drop",
-        **{name: given[name] for name in ["N", "h", "sigma", "batch_size", "bounds", "mesh", "sparsity"]},
+        N=given["N"],
+        h=given["h"],
+        sigma=given["sigma"],
+        batch_size=given["batch_size"],
+        bounds=given["bounds"],
+        mesh=mesh,
+        sparsity=given["sparsity"],
     )
     if settings.one_point and not has_memory:
         raise ValueError(

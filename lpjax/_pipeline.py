@@ -175,7 +175,8 @@ def _recombined(
         return rows, recovered.sampling_error, recovered.not_sparse
 
     dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
-    return Measurement(*jax.vmap(one_output)(slopes.T, guess, centre), dropped)
+    rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, guess, centre)
+    return Measurement(rows, sampling_error, not_sparse, dropped)
 
 
 def _unscaled(part: jax.Array, step: jax.Array) -> jax.Array:

@@ -117,7 +117,7 @@ def run_on(
 
 @contextlib.contextmanager
 def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that advances the bar. With `show=None` only a long, watched run has one."""
+    """Yields a function that advances the bar. By default only a long, watched run has one."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     tqdm = load_tqdm() if total and (show or (show is None and watched)) else None
     if tqdm is None:

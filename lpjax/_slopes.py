@@ -29,7 +29,8 @@ class Rule(NamedTuple):
     @classmethod
     def of(cls, stencil: Stencil, design: Design) -> "Rule":
         dtype = design.request.dtype
-        return cls(*(jnp.asarray(a.astype(dtype)) for a in (stencil.nodes, stencil.weights)))
+        nodes, weights = stencil.nodes.astype(dtype), stencil.weights.astype(dtype)
+        return cls(jnp.asarray(nodes), jnp.asarray(weights))
 
     @property
     def noise_gain(self) -> jax.Array:

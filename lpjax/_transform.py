@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from lpjax import _checks, _keys, _pipeline
-from lpjax._arguments import Call, leaves_of_prefix
+from lpjax._arguments import Call, leaves_of_prefix, subtrees_at
 from lpjax._options import Options, lists_options, settle
 
 # What optax's own links are given; an objective with `**kwargs` does not mean these.
@@ -32,7 +32,7 @@ class LpState(NamedTuple):
         guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
     key: jax.Array
     baseline: jax.Array
     baseline_count: jax.Array
@@ -218,7 +218,7 @@ def _with_unmasked(call: Call, grad: Any, updates: Any) -> Any:
         return grad
     try:
         incoming = (
-            [None] * len(call.leaves) if updates is None else call.treedef.flatten_up_to(updates)
+            [None] * len(call.leaves) if updates is None else subtrees_at(call.treedef, updates)
         )
     except ValueError as error:
         raise ValueError(

@@ -57,4 +57,4 @@ def unravel(flat: jax.Array, like: Any) -> Any:
     """One number for each output → a tree with the shapes of `like`."""
     leaves, treedef = jax.tree.flatten(like)
     shapes = tuple(leaf.shape for leaf in leaves)
-    return treedef.unflatten(Layout(shapes, (None,) * len(shapes)).split(flat))
+    return jax.tree.unflatten(treedef, Layout(shapes, (None,) * len(shapes)).split(flat))

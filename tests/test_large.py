@@ -47,7 +47,7 @@ def test_two_to_the_31_coordinates_and_no_more():
 
 @pytest.mark.parametrize("size", [46_349, 10**8 + 7, 2**31 - 1, 2**31])
 def test_indices_do_not_overflow(size, dtype):
-    rows, columns = (np.asarray(_bits.distinct(jax.random.key(n), 100, size)) for n in (0, 1))
+    rows, columns = (np.asarray(_bits.distinct(seed, 100, size)) for seed in _bits.seeds(KEY, 2))
     assert len(set(rows)) == 100 and size * 0.98 < rows.max() < size
     entries = _structured._cas(
         *_structured._turns(jnp.asarray(rows), size, dtype), jnp.asarray(columns)

@@ -216,7 +216,7 @@ def test_bad_input():
         lp_transform(f, key=0).update(None, state)
     with pytest.raises(ValueError, match="value_fn=loss"):
         lp_transform(key=0).update(None, state, w)
-    with pytest.raises(ValueError, match="mask=jax.tree.map"):
+    with pytest.raises(ValueError, match=r"mask=jax\.tree\.map"):
         lp_transform(f, key=0, mask={"a": True}).init(w)
     with pytest.raises(TypeError, match="`mask` must hold"):
         lp_transform(f, key=0, mask={"a": np.ones(2, bool), "b": False}).init(w)

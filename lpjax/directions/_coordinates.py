@@ -36,9 +36,9 @@ class Coordinates:
             # Axis number d moves nothing: it is the base point of forward differences.
             axes = jnp.arange(N, dtype=jnp.uint32) % jnp.uint32(d + request.centred)
             return Axes(request, axes, jnp.ones(N, request.dtype))
-        axis_key, flip_key = jax.random.split(key)
-        flips = jax.random.rademacher(flip_key, (N,), request.dtype)
-        return Axes(request, _bits.distinct(axis_key, N, d), flips)
+        axis_seed, flip_seed = _bits.seeds(key, 2)
+        flips = _bits.flips(flip_seed, N, request.dtype)
+        return Axes(request, _bits.distinct(axis_seed, N, d), flips)
 
 
 @jax.tree_util.register_dataclass

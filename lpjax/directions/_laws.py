@@ -57,7 +57,7 @@ def signs() -> Directions:
 
 
 def _seeds(key: jax.Array, dtype: np.dtype) -> jax.Array:
-    return jax.random.bits(key, (_generalized_normal.words_per_draw(dtype), 2), jnp.uint32)
+    return _bits.seeds(key, _generalized_normal.words_per_draw(dtype))
 
 
 def _normal(seeds: jax.Array, index: jax.Array, p: float, dtype: np.dtype) -> jax.Array:
@@ -111,7 +111,7 @@ class Product:
 @dataclasses.dataclass(frozen=True)
 class Signs:
     def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
-        return [part.astype(dtype) for part in _bits.signs(key, layout)]
+        return [part.astype(dtype) for part in _bits.signs(_bits.seeds(key, 1)[0], layout)]
 
     def fourth_moment(self, d: int) -> float:
         return d

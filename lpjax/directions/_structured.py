@@ -38,20 +38,20 @@ class Structured:
     @jax.jit(static_argnums=(0, 2))
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
-        choice_key, column_key, row_key = jax.random.split(key, 3)
-        signs = _bits.signs(column_key, request.layout)
+        choice_seed, column_seed, row_seed = _bits.seeds(key, 3)
+        signs = _bits.signs(column_seed, request.layout)
         # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
         flips = jnp.ones(N, request.dtype)
         if request.centred and d >= N:
-            flips = jax.random.rademacher(row_key, (N,), request.dtype)
+            flips = _bits.flips(row_seed, N, request.dtype)
 
         if d >= _HADAMARD_MIN_RATIO * N and not self.always_hartley:
-            rows = _bits.distinct(choice_key, N, 1 << (d - 1).bit_length())
+            rows = _bits.distinct(choice_seed, N, 1 << (d - 1).bit_length())
             return Hadamard(request, signs, flips, rows)
         size = max(N, d)
-        rows = _bits.distinct(choice_key, N, size)
+        rows = _bits.distinct(choice_seed, N, size)
         # Every column but the first sums to zero, so spare rows centre the design at no cost.
-        columns = 1 + _bits.distinct(choice_key, d, N - 1) if d < N else None
+        columns = 1 + _bits.distinct(choice_seed, d, N - 1) if d < N else None
         return Hartley(request, signs, flips, rows, columns, *_turns(rows, size, request.dtype))
 
 
