@@ -1,4 +1,4 @@
-"""Accuracy on sif2jax's unconstrained CUTEst problems with d ≤ 100, at their starting points.
+"""Accuracy on sif2jax's CUTEst problems with d ≤ 100, at their starting points.
 
 Every method sees f as an opaque Python function. The truth is `jax.grad` in float64.
 """
@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     f: Function
     x: np.ndarray
     grad: np.ndarray
+    exact: Function
+    bounds: Any
 
 
 class Outcome(NamedTuple):
@@ -34,25 +36,25 @@ class Outcome(NamedTuple):
     evaluations: int
 
 
-def problems() -> Iterator[Problem]:
-    import sif2jax  # Slow, and turns x64 on.
-
-    for problem in sif2jax.unconstrained_minimisation_problems:
+def problems(collection: Any) -> Iterator[Problem]:
+    for problem in collection:
         if np.size(problem.y0) <= 100:
             f = jax.jit(functools.partial(lambda p, x: p.objective(x, p.args), problem))
-            x = np.asarray(problem.y0, float)
-            grad = np.asarray(jax.jit(jax.grad(f))(x))
-            if grad.any():
-                yield Problem(problem.name, f, x, grad)
+            x, bounds = np.asarray(problem.y0, float), getattr(problem, "bounds", None)
+            if bounds is not None:
+                bounds = tuple(np.asarray(side, float) for side in bounds)
+                x = np.clip(x, *bounds)
+            exact = jax.jit(jax.grad(f))
+            grad = np.asarray(exact(x)) * (1 if bounds is None else bounds[0] < bounds[1])
+            if grad.any() and np.isfinite(grad).all():
+                yield Problem(problem.name, f, x, grad, exact, bounds)
 
 
 def in_float32(problem: Problem) -> Problem:
     """x and f(x) are rounded to float32; the arithmetic between them is the problem's own."""
     x = problem.x.astype(np.float32)
-    grad = np.asarray(jax.jit(jax.grad(problem.f))(x.astype(float)))
-    return Problem(
-        problem.name, lambda x: np.float32(problem.f(np.float32(x).astype(float))), x, grad
-    )
+    grad = np.asarray(problem.exact(x.astype(float)))
+    return problem._replace(f=lambda x: np.float32(problem.f(x.astype(float))), x=x, grad=grad)
 
 
 def with_noise(problem: Problem) -> Problem:
@@ -84,14 +86,13 @@ def numdifftools_gradient(f: Function, x: np.ndarray) -> tuple[Any, Any]:
     return result.estimate, result.error_estimate
 
 
-METHODS = {
+OURS = {
     "lp_grad": lp_grad,
     "lp_grad, adaptive": functools.partial(lp_grad, h="adaptive"),
     "lp_estimate": lp_estimate,
     "lp_estimate, adaptive": functools.partial(lp_estimate, h="adaptive"),
-    "lp_estimate, adaptive, coordinates": functools.partial(
-        lp_estimate, h="adaptive", directions=lpjax.directions.coordinates()
-    ),
+}
+PEERS = {
     "scipy approx_fprime": lambda f, x: (scipy.optimize.approx_fprime(x, f), np.nan),
     "scipy.differentiate": scipy_differentiate,
     "numdifftools": numdifftools_gradient,
@@ -103,22 +104,26 @@ def attempt(method: Callable[..., Any], problem: Problem) -> Outcome:
 
     def counted(x: np.ndarray) -> Any:
         nonlocal evaluations
-        value = np.asarray(problem.f(np.asarray(x)))
+        x = np.asarray(x, problem.x.dtype)
+        assert problem.bounds is None or np.array_equal(x, np.clip(x, *problem.bounds))
+        value = np.asarray(problem.f(x))
         evaluations += 1
         return value
 
-    grad, reported = method(counted, problem.x)
+    grad, reported = method(
+        counted, problem.x, **({"bounds": problem.bounds} if problem.bounds else {})
+    )
     error = np.nan_to_num(relative_error(grad, problem.grad), nan=np.inf)
     norms = np.linalg.norm(np.asarray(reported, float)), np.linalg.norm(problem.grad)
     return Outcome(error, norms[0] / norms[1], evaluations)
 
 
-def report(title: str, cases: list[Problem], tolerance: float) -> None:
+def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str, Any]) -> None:
     outcomes = {
         name: np.array([attempt(method, case) for case in cases]).T
-        for name, method in METHODS.items()
+        for name, method in methods.items()
     }
-    most = outcomes["numdifftools"][2]
+    sizes = np.array([case.x.size for case in cases])
 
     def rows() -> Iterator[list[Any]]:
         for name, (error, reported, count) in outcomes.items():
@@ -127,7 +132,7 @@ def report(title: str, cases: list[Problem], tolerance: float) -> None:
                 name,
                 f"{np.mean(error <= tolerance):.1%}",
                 f"{np.median(error):.1e}",
-                f"{count.sum() / most.sum():.2f} ({np.median(count / most):.2f})",
+                f"{count.sum() / sizes.sum():.1f} ({np.median(count / sizes):.1f})",
                 *(["", ""] if np.isnan(reported).all() else bars),
             ]
 
@@ -135,7 +140,7 @@ def report(title: str, cases: list[Problem], tolerance: float) -> None:
         "method",
         f"within {tolerance:g}",
         "median error",
-        "evaluations ÷ numdifftools: total (median)",
+        "evaluations ÷ d: overall (median)",
         "error ≤ 3 × reported",
         "reported ÷ error, median",
     ]
@@ -151,8 +156,11 @@ def report(title: str, cases: list[Problem], tolerance: float) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_x64", True)
-    cases = list(problems())
-    report("float64", cases, 1e-6)
-    report("float32", list(map(in_float32, cases)), 1e-3)
-    report("Noise of 1e-6 · max(1, |f|)", list(map(with_noise, cases)), 1e-2)
+    import sif2jax  # Slow, and turns x64 on.
+
+    cases = list(problems(sif2jax.unconstrained_minimisation_problems))
+    report("float64", cases, 1e-6, OURS | PEERS)
+    report("float32", list(map(in_float32, cases)), 1e-3, OURS | PEERS)
+    report("Noise of 1e-6 · max(1, \\|f\\|)", list(map(with_noise, cases)), 1e-2, OURS | PEERS)
+    bounded = list(problems(sif2jax.bounded_minimisation_problems))
+    report("With bounds, float64", bounded, 1e-6, OURS)

@@ -28,7 +28,11 @@ _MAX_BATCH = 128
 
 
 def default_batch_size(count: int, d: int) -> int:
-    limit = min(max(_BATCH_ENTRIES // max(d, 1), 1), _MAX_BATCH, count)
+    limit = _BATCH_ENTRIES // max(d, 1)
+    if limit < 8:
+        # On CPU, pairs of long directions beat both singles and fours, until memory matters more.
+        limit = 2 if d <= 2**22 else 1
+    limit = min(limit, _MAX_BATCH, count)
     # A remainder would compile f a second time.
     return next((size for size in range(limit, limit // 2, -1) if count % size == 0), limit)
 

@@ -26,7 +26,7 @@ def test_memory_is_a_few_copies_of_x_whatever_n(p):
     few, many = (
         temporary_bytes(lp_grad(rosenbrock, N=N, p=p), shaped(10**6), key=KEY) for N in (8, 800)
     )
-    assert few < 8 * 4e6 and many < 1.05 * few
+    assert few < 10 * 4e6 and many < 1.05 * few
 
 
 def test_a_step_on_a_hundred_million_parameters():
@@ -45,12 +45,12 @@ def test_two_to_the_31_coordinates_and_no_more():
         jax.eval_shape(grad, shaped(2**16, 2**15 + 1), key=KEY)
 
 
-@pytest.mark.parametrize("size", [46_349, 10**8 + 7, 2**31 - 1, 2**31])
+@pytest.mark.parametrize("size", [46_349, 2**20 - 1, 10**8 + 7, 2**31 - 1, 2**31])
 def test_indices_do_not_overflow(size, dtype):
     rows, columns = (np.asarray(_bits.distinct(seed, 100, size)) for seed in _bits.seeds(KEY, 2))
     assert len(set(rows)) == 100 and size * 0.98 < rows.max() < size
     entries = _structured._cas(
-        *_structured._turns(jnp.asarray(rows), size, dtype), jnp.asarray(columns)
+        *_structured._turns(jnp.asarray(rows), size, dtype), jnp.asarray(columns), size
     )
     angles = 2 * np.pi * (rows.astype(np.int64) * columns % size) / size
     np.testing.assert_allclose(

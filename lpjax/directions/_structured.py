@@ -94,6 +94,10 @@ class Hartley(Design):
     ticks: jax.Array
     remainders: jax.Array
 
+    @property
+    def size(self) -> int:
+        return max(self.request.N, self.request.layout.d)
+
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
         layout = self.request.layout
@@ -104,7 +108,7 @@ class Hartley(Design):
             entry(self.flips, i),
         )
         return [
-            _cas(ticks, remainder, column) * (flip * sign.astype(flip.dtype))
+            _cas(ticks, remainder, column, self.size) * (flip * sign.astype(flip.dtype))
             for column, sign in zip(columns, self.signs, strict=True)
         ]
 
@@ -119,15 +123,15 @@ class Hartley(Design):
 
     def unsigned_sums(self, slopes: jax.Array) -> jax.Array:
         """Vᵀ slopes before the column signs, flat, by one FFT."""
-        size = max(self.request.N, self.request.layout.d)
-        spectrum = jnp.fft.fft(jnp.zeros(size, slopes.dtype).at[self.rows].set(slopes * self.flips))
+        padded = jnp.zeros(self.size, slopes.dtype).at[self.rows].set(slopes * self.flips)
+        spectrum = jnp.fft.fft(padded)
         sums = spectrum.real - spectrum.imag
         return sums if self.columns is None else sums[self.columns]
 
     def unsigned_column(self, k: jax.Array) -> jax.Array:
         """Column k before its sign."""
         column = k.astype(jnp.uint32) if self.columns is None else self.columns[k]
-        return _cas(self.ticks, self.remainders, column) * self.flips
+        return _cas(self.ticks, self.remainders, column, self.size) * self.flips
 
     @property
     def relative_mse(self) -> float:
@@ -151,13 +155,17 @@ def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.
     return ticks, rest.astype(dtype) * (2.0**-32 / size)
 
 
-def _cas(ticks: jax.Array, remainder: jax.Array, column: jax.Array) -> jax.Array:
+def _cas(ticks: jax.Array, remainder: jax.Array, column: jax.Array, size: int) -> jax.Array:
     """cos θ + sin θ = √2 cos(θ − π/4), by a polynomial, which vectorises where `cos` does not."""
     dtype = remainder.dtype
     whole = lax.bitcast_convert_type(ticks * column - jnp.uint32(2**29), jnp.int32)
     turns = whole.astype(dtype) * 2.0**-32 + column.astype(jnp.int32).astype(dtype) * remainder
-    t = 0.25 - jnp.abs(turns - jnp.rint(turns))  # cos(2π turns) = sin(2π t), with |t| ≤ 1/4.
-    series = jnp.zeros_like(t)
-    for n in range(21 if dtype == np.float64 else 11, 0, -2):
-        series = series * (t * t) + (-1) ** (n // 2) * 2**0.5 * math.tau**n / math.factorial(n)
+    if size > 2**20:  # Below that, the remainder barely takes `turns` past a half.
+        turns -= jnp.rint(turns)
+    t = 0.25 - jnp.abs(turns)  # cos(2π turns) = sin(2π t), with |t| ≤ 1/4.
+    powers = range(21 if dtype == np.float64 else 11, 0, -2)
+    taylor = [(-1) ** (n // 2) * 2**0.5 * math.tau**n / math.factorial(n) for n in powers]
+    series = jnp.full_like(t, taylor[0])
+    for coefficient in taylor[1:]:
+        series = series * (t * t) + coefficient
     return t * series
