@@ -36,11 +36,11 @@ class Outcome(NamedTuple):
     evaluations: int
 
 
-def problems(collection: Any) -> Iterator[Problem]:
+def problems(collection: Any, *, bounded: bool = False) -> Iterator[Problem]:
     for problem in collection:
         if np.size(problem.y0) <= 100:
             f = jax.jit(functools.partial(lambda p, x: p.objective(x, p.args), problem))
-            x, bounds = np.asarray(problem.y0, float), getattr(problem, "bounds", None)
+            x, bounds = np.asarray(problem.y0, float), problem.bounds if bounded else None
             if bounds is not None:
                 bounds = tuple(np.asarray(side, float) for side in bounds)
                 x = np.clip(x, *bounds)
@@ -162,5 +162,5 @@ if __name__ == "__main__":
     report("float64", cases, 1e-6, OURS | PEERS)
     report("float32", list(map(in_float32, cases)), 1e-3, OURS | PEERS)
     report("Noise of 1e-6 · max(1, \\|f\\|)", list(map(with_noise, cases)), 1e-2, OURS | PEERS)
-    bounded = list(problems(sif2jax.bounded_minimisation_problems))
+    bounded = list(problems(sif2jax.bounded_minimisation_problems, bounded=True))
     report("With bounds, float64", bounded, 1e-6, OURS)

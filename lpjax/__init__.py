@@ -1,6 +1,6 @@
 """Gradients from function values alone, for JAX."""
 
-from lpjax import dependence, directions, random
+from lpjax import dependence, directions, random, theory
 from lpjax._blackbox import blackbox
 from lpjax._dependent_grad import dependent_grad, scale_by_metric
 from lpjax._differentiable import differentiable
@@ -30,4 +30,5 @@ __all__ = [
     "random",
     "scale_by_metric",
     "stencil",
+    "theory",
 ]

@@ -61,7 +61,7 @@ def blackbox(
     if not callable(fn):
         raise TypeError(f"`fn` must be callable, got {fn!r}. Pass the function, not its value.")
     if hasattr(executor, "get_executor"):
-        executor = executor.get_executor()  # type: ignore[union-attr]
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor, got {executor!r}. Pass e.g. "

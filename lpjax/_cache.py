@@ -3,7 +3,6 @@
 import dis
 import functools
 import hashlib
-import inspect
 import pickle
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -83,7 +82,8 @@ def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     if isinstance(value, functools.partial):
         return recipe(value.func), _all_of((value.args, value.keywords), recipe)
     if isinstance(value, types.FunctionType):
-        bound = inspect.getclosurevars(value).nonlocals
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        bound = {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
         defaults = _all_of((value.__defaults__, value.__kwdefaults__), recipe)
         return recipe(value.__code__), defaults, _unassigned(bound, value, recipe)
     if isinstance(value, types.MethodType):
@@ -92,6 +92,13 @@ def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     if callable(value) and isinstance(value.__call__, types.MethodType):
         return recipe(value.__call__)
     return getattr(value, "__name__", None) if callable(value) else None
+
+
+def _is_filled(cell: types.CellType) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False
 
 
 def _all_of(tree: Any, recipe: Callable[[Any], Any]) -> Any:

@@ -1,8 +1,9 @@
 """Crossing from JAX to NumPy and back."""
 
+import functools
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -26,12 +27,44 @@ def on_host(fn: Callable[[Any], Any], operands: Any, shapes: Callable[[], Any]) 
         return fn(jax.tree.unflatten(treedef, constants))
     expected = shapes()
 
-    def callback(received: dict[int, Any]) -> Any:
-        filled = (np.asarray(received[n]) if n in received else c for n, c in enumerate(constants))
-        return _conformed(fn(jax.tree.unflatten(treedef, filled)), expected)
+    def callback(words: dict[int, Any]) -> Any:
+        received = jax.tree.map(lambda a, like: _unpacked(np.array(a), like), words, sent)
+        result = fn(
+            jax.tree.unflatten(treedef, [received.get(n, a) for n, a in enumerate(constants)])
+        )
+        return jax.tree.map(_packed, _conformed(result, expected))
 
+    sent = shapes_of(traced)
+    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, _packed), expected)
     # `pure_callback` would merge equal calls, which is wrong for a noisy function.
-    return io_callback(callback, expected, traced)
+    words = io_callback(callback, packed_shapes, jax.tree.map(_packed, _underivable(traced)))
+    return jax.tree.map(_unpacked, words, expected)
+
+
+def _is_wide(array: Any) -> bool:
+    return array.dtype in (np.float64, np.complex128, np.int64, np.uint64)
+
+
+def _packed(array: Any) -> Any:
+    """64-bit numbers as words: the callback's thread may have x64 off, and would round them."""
+    return array[..., None].view(np.uint32) if _is_wide(array) else array
+
+
+def _unpacked(words: Any, like: jax.ShapeDtypeStruct) -> Any:
+    return words.view(like.dtype)[..., 0] if _is_wide(like) else words
+
+
+@jax.custom_jvp
+def _underivable(operands: Any) -> Any:
+    return operands
+
+
+@_underivable.defjvp
+def _(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "Autodiff cannot see into a blackbox. Use `lp_grad(f)` in place of `jax.grad(f)`, or "
+        "give it a derivative rule with `differentiable(f)`."
+    )
 
 
 def _conformed(result: Any, expected: Any) -> Any:

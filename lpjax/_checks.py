@@ -1,6 +1,8 @@
 """Validation shared by the public entry points."""
 
 import numbers
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,30 @@ def is_traced(tree: Any) -> bool:
 def known_true(condition: Any) -> bool:
     """Whether any entry of `condition` is true now; a traced condition is not known to be."""
     return not is_traced(condition) and bool(np.any(np.asarray(condition)))
+
+
+def warn_if_any(count: jax.Array, message: Callable[[int], str]) -> None:
+    """Warns if `count` is not zero: now, or when the traced program runs."""
+
+    def warn(count: Any) -> None:
+        if count:
+            warnings.warn(message(int(count)), RuntimeWarning, stacklevel=2)
+
+    if is_traced(count):
+        jax.debug.callback(warn, _worst_of_batch(count))
+    else:
+        warn(count)
+
+
+@jax.custom_batching.custom_vmap
+def _worst_of_batch(count: jax.Array) -> jax.Array:
+    """Under `vmap`, a callback would otherwise be compiled once for each member of the batch."""
+    return count
+
+
+@_worst_of_batch.def_vmap
+def _(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
+    return _worst_of_batch(jnp.max(count, initial=0)), False
 
 
 def positive_int(name: str, value: Any) -> int:

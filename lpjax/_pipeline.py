@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,7 +12,7 @@ from lpjax._adaptive import adaptive_step
 from lpjax._arguments import Call, is_inexact
 from lpjax._blackbox import Blackbox
 from lpjax._box import Box
-from lpjax._checks import is_traced, known_true
+from lpjax._checks import known_true, warn_if_any
 from lpjax._evaluate import JaxObjective
 from lpjax._host import HostObjective
 from lpjax._layout import Vector, any_true
@@ -191,17 +190,8 @@ def report_trouble(plan: Plan, measurement: Measurement) -> None:
             "leaf's own dtype. Pass a larger `h`, leave it out, or use float64."
         )
     if plan.objective.settings.drop:
-        warn = functools.partial(_warn_if_dropped, N=plan.design.request.N)
-        if is_traced(measurement.dropped):
-            jax.debug.callback(warn, measurement.dropped)
-        else:
-            warn(measurement.dropped)
-
-
-def _warn_if_dropped(dropped: Any, N: int) -> None:
-    if count := int(dropped):
-        message = f"{count} of {N} directions failed and were dropped: the estimate is incomplete."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        rest = f"of {plan.design.request.N} directions failed and were dropped"
+        warn_if_any(measurement.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
 
 
 def derivative(plan: Plan, slopes: jax.Array, guess: Any = None) -> Any:

@@ -16,6 +16,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
+_QUIET_SECONDS = 2
+
 
 class Task(NamedTuple):
     """One call of the function, covering the points with these numbers."""
@@ -123,7 +125,9 @@ def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable
     if tqdm is None:
         yield lambda _: None
         return
-    with tqdm(total=total, desc=label, unit="eval", delay=0 if show else 2, leave=False) as bar:
+    with tqdm(
+        total=total, desc=label, unit="eval", delay=0 if show else _QUIET_SECONDS, leave=False
+    ) as bar:
         yield bar.update
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import rosen, rosen_der
 from support import Logged, point, relative_error
 
 import lpjax
-from lpjax import _host, blackbox, lp_estimate, lp_grad, lp_jacobian
+from lpjax import _host, _runner, blackbox, lp_estimate, lp_grad, lp_jacobian
 
 X = np.random.default_rng(0).uniform(-1, 1, 4)
 TRANSFORMS = {
@@ -54,6 +54,17 @@ def test_float64_accuracy_with_x64_off(options):
     allowed = 1e-5 if options.get("L") == 1 else 1e-6
     assert grad.dtype == np.float32
     assert relative_error(grad, rosen_der(np.asarray(x, float))) < allowed
+
+
+def test_float64_survives_a_callback_in_another_thread(x64):
+    x = point(200)  # Large enough for XLA to leave the calling thread, to which x64 is local.
+    assert relative_error(jax.jit(lp_grad(blackbox(rosen)))(x), rosen_der(np.asarray(x))) < 1e-8
+
+
+def test_autodiff_is_refused(dtype):
+    for f in blackbox(np.sin), lp_grad(blackbox(np.sin)):
+        with pytest.raises(TypeError, match="differentiable"):
+            jax.grad(f)(1.0)
 
 
 def test_numpy_in_numpy_out_and_x64_stays_off():
@@ -193,12 +204,14 @@ def test_dropping_is_reported_with_an_honest_error():
 
 @pytest.mark.parametrize(
     ("progress", "terminal", "shown"),
-    [(True, False, True), (None, False, False), (False, True, False)],
+    [(True, False, True), (None, False, False), (None, True, True), (False, True, False)],
 )
 def test_progress(progress, terminal, shown, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(_runner, "_QUIET_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     lp_grad(blackbox(rosen, progress=progress))(X)
     assert ("rosen" in stream.getvalue() and "/8" in stream.getvalue()) == shown
 

@@ -116,3 +116,12 @@ def test_a_cache_in_format_1_is_read():
 def test_an_argument_without_identity_is_refused():
     with pytest.raises(TypeError, match="`cache` cannot identify"):
         blackbox(lambda x, lock: 0.0, cache={})(X, threading.Lock())
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="bytecode differs between Pythons")
+def test_the_identity_in_format_1():
+    cache = {}
+    blackbox(closure(8), cache=cache)(X)
+    assert next(iter(cache)).startswith(
+        "lpjax-1:test_cache.closure.<locals>.<lambda>@a4e622cd1e7cbcbe:"
+    )

@@ -44,7 +44,7 @@ def from_function(
             or else uses d − 1. Variables bound by k exact relations need only d − 1 − k.
         rank: The rank of J, if it is known. A point at which J does not clearly have that rank is
             then an error. None counts the singular values that stand above rounding noise; in
-            float32, a call outside `jax.jit` warns if that is fewer than z allows.
+            float32, it warns if that is fewer than z allows.
 
     Example:
         >>> import numpy as np

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
+from lpjax._checks import is_traced, warn_if_any
 from lpjax.dependence._parameters import nan_unless, real_array
 
 # What a point must satisfy, most basic first: the error to report, and a flag that is true where
@@ -117,8 +116,9 @@ class Model(abc.ABC):
             for message, flags in failed.items():
                 if not isinstance(message, Doubt):
                     raise ValueError(_explain(message, np.asarray(flags), np.asarray(vectors[0])))
-            for message in failed:
-                warnings.warn(f"{message}.", RuntimeWarning, stacklevel=3)
+        for message, flags in checks.items():
+            if isinstance(message, Doubt):
+                warn_if_any(jnp.sum(~flags), functools.partial(lambda text, _: f"{text}.", message))
         return result
 
 

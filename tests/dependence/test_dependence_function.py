@@ -160,6 +160,9 @@ def test_a_rank_lost_in_float32_is_reported():
     model = dep.from_function(share, inverse=share_inverse)
     with pytest.warns(RuntimeWarning, match="singular to float32"):
         assert error(model.solve([0.5, 0.5], [8.0, 0.0]), [1, -1]) < 1e-5
+    with pytest.warns(RuntimeWarning, match="singular to float32"):
+        jax.jit(jax.vmap(model.solve))(np.array([[0.5, 0.4], [0.5, 0.5]]), np.ones((2, 2)))
+        jax.effects_barrier()
     with warnings.catch_warnings(action="error"):
         model.solve([0.5, 0.4], [8.0, 0.0])
 

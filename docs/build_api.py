@@ -1,0 +1,72 @@
+"""Writes api.md from the docstrings of everything public."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import lpjax
+
+PAGE = Path(__file__).with_name("api.md")
+
+
+def signature(function: Any) -> str:
+    """Without annotations, and with shared options left as `**options`."""
+    found = inspect.signature(function)
+    parameters = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    own = [p for p in parameters if p.name not in lpjax.Options.__annotations__]
+    if len(parameters) - len(own) == len(lpjax.Options.__annotations__):
+        parameters = [*own, inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)]
+    text = str(inspect.Signature([p for p in parameters if p.name != "self"]))
+    return re.sub(r"<(?:function|class) '?(\w+)[^>]*>", r"\1", text)
+
+
+def markdown(docstring: str) -> str:
+    def section(match: re.Match) -> str:
+        title, body = match[1], textwrap.dedent(match[2]).strip()
+        if title.startswith("Example"):
+            return f"```pycon\n{body}\n```\n\n"
+        if title in ("Args", "Attributes"):
+            body = re.sub(r"^(\S+):", r"- `\1`:", body, flags=re.M).replace("\n    ", "\n  ")
+        return f"**{title}**\n\n{body}\n\n"
+
+    sections = r"^(\w+):\n((?:    .*\n|\n)+)"
+    return re.sub(sections, section, docstring + "\n", flags=re.M).strip()
+
+
+def entry(name: str, value: Any) -> Iterator[str]:
+    yield f"### `{name}`"
+    if not inspect.isclass(value):
+        yield f"`{name.rpartition('.')[2]}{signature(value)}`"
+    yield markdown(inspect.getdoc(value) or "")
+    for member, attribute in vars(value).items() if inspect.isclass(value) else ():
+        is_method = inspect.isfunction(attribute)
+        if (
+            member[0] != "_"
+            and (is_method or isinstance(attribute, property))
+            and attribute.__doc__
+        ):
+            yield f"#### `.{member}{signature(attribute) if is_method else ''}`"
+            yield markdown(inspect.getdoc(attribute) or "")
+
+
+def chapter(module: ModuleType) -> Iterator[str]:
+    yield f"## {module.__name__}\n\n{markdown(inspect.getdoc(module) or '')}"
+    members = [(name, getattr(module, name)) for name in module.__all__]
+    for name, value in sorted(members, key=lambda member: inspect.isclass(member[1])):
+        if not inspect.ismodule(value):
+            yield from entry(f"{module.__name__}.{name}", value)
+
+
+def page() -> str:
+    modules = [lpjax, lpjax.directions, lpjax.dependence, lpjax.random, lpjax.theory]
+    contents = " · ".join(f"[{m.__name__}](#{m.__name__.replace('.', '')})" for m in modules)
+    header = ["# API reference", "Built from the docstrings by `make docs`.", contents]
+    return "\n\n".join(header + [part for module in modules for part in chapter(module)]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

@@ -1,0 +1,50 @@
+"""Every example in the manual runs, and prints what the manual shows."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+by_name = lambda path: path.name
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
+def test_notebook_runs_and_is_stored_with_its_plots(path, tmp_path):
+    def plots(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = plots(notebook)
+    assert plots(nbclient.execute(notebook, cwd=tmp_path, timeout=300)) == stored > 0
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("path", [p for p in PAGES if "```python" in PAGES[p]], ids=by_name)
+def test_examples(path, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    blocks = re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", PAGES[path], re.S)
+    for code, shown in blocks:
+        exec(compile(code, path.name, "exec"), namespace)
+        assert capsys.readouterr().out == shown
+
+
+def test_links_lead_somewhere():
+    for path, text in PAGES.items():
+        for target in re.findall(
+            r"\]\(([^)#\s]+)[^)\s]*\)", re.sub(r"```.*?```", "", text, flags=re.S)
+        ):
+            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+
+
+def test_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
+    assert page == PAGES[ROOT / "docs" / "api.md"], "Run `make docs`."
