@@ -175,6 +175,9 @@ def _advance(model: _Model, noise: Noise, search: _Search, fit: Fit, spent: jax.
     shortfall = 1 / (signal * jnp.maximum(3 * usual ** (model.degree - 1), attainable))
     flat = signal < _VISIBLE
     lengthen = fit.finite & search.may_grow & (top < _VISIBLE) & (shortfall > 1)
+    # Nor once it is visibly bent: on a longer one, a bounded f could alias and look smooth.
+    bend = jnp.max(above_noise[:, 1:], axis=(1, 2))
+    lengthen &= (bend < _VISIBLE) | (3 * bend < signal)
     lengthen &= ~flat | (length < _FLAT_LENGTH)
     longer = length * jnp.maximum(jnp.minimum(3 * shortfall, 0.3 / usual), 4)
     longer = jnp.where(flat, jnp.minimum(longer, _FLAT_LENGTH), longer)

@@ -133,8 +133,9 @@ class _Application:
         settings = dataclasses.replace(self.settings, h=h, sigma=sigma, bounds=bounds)
         call = self._call(args, kwargs, slots, selected)
         plan = _pipeline.prepare(call, settings, key, with_value=True)
-        measurement = _pipeline.recombine(plan, _pipeline.measure(plan)[0])
-        _pipeline.report_trouble(plan, measurement)
+        slopes, _ = _pipeline.measure(plan)
+        measurement = _pipeline.recombine(plan, slopes)
+        _pipeline.report_trouble(plan, slopes, measurement)
         output, aux = plan.result
         return _as_floats(output), aux, measurement.rows
 

@@ -11,6 +11,7 @@ from jax import lax
 
 from lpjax import _box, _devices, _keys, _loops, _values
 from lpjax._arguments import Call
+from lpjax._checks import is_traced
 from lpjax._layout import Vector
 from lpjax._objective import Centre, Lines, Objective, coarsest_eps
 from lpjax._options import Settings
@@ -94,6 +95,11 @@ class JaxObjective(Objective):
             results, lines_run = _devices.divided(self.settings.mesh, mapped, count, inputs)
             return results, jnp.int32(lines_run * len(nodes))
 
+        if active is not None and not self._traceable and not is_traced(active):
+            # One point at a time, finished lines can be skipped; any result fills their place.
+            ran = {i: along_line(jnp.int32(i)) for i in np.flatnonzero(active).tolist() or [0]}
+            results = (ran.get(i, ran[min(ran)]) for i in range(count))
+            return jax.tree.map(lambda *a: jnp.stack(a), *results), jnp.int32(len(ran) * len(nodes))
         if active is None or not _loops.is_staging():
             return along_all()
         shapes = jax.eval_shape(along_all)

@@ -49,7 +49,7 @@ def measure_noise(
             search, *_RULER.fit(objective, centre, lambda _: offset, search.pending[None])
         )
 
-    search = _start(centre.values, wanted, objective.eps, call.dtype)
+    search = _start(centre.values, jnp.asarray(wanted), objective.eps, call.dtype)
     search = _loops.refine(try_line, search, ROUNDS, lambda search: search.pending)
     return search.noise, search.spent
 

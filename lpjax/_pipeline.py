@@ -182,13 +182,16 @@ def _unscaled(part: jax.Array, step: jax.Array) -> jax.Array:
     return jnp.where(step > 0, part / jnp.where(step > 0, step, 1), jnp.nan)
 
 
-def report_trouble(plan: Plan, measurement: Measurement) -> None:
+def report_trouble(plan: Plan, slopes: jax.Array, measurement: Measurement) -> None:
     """Raises or warns, for fronts that return no status."""
     if known_true(plan.rounded_away):
         raise ValueError(
             f"The step h·σ rounds away: x + h·σ equals x in {plan.objective.call.dtype} or the "
             "leaf's own dtype. Pass a larger `h`, leave it out, or use float64."
         )
+    if _step.is_below_resolution(plan.objective):
+        message = "All differences are zero, and h·σ is too small for f's dtype. Pass a larger `h`."
+        warn_if_any(jnp.sum(jnp.all(slopes == 0)), lambda _: message)
     if plan.objective.settings.drop:
         rest = f"of {plan.design.request.N} directions failed and were dropped"
         warn_if_any(measurement.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
@@ -197,5 +200,5 @@ def report_trouble(plan: Plan, measurement: Measurement) -> None:
 def derivative(plan: Plan, slopes: jax.Array, guess: Any = None) -> Any:
     """The gradient or Jacobian, in the structure that JAX gives it."""
     measurement = recombine(plan, slopes, guess)
-    report_trouble(plan, measurement)
+    report_trouble(plan, slopes, measurement)
     return plan.objective.call.as_jacobian(measurement.rows, plan.objective.output)

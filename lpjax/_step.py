@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lpjax._checks import is_traced
 from lpjax._layout import Vector
 from lpjax._objective import Objective
 
@@ -49,3 +50,13 @@ def given_step(objective: Objective, stride: float) -> Vector:
         return default if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), default.shape)
 
     return list(map(step, given, defaults))
+
+
+def is_below_resolution(objective: Objective) -> bool:
+    """Whether the given steps, which can still move a small x, would not move an f of size 1."""
+    settings = objective.settings
+    steps = jax.tree.leaves(settings.h)
+    if settings.adaptive or not steps or is_traced((steps, settings.sigma)):
+        return False
+    longest = max(np.max(np.asarray(h, float), initial=0) for h in steps)
+    return bool(longest * np.asarray(settings.sigma, float) < objective.eps)

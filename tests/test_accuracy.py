@@ -117,6 +117,12 @@ def test_a_step_that_rounds_away_is_never_a_zero():
     assert np.isnan(jax.jit(lp_grad(jnp.sin, h=1e-3))(jnp.bfloat16(1)))
 
 
+def test_the_papers_step_in_float32_is_not_a_silent_zero():
+    with pytest.warns(RuntimeWarning, match="too small"):
+        jax.jit(lp_grad(rosenbrock, h=1e-4, sigma=1e-6))(jnp.zeros(3))
+        jax.effects_barrier()
+
+
 def test_shared_noise_cancels():
     x = point(3)
     grad = lp_grad(lambda x, key: x @ x + jax.random.normal(key))(x, key=KEY)

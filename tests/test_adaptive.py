@@ -77,6 +77,21 @@ def test_shot_noise():
     assert np.median(estimates.noise) == pytest.approx(0.03, rel=0.2)
 
 
+def test_a_noisy_periodic_function_is_not_aliased():
+    rng, angles = np.random.default_rng(0), jnp.linspace(0, 8, 200)
+    f = blackbox(lambda x: np.cos(x) + 0.1 * rng.normal())
+    found = jax.jit(jax.vmap(lp_estimate(f, h="adaptive")))(angles)
+    assert np.mean(np.abs(found.grad + jnp.sin(angles)) < 3 * found.error) > 0.94
+
+
+def test_outside_jit_with_branches_and_under_autodiff():
+    fn = Logged(lambda x: np.log(x[0]) + x[1] ** 2 if x[0] > 0 else np.float32(np.nan))
+    estimate = lp_estimate(lambda x: fn(np.asarray(x)), h="adaptive")(jnp.array([2.6e-6, 5]))
+    np.testing.assert_allclose(estimate.grad, [1 / 2.6e-6, 10], rtol=1e-2)
+    assert estimate.evaluations == len(fn.points)
+    assert jax.grad(lp_grad(jnp.sin, h="adaptive"))(1.0) == pytest.approx(-np.sin(1), rel=1e-3)
+
+
 def test_jax_functions_under_jit_and_vmap(dtype):
     f = lambda x: jnp.log(x[0]) + x[1] ** 2
     xs = jnp.array([[2.6e-6, 5], [1.0, -3], [1e5, 0.1]])
