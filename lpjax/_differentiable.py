@@ -46,7 +46,7 @@ def differentiable(
     Example:
         >>> import jax, jax.numpy as jnp, lpjax
         >>> staircase = lpjax.differentiable(jnp.floor, h=1.0)
-        >>> print(staircase(2.5), jax.grad(lambda x: 3 * staircase(x))(2.5).round(3))
+        >>> print(f"{staircase(2.5)} {jax.grad(lambda x: 3 * staircase(x))(2.5):.1f}")
         2.0 3.0
     """
     _front.check_signature(f, 0 if argnums is None else argnums)

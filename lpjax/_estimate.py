@@ -16,7 +16,7 @@ from lpjax._noise import measure_noise
 from lpjax._options import Options, Settings, lists_options, settle
 from lpjax._pipeline import Measurement
 from lpjax._slopes import Rule
-from lpjax._status import Status
+from lpjax._status import Status, first_that_holds
 from lpjax.directions import Design
 
 # The second step, relative to the first: shorter, to stay in f's domain, and irrational, so that
@@ -156,4 +156,4 @@ def _assess(
         "all differences zero": jnp.all(slopes == 0),
         "not sparse": jnp.any(result.not_sparse),
     }
-    return list(map(total, range(len(step)))), Status.first(conditions)
+    return list(map(total, range(len(step)))), first_that_holds(conditions)

@@ -23,7 +23,9 @@ MESSAGES = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Status:
-    """The first of these that applies. Compare it with a message, also under `jit`, or print it.
+    """How an estimate went. Print it, or compare it with a message, also under `jit`.
+
+    It is the first of these that applies:
 
     - `"step rounded away"`: some coordinate cannot move by so little; its entry is NaN.
     - `"non-finite"`: f was NaN or infinite, or x is outside the bounds; the gradient is NaN.
@@ -37,11 +39,6 @@ class Status:
     """
 
     code: jax.Array
-
-    @classmethod
-    def first(cls, conditions: dict[str, Any]) -> "Status":
-        codes = [jnp.int32(MESSAGES.index(message)) for message in conditions]
-        return cls(jnp.select([jnp.asarray(c, bool) for c in conditions.values()], codes))
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):
@@ -63,3 +60,8 @@ class Status:
 
     def __repr__(self) -> str:
         return f"Status({self})"
+
+
+def first_that_holds(conditions: dict[str, Any]) -> Status:
+    codes = [jnp.int32(MESSAGES.index(message)) for message in conditions]
+    return Status(jnp.select([jnp.asarray(c, bool) for c in conditions.values()], codes))

@@ -30,13 +30,12 @@ def default_step(objective: Objective, stride: float) -> Vector:
     The balance moves with d by a power from −1/2, if f couples all coordinates, to 1/6, if it
     is a sum over them. The middle is taken, but only so far: in huge sums rounding dominates.
 
-    An f that varies on a finer scale than assumed costs quadratically, a coarser one only
-    linearly. float64 has digits to spare, so it gives up half of one to err on the short side.
+    Too long a step costs quadratically, too short a one only linearly. float64 has digits to
+    spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
     """
     call, order = objective.call, objective.settings.stencil.order
-    shrink = max(max(call.layout.d, 1) ** (-1 / 6), 0.4) if stride == 1 else 1 / stride
-    if objective.eps == np.finfo(np.float64).eps:
-        shrink /= 4
+    power, least = (-1, 0.1) if objective.eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
+    shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
     return units(call.x, call.dtype, objective.eps ** (1 / (order + 1)) * shrink)
 
 

@@ -1,8 +1,17 @@
+import gc
+import os
+
 import jax
 import jax.numpy as jnp
 import pytest
 
+# The suite's time goes on compiling, which these halve. `XLA_FLAGS= make test` uses XLA's defaults.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+)
 jax.config.update("jax_num_cpu_devices", 4)
+# JAX's caches hold millions of live objects, which each collection would walk again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)
@@ -14,14 +23,20 @@ def strict_promotion(request):
         yield
 
 
+def with_x64(enabled):
+    # Set globally, as users do: the context manager does not reach callbacks in other threads.
+    jax.config.update("jax_enable_x64", enabled)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
-        yield
+    yield from with_x64(True)
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Each precision as a user meets it: float32 with x64 off, float64 with it on."""
-    with jax.enable_x64(request.param == "float64"):
+    for _ in with_x64(request.param == "float64"):
         yield jnp.dtype(request.param)

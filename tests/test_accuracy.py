@@ -109,6 +109,7 @@ def test_a_step_of_few_ulps_is_accounted_for():
     assert jax.jit(lp_grad(lambda x: x - 3000, h=1e-3))(3000.0) == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:All differences")
 def test_a_step_that_rounds_away_is_never_a_zero():
     grad, x = lp_grad(jnp.sum, h=1e-10), jnp.array([0.0, 1.0])
     with pytest.raises(ValueError, match="rounds away"):

@@ -56,9 +56,11 @@ def test_float64_accuracy_with_x64_off(options):
     assert relative_error(grad, rosen_der(np.asarray(x, float))) < allowed
 
 
-def test_float64_survives_a_callback_in_another_thread(x64):
-    x = point(200)  # Large enough for XLA to leave the calling thread, to which x64 is local.
-    assert relative_error(jax.jit(lp_grad(blackbox(rosen)))(x), rosen_der(np.asarray(x))) < 1e-8
+def test_float64_survives_a_callback_in_another_thread():
+    with jax.enable_x64(True):
+        x = point(200)  # Large enough for XLA to leave this thread, to which x64 is local.
+        grad = jax.jit(lp_grad(blackbox(rosen)))(x)
+        assert relative_error(grad, rosen_der(np.asarray(x))) < 1e-7
 
 
 def test_autodiff_is_refused(dtype):

@@ -21,8 +21,8 @@ def coordinates() -> Directions:
         >>> import jax.numpy as jnp, lpjax
         >>> axes = lpjax.directions.coordinates()
         >>> forward = lpjax.lp_grad(lambda x: x @ x, directions=axes, L=1, h=1.0, sigma=4**-0.5)
-        >>> print(forward(jnp.arange(4.0)).round(3))
-        [1. 3. 5. 7.]
+        >>> [round(entry, 3) for entry in forward(jnp.arange(4.0)).tolist()]
+        [1.0, 3.0, 5.0, 7.0]
     """
     return Coordinates()
 

@@ -1,7 +1,5 @@
 """Explicit dependency functions and high-precision answers, independent of the code under test."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -12,24 +10,8 @@ MEAN = np.array([0.5, -1.0, 2.0])
 CORR = np.array([[1.0, 0.5, -0.3], [0.5, 1.0, 0.2], [-0.3, 0.2, 1.0]])
 
 
-@functools.cache
-def _quick_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # XLA's option names are not stable
-        return None
-    return options
-
-
-def quick_jit(fn):
-    """`jax.jit` at a quarter of the compile time, which is nearly all that these tests cost."""
-    compiled = functools.cache(lambda: jax.jit(fn, compiler_options=_quick_options()))
-    return lambda *args, **kwargs: compiled()(*args, **kwargs)
-
-
-_jacobian = quick_jit(lambda model, x: model.jacobian(x))
-_solve = quick_jit(lambda model, x, g: model.solve(x, g))
+_jacobian = jax.jit(lambda model, x: model.jacobian(x))
+_solve = jax.jit(lambda model, x, g: model.solve(x, g))
 
 
 def jacobian_of(model, x):

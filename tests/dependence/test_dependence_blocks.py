@@ -51,6 +51,7 @@ def test_scattered_blocks_of_one_kind_keep_their_own_parameters(dtype):
     )
 
 
+@pytest.mark.filterwarnings("ignore:J is singular")
 def test_each_block_has_its_own_rank():
     def r(j, x_j, z):
         return (1 - x_j) * z

@@ -14,7 +14,6 @@ from dependence_cases import (
     error,
     jacobian_of,
     others,
-    quick_jit,
     solve_with,
     stick_breaking,
     tolerance,
@@ -35,9 +34,7 @@ def dirichlet_jacobian(x):
 
 def test_solver_on_clayton_draws(dtype):
     draws = clayton_draws(2.0, 4, 200).astype(dtype)
-    jacobians = quick_jit(jax.vmap(dep.from_function(clayton_r(2.0), domain=(0, 1)).jacobian))(
-        draws
-    )
+    jacobians = jax.jit(jax.vmap(dep.from_function(clayton_r(2.0), domain=(0, 1)).jacobian))(draws)
     for jacobian, u in zip(np.asarray(jacobians), draws.astype(float), strict=True):
         assert error(jacobian, np.outer(u * (1 - u**2), 1 / u) + np.diag(u**2)) < tolerance(dtype)
 
@@ -52,10 +49,11 @@ def test_solver_on_clayton_draws(dtype):
     ids=["free", "simplex", "simplex with a redundant latent"],
     indirect=["dtype"],
 )
+@pytest.mark.filterwarnings("ignore:J is singular")
 def test_solver_on_dirichlet_draws(r, options, rank, dtype):
     draws = np.random.default_rng(0).dirichlet([2, 3, 1.5, 1, 2][: rank + 1], 200)[:, :4]
     g = np.array([1.0, -2.0, 3.0, 0.5])
-    solutions = quick_jit(jax.vmap(dep.from_function(r, **options).solve, (0, None)))(draws, g)
+    solutions = jax.jit(jax.vmap(dep.from_function(r, **options).solve, (0, None)))(draws, g)
     for solution, x in zip(np.asarray(solutions), draws, strict=True):
         inverse = np.linalg.pinv(dirichlet_jacobian(x), rtol=1e-10)
         assert error(solution, inverse @ inverse.T @ g) < 10 * tolerance(dtype)
@@ -80,7 +78,7 @@ def linear_r(cov):
     return lambda j, x_j, z: others(jnp.asarray(cov)[:, j], j) / jnp.asarray(cov)[j, j] * x_j + z
 
 
-@quick_jit
+@jax.jit
 def linear_solve(cov, x, g):
     r = linear_r(cov)
     inverse = lambda j, x: others(x, j) - r(j, x[j], 0.0)
@@ -108,6 +106,7 @@ def test_one_way_link_across_units_is_not_mistaken_for_singular():
     assert error(solve_with(model, [1.0, 3e6], [1.0, 2.0]), inverse @ inverse.T @ [1, 2]) < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:J is singular")
 def test_deterministic_relation_with_an_unused_z():
     model = dep.from_function(lambda j, x_j, z: x_j**3 if j == 0 else jnp.cbrt(x_j))
     assert (
@@ -128,7 +127,7 @@ def test_first_and_second_derivatives_pass_through_the_solve(x64):
         return dep.from_function(r, domain=(0, 1)).jacobian(jnp.stack([0.2, t]))[1, 0]
 
     truth = lambda t: -(t**2) / (1 - 0.2 * t)
-    derivatives = lambda fn: quick_jit(lambda t: jax.jvp(jax.grad(fn), (t,), (1.0,)))(0.5)
+    derivatives = lambda fn: jax.jit(lambda t: jax.jvp(jax.grad(fn), (t,), (1.0,)))(0.5)
     assert error(derivatives(entry), derivatives(truth)) < 1e-9
 
 
@@ -145,7 +144,7 @@ def test_r_may_close_over_a_tracer_without_leaking_it():
         return dep.from_function(lambda j, x_j, z: t * x_j, latent_dim=0).jacobian([0.0, 0.0])
 
     with jax.checking_leaks():
-        assert quick_jit(jacobian)(0.5)[0, 1] == 0.5
+        assert jax.jit(jacobian)(0.5)[0, 1] == 0.5
 
 
 def share(j, x_j, z):

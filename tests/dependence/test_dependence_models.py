@@ -19,7 +19,6 @@ from dependence_cases import (
     exact_solve,
     jacobian_from,
     jacobian_of,
-    quick_jit,
     solve_with,
     stick_breaking,
     tolerance,
@@ -51,7 +50,7 @@ MODELS = {
 def test_tabulated_values(name, dtype):
     case, model = EXPECTED[name], MODELS[name]
     jacobian = np.array(case["J"])
-    everything = quick_jit(lambda x, g: (model.jacobian(x), model.metric(x), model.solve(x, g)))
+    everything = jax.jit(lambda x, g: (model.jacobian(x), model.metric(x), model.solve(x, g)))
     matrix, metric, solution = everything(case["x"], case["nabla_f"])
     assert error(matrix, jacobian) < tolerance(dtype)
     assert error(metric, jacobian.T @ jacobian) < tolerance(dtype)
@@ -93,7 +92,7 @@ def exponential_clayton_r(j, x_j, z):
     ],
 )
 def test_closed_form_is_the_derivative_of_an_explicit_r(model, r, x_j, z, x64):
-    generate = quick_jit(lambda x_j, z: [jacobian_from(r, j, x_j, z) for j in range(3)])
+    generate = jax.jit(lambda x_j, z: [jacobian_from(r, j, x_j, z) for j in range(3)])
     for j, (x, column) in enumerate(generate(x_j, np.array(z))):
         assert error(jacobian_of(model, x)[:, j], column) < 1e-12
 
@@ -109,7 +108,7 @@ HARD = {
 }
 
 
-@quick_jit
+@jax.jit
 def traced_gaussian_solve(cov, g):
     return dep.gaussian(cov).solve(g, g)
 
@@ -229,14 +228,14 @@ BUILDERS = {
 def test_traced_parameters_under_jit_vmap_and_grad(name, x64):
     x, g, ts = np.array([0.3, 0.6]), np.array([1.0, 2.0]), np.array([0.25, 0.5])
     fn = lambda t: BUILDERS[name](t).solve(x + t / 10, g)[0]
-    values, slopes = quick_jit(jax.vmap(jax.value_and_grad(fn)))(ts)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(fn)))(ts)
     host = lambda t: solve_with(BUILDERS[name](t), x + t / 10, g)[0]
     assert error(values, [host(t) for t in ts]) < 1e-12
     assert error(slopes, [(host(t + 1e-6) - host(t - 1e-6)) / 2e-6 for t in ts]) < 1e-7
 
 
 def test_bad_traced_parameters_give_nan():
-    @quick_jit
+    @jax.jit
     def solve(cov, df, theta):
         models = dep.gaussian(cov), dep.student_t(df, 0.0, np.eye(2)), dep.clayton(theta)
         return [model.solve([0.3, 0.6], [1.0, 2.0]) for model in models]
@@ -294,7 +293,7 @@ def test_outside_the_support(model, x, message):
 
 
 def test_only_the_bad_point_of_a_batch_is_nan():
-    jacobians = quick_jit(jax.vmap(dep.dirichlet().jacobian))(np.array([[0.2, 0.5], [0.7, 0.5]]))
+    jacobians = jax.jit(jax.vmap(dep.dirichlet().jacobian))(np.array([[0.2, 0.5], [0.7, 0.5]]))
     assert np.isfinite(jacobians[0]).all() and np.isnan(jacobians[1]).all()
 
 

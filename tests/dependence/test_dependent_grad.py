@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from dependence_cases import COV, autoregressive, error, others, quick_jit
+from dependence_cases import COV, autoregressive, error, others
 
 import lpjax
 from lpjax import dependence as dep
@@ -32,19 +32,19 @@ ROSENBROCK = np.array([-12, 2, -2, -2, -2, -2, -2, 6, -34, 28]) / 9
 
 def test_correlated_rosenbrock_exactly(dtype):
     grad = exact_grad(rosenbrock, dep.gaussian(autoregressive(0.5, 10)))
-    assert error(quick_jit(grad)(np.zeros(10)), ROSENBROCK) < 1e-6
+    assert error(jax.jit(grad)(np.zeros(10)), ROSENBROCK) < 1e-6
 
 
 def test_correlated_rosenbrock_from_function_values(x64):
     grad = lpjax.dependent_grad(rosenbrock, dep.gaussian(autoregressive(0.5, 10)))
-    estimate = quick_jit(grad)(np.zeros(10))
+    estimate = jax.jit(grad)(np.zeros(10))
     np.testing.assert_allclose(estimate, ROSENBROCK, rtol=0, atol=1e-6)
 
 
 def test_options_and_key_reach_the_estimator():
     key, options = jax.random.key(1), {"N": 2}
-    plain = quick_jit(lpjax.lp_grad(linear, **options))(X, key=key)
-    dependent = quick_jit(lpjax.dependent_grad(linear, MODEL, **options))(X, key=key)
+    plain = jax.jit(lpjax.lp_grad(linear, **options))(X, key=key)
+    dependent = jax.jit(lpjax.dependent_grad(linear, MODEL, **options))(X, key=key)
     jacobian = COV / np.diag(COV)
     assert error(plain, [1, 2, 3]) > 0.1
     assert error(dependent, np.linalg.solve(jacobian.T @ jacobian, plain)) < 1e-5
@@ -56,7 +56,7 @@ def test_pytrees_argnums_and_aux():
 
     tree = {"b": 0.4, "a": np.ones((1, 1), np.float32), "empty": jnp.zeros(0), "none": None}
     grad = lpjax.dependent_grad(f, MODEL, (-1, 0), True)
-    (g, g_first), aux = quick_jit(lambda a, b: grad(a, "text", b, factor=2.0))(1.5, tree)
+    (g, g_first), aux = jax.jit(lambda a, b: grad(a, "text", b, factor=2.0))(1.5, tree)
     assert aux == 1.5 and g["none"] is None and g["empty"].shape == (0,)
     assert error([g["a"][0, 0], g["b"], g_first], 2 * ANSWER) < 1e-3
 
@@ -76,7 +76,7 @@ def test_host_gradient_and_call_arguments():
     grad = lpjax.dependent_grad(linear, MODEL, estimator=estimator, unit=2)
     g = grad(X.astype(np.float64), key=1.0, guess=3.0)
     assert g.dtype == np.float64 and error(g, 2 * ANSWER) < 1e-10
-    assert error(quick_jit(lambda: grad(X, key=1.0, guess=3.0))(), 2 * ANSWER) < 1e-5
+    assert error(jax.jit(lambda: grad(X, key=1.0, guess=3.0))(), 2 * ANSWER) < 1e-5
 
 
 def test_black_box_keeps_float64_with_x64_off():
@@ -103,7 +103,7 @@ def share(j, x_j, z):
 @pytest.mark.parametrize("inverse", [None, lambda j, x: others(x, j) / (1 - x[j])])
 def test_dependency_function_under_jit_and_vmap(inverse):
     grad = lpjax.dependent_grad(linear, share, inverse=inverse, domain=(0, 1))
-    inside, outside = quick_jit(jax.vmap(grad))(np.array([[0.2, 0.3, 0.1], [0.2, 0.9, 0.1]]))
+    inside, outside = jax.jit(jax.vmap(grad))(np.array([[0.2, 0.3, 0.1], [0.2, 0.9, 0.1]]))
     assert error(inside, [6.85, 8.386875, 6.879375]) < 1e-3
     assert np.isnan(outside).all()
 
@@ -135,7 +135,7 @@ def test_scale_by_metric_uses_the_current_parameters():
     tx = optax.chain(lpjax.scale_by_metric(dep.dirichlet()), optax.sgd(0.5))
     params = {"a": jnp.array([0.2, 0.3]), "b": jnp.array(0.1)}
     g = {"a": jnp.array([1.0, 2.0]), "b": jnp.array(3.0)}
-    updates, _ = quick_jit(tx.update)(g, tx.init(params), params, value=1.0)
+    updates, _ = jax.jit(tx.update)(g, tx.init(params), params, value=1.0)
     assert error([*updates["a"], updates["b"]], np.array([6.85, 8.386875, 6.879375]) / -2) < 1e-5
 
 
@@ -146,7 +146,7 @@ def test_scale_by_metric_inside_masked_and_inject_hyperparams():
 
     tx = optax.inject_hyperparams(make)(rho=0.5)
     g = {"tied": jnp.array([9.0, 0.0]), "free": jnp.array(7.0)}
-    updates, _ = quick_jit(tx.update)(g, tx.init(g), g)
+    updates, _ = jax.jit(tx.update)(g, tx.init(g), g)
     assert error(updates["tied"], [20, -16]) < 1e-5 and updates["free"] == 7
 
 
