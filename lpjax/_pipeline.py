@@ -150,6 +150,11 @@ def _recombined(
     sparsity: int | None,
 ) -> Measurement:
     request = design.request
+    divisors = [jnp.where(part > 0, part, jnp.nan) for part in step]
+    if box is not None:  # A fixed coordinate has no step, and gradient 0.
+        divisors = jax.tree.map(
+            lambda part, fixed: jnp.where(fixed, jnp.inf, part), divisors, box.fixed
+        )
 
     def one_output(slopes: jax.Array, guess: Vector | None, centre: jax.Array | None) -> Any:
         finite = jnp.isfinite(slopes)
@@ -158,28 +163,26 @@ def _recombined(
             valid &= jnp.all(jnp.isfinite(centre))
         # The guess is a control variate: only what it fails to predict is estimated.
         if guess is not None:
-            slopes -= _recombine.project(design, jax.tree.map(jnp.multiply, guess, step))
+            guess = jax.tree.map(jnp.multiply, guess, step)
+            slopes -= _recombine.project(design, guess)
         if sparsity is not None and design.relative_mse:
             recovered = _sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
         else:
             recovered = _recombine.average(design, slopes, finite, refit=drop)
 
-        grad = jax.tree.map(_unscaled, recovered.vector, step)
-        if guess is not None:
-            grad = jax.tree.map(jnp.add, grad, guess)
+        scaled = (
+            recovered.vector if guess is None else jax.tree.map(jnp.add, recovered.vector, guess)
+        )
+        grad = jax.tree.map(jnp.divide, scaled, divisors)
         if box is not None:
-            grad = jax.tree.map(lambda part, fixed: jnp.where(fixed, 0, part), grad, box.fixed)
             valid &= ~box.violated
-        rows = [jnp.where(valid, part, jnp.nan) for part in grad]
+        # A product, because `where` under `vmap` loses an explicit sharding.
+        rows = [part * jnp.where(valid, 1, jnp.nan) for part in grad]
         return rows, recovered.sampling_error, recovered.not_sparse
 
     dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
     rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, guess, centre)
     return Measurement(rows, sampling_error, not_sparse, dropped)
-
-
-def _unscaled(part: jax.Array, step: jax.Array) -> jax.Array:
-    return jnp.where(step > 0, part / jnp.where(step > 0, step, 1), jnp.nan)
 
 
 def report_trouble(plan: Plan, slopes: jax.Array, measurement: Measurement) -> None:
