@@ -11,6 +11,7 @@ import numpy as np
 
 class Cost(NamedTuple):
     ms: float
+    fastest_ms: float
     compile_s: float
     temp_mb: float
     result: Any
@@ -32,8 +33,8 @@ def relative_error(estimate: Any, exact: Any) -> float:
 def race(entries: Mapping[Any, Callable[..., Any]], *args: Any, laps: int = 9) -> dict[Any, Cost]:
     """Compiles each entry, then takes turns, so that drift in the machine hits all alike.
 
-    Each lap runs an entry twice and times the second run, whose memory is warm. The median
-    lap is reported.
+    Each lap runs an entry twice and times the second run, whose memory is warm. `ms` is the
+    median lap; the fastest is the one least disturbed by the rest of the machine.
     """
     compiled, compile_s = {}, {}
     for name, fn in entries.items():
@@ -51,6 +52,7 @@ def race(entries: Mapping[Any, Callable[..., Any]], *args: Any, laps: int = 9) -
     return {
         name: Cost(
             1e3 * float(np.median(times[name])),
+            1e3 * min(times[name]),
             compile_s[name],
             run.memory_analysis().temp_size_in_bytes / 1e6,
             results[name],

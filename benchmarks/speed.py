@@ -51,11 +51,13 @@ def evosax_gradient(f: Function, evaluations: int, d: int) -> Function:
 def compare(name: str, f: Function, d: int, N: int) -> None:
     x, key = random_point(d), jax.random.key(1)
     sizes = [size for size in (1, 2, 4, 8, 16, 32, 64, 128, 256, 512) if size <= 2 * N]
-    floors = race({size: floor(f, 2 * N, size) for size in sizes}, x, key, laps=5)
-    best = min(floors, key=lambda size: floors[size].ms)
+    floors: dict[Any, Function] = {size: floor(f, 2 * N, size) for size in sizes}
+    # The peers' large arrays slow whatever runs next, so the close contest is held apart.
+    close = race(
+        floors | {"lpjax": lambda x, key: lpjax.lp_grad(f, N=N)(x, key=key)}, x, key, laps=31
+    )
+    best = min(sizes, key=lambda size: close[size].ms)
     entries = {
-        f"floor (batches of {best})": floor(f, 2 * N, best),
-        "lpjax": lambda x, key: lpjax.lp_grad(f, N=N)(x, key=key),
         "lpjax, p=7": lambda x, key: lpjax.lp_grad(f, N=N, p=7)(x, key=key),
         "optax": optax_gradient(f, 2 * N),
         "evosax": evosax_gradient(f, 2 * N, d),
@@ -63,16 +65,26 @@ def compare(name: str, f: Function, d: int, N: int) -> None:
     if d == N:
         central = finitediffx.fgrad(f, offsets=jnp.array([-1.0, 1.0]))
         entries["finitediffx"] = lambda x, key: central(x)
-    costs = race(entries, x, key)
+    costs = {f"floor (batches of {best})": close[best], "lpjax": close["lpjax"]}
+    costs |= race(entries, x, key)
+    fastest = min(close[size].fastest_ms for size in sizes)
     exact, base = jax.grad(f)(x), next(iter(costs.values()))
 
     def rows() -> Iterator[list[Any]]:
         for method, cost in costs.items():
             error = "" if cost is base else relative_error(cost.result, exact)
-            ratios = cost.ms / base.ms, cost.ms / costs["lpjax"].ms
+            ratios = cost.ms / base.ms, cost.fastest_ms / fastest, cost.ms / costs["lpjax"].ms
             yield [method, cost.ms, *ratios, cost.temp_mb, error]
 
-    header = ["method", "ms", "÷ floor", "÷ lpjax", "temporary MB", "relative error"]
+    header = [
+        "method",
+        "ms",
+        "÷ floor",
+        "÷ floor, fastest laps",
+        "÷ lpjax",
+        "temporary MB",
+        "relative error",
+    ]
     table(f"{name}, d = {d:,}, N = {N:,}", header, rows())
 
 
