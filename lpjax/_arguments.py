@@ -36,6 +36,10 @@ def positions(argnums: int | Sequence[int], count: int) -> int | tuple[int, ...]
     return found if np.ndim(argnums) else found[0]
 
 
+def by_slot(args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[Slot, Any]:
+    return dict([*enumerate(args), *kwargs.items()])
+
+
 class Call:
     """f, its arguments, and the point x that the differentiated ones make up.
 
@@ -58,7 +62,7 @@ class Call:
         selected: Sequence[bool] | None = None,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
-        self.arguments: dict[Slot, Any] = dict([*enumerate(args), *kwargs.items()])
+        self.arguments = by_slot(args, kwargs)
         self._slots = slots
         self.tree = jax.tree.map(self.arguments.get, slots)
         self.leaves, self.treedef = jax.tree.flatten(self.tree)

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from lpjax._checks import is_typed_key
+
 FORMAT = "lpjax-1"
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
@@ -66,8 +68,7 @@ def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     counters, and left out.
     """
     if isinstance(value, _ARRAYS):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
+        return np.asarray(jax.random.key_data(value) if is_typed_key(value) else value)  # type: ignore[arg-type]
     if type(value) in _SCALARS:
         return value
     if id(value) in seen:

@@ -19,6 +19,11 @@ def known_true(condition: Any) -> bool:
     return not is_traced(condition) and bool(np.any(np.asarray(condition)))
 
 
+def nan_unless(ok: Any, array: Any) -> jax.Array:
+    # A product, unlike a selection, spoils derivatives too, and keeps a sharding under `vmap`.
+    return jnp.where(jnp.all(ok), 1, jnp.nan).astype(array.dtype) * array
+
+
 def warn_if_any(count: jax.Array, message: Callable[[int], str]) -> None:
     """Warns if `count` is not zero: now, or when the traced program runs."""
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lpjax import _front, _keys, _pipeline
-from lpjax._arguments import Call, is_inexact, positions
+from lpjax._arguments import Call, by_slot, is_inexact, positions
 from lpjax._checks import is_traced
 from lpjax._options import Options, Settings, lists_options, settle
 from lpjax._values import unravel
@@ -116,7 +116,7 @@ class _Application:
     def _slots_with_tangents(self, args: Any, kwargs: Any) -> Any:
         found = tuple(
             slot
-            for slot, tree in (*enumerate(args), *kwargs.items())
+            for slot, tree in by_slot(args, kwargs).items()
             if any(leaf is not _STILL for leaf in jax.tree.leaves(tree))
         )
         if self.slots is None:
@@ -141,7 +141,7 @@ class _Application:
 
 
 def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    return jax.tree.map(dict([*enumerate(args), *kwargs.items()]).get, slots)
+    return jax.tree.map(by_slot(args, kwargs).get, slots)
 
 
 def _as_floats(output: Any) -> Any:

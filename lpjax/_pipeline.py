@@ -12,7 +12,7 @@ from lpjax._adaptive import adaptive_step
 from lpjax._arguments import Call, is_inexact
 from lpjax._blackbox import Blackbox
 from lpjax._box import Box
-from lpjax._checks import known_true, warn_if_any
+from lpjax._checks import known_true, nan_unless, warn_if_any
 from lpjax._evaluate import JaxObjective
 from lpjax._host import HostObjective
 from lpjax._layout import Vector, any_true
@@ -176,8 +176,7 @@ def _recombined(
         grad = jax.tree.map(jnp.divide, scaled, divisors)
         if box is not None:
             valid &= ~box.violated
-        # A product, because `where` under `vmap` loses an explicit sharding.
-        rows = [part * jnp.where(valid, 1, jnp.nan) for part in grad]
+        rows = [nan_unless(valid, part) for part in grad]
         return rows, recovered.sampling_error, recovered.not_sparse
 
     dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax.dependence._parameters import Parameter, nan_unless
+from lpjax._checks import nan_unless
+from lpjax.dependence._parameters import Parameter
 
 LinearMap = Callable[[jax.Array], jax.Array]
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced, warn_if_any
-from lpjax.dependence._parameters import nan_unless, real_array
+from lpjax._checks import is_traced, nan_unless, warn_if_any
+from lpjax.dependence._parameters import real_array
 
 # What a point must satisfy, most basic first: the error to report, and a flag that is true where
 # all is well. Flags are scalars or have one entry per coordinate.

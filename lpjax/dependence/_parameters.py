@@ -4,11 +4,10 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
+from lpjax._checks import is_traced, nan_unless
 
 # A NumPy array or a tracer. Known values stay on the host in float64, so a model is checked and
 # factored once, in full precision, and serves float32 and float64 points alike.
@@ -52,11 +51,6 @@ def require(array: Parameter, ok: Any, message: Callable[[], str]) -> Parameter:
     if not np.all(ok):
         raise ValueError(message())
     return array
-
-
-def nan_unless(ok: Any, array: Parameter) -> jax.Array:
-    # A product, unlike a selection, spoils derivatives too.
-    return jnp.where(jnp.all(ok), 1, jnp.nan).astype(array.dtype) * array
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int | None:
