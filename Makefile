@@ -1,19 +1,36 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The newest JAX needs a newer Python than the oldest that lpjax supports.
+NEWEST_PYTHON ?= python3.13
+OLDEST := jax==0.8.1 jaxlib==0.8.1 numpy==2.0.2 optax==0.2.6 scipy==1.13.1
+PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 BENCHMARKS ?= speed scaling dependence parallel training cutest
 
-.PHONY: demo test lint package bench paper notebooks docs
+.PHONY: demo test test-versions test-oldest test-newest lint package bench paper notebooks docs
 
 demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
 
 test: .venv/has-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
+
+test-versions: test-oldest test-newest
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --editable ".[test]" $(OLDEST)
+	.venv-oldest/bin/python $(PYTEST)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST)
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 package: .venv/has-test
 	bash .ci/package $(BIN)/python

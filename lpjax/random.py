@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from lpjax import _checks, _generalized_normal
+from lpjax._base import checks, lp_normal
 
 __all__ = ["ball", "generalized_normal", "sphere"]
 
@@ -35,7 +35,7 @@ def generalized_normal(
         >>> print(f"{x.var():.1f}")
         0.5
     """
-    return _normal(_checks.typed_key(key), _checks.exponent(p), _shape(shape), _floating(dtype))
+    return _normal(checks.typed_key(key), checks.exponent(p), _shape(shape), _floating(dtype))
 
 
 def sphere(
@@ -75,8 +75,8 @@ def ball(
 def _points(
     key: jax.Array, d: int, p: float, shape: Sequence[int], dtype: DTypeLike, solid: bool
 ) -> jax.Array:
-    d, p = _checks.positive_int("d", d), _checks.exponent(p)
-    return _normalised(_checks.typed_key(key), d, p, _shape(shape), _floating(dtype), solid)
+    d, p = checks.positive_int("d", d), checks.exponent(p)
+    return _normalised(checks.typed_key(key), d, p, _shape(shape), _floating(dtype), solid)
 
 
 def _shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -98,8 +98,8 @@ def _at_least_single(dtype: np.dtype) -> np.dtype:
 
 @jax.jit(static_argnums=(1, 2, 3))
 def _normal(key: jax.Array, p: float, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    words = jax.random.bits(key, (_generalized_normal.words_per_draw(dtype), *shape), jnp.uint32)
-    return _generalized_normal.from_bits(list(words), p, _at_least_single(dtype)).astype(dtype)
+    words = jax.random.bits(key, (lp_normal.words_per_draw(dtype), *shape), jnp.uint32)
+    return lp_normal.from_bits(list(words), p, _at_least_single(dtype)).astype(dtype)
 
 
 @jax.jit(static_argnums=(1, 2, 3, 4, 5))
@@ -108,7 +108,7 @@ def _normalised(
 ) -> jax.Array:
     normal_key, radius_key = jax.random.split(key)
     draws = _normal(normal_key, p, (math.prod(shape), d), _at_least_single(dtype))
-    scale = 1 / jax.vmap(lambda draw: _generalized_normal.norm([draw], p))(draws)
+    scale = 1 / jax.vmap(lambda draw: lp_normal.norm([draw], p))(draws)
     if solid:
         scale *= jax.random.uniform(radius_key, scale.shape, scale.dtype) ** (1 / d)
     return (draws * scale[:, None]).reshape(*shape, d).astype(dtype)

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpjax import _checks, _moments
+from lpjax._base import checks, moments
 from lpjax.directions._laws import Product, Radius, Signs, Spherical
 
 __all__ = [
@@ -55,12 +55,12 @@ def sphere_moment(d: int, p: float, *powers: float) -> float:
     d = _count("d", d)
     if len(powers) > d or not all(power >= 0 for power in powers):
         raise ValueError(f"`powers` must be at most d={d} non-negative numbers, got {powers}.")
-    return _moments.sphere_moment(d, _checks.exponent(p), *powers)
+    return moments.sphere_moment(d, checks.exponent(p), *powers)
 
 
 def ball_moment(d: int, p: float, *powers: float) -> float:
     """As `sphere_moment`, for a point uniform in the unit ball."""
-    return sphere_moment(d, p, *powers) * _moments.ball_factor(d, sum(powers))
+    return sphere_moment(d, p, *powers) * moments.ball_factor(d, sum(powers))
 
 
 def radius_moment(
@@ -122,7 +122,7 @@ def bias_bound(
     M₂ is such that |f(y) − f(x) − ∇f(x)·(y − x)| ≤ M₂ |y − x|². `metric` and `norm` are as for
     `sigma_rule`.
     """
-    _checks.one_of("radius", radius, "fixed", "uniform")
+    checks.one_of("radius", radius, "fixed", "uniform")
     constant = K2(d, p) if radius == "uniform" else K1(d, p) * sphere_moment(d, p, 2) ** -1.5
     step = _positive("h", h) * _positive("sigma", sigma)
     return _positive("M2", M2) * step * constant * _metric_factor(d, metric, norm)
@@ -134,7 +134,7 @@ def stated_mse_rate(d: int, N: int, p: float) -> float:
     It is d/N for p ≤ 2, d^(2/p)/N up to p = d, and d^(2 − 2/p)/((d + 2)² N) beyond. The true
     error is `exact_mse`, which grows like d/N for every p.
     """
-    d, N, p = _count("d", d), _count("N", N), _checks.exponent(p)
+    d, N, p = _count("d", d), _count("N", N), checks.exponent(p)
     return d ** min(1, 2 / p) / N if p <= max(d, 2) else d ** (2 - 2 / p) / (d + 2) ** 2 / N
 
 
@@ -173,28 +173,28 @@ def directions_needed(
 
 
 def _single_direction_mse(d: int, law: Law, p: float, radius: Radius) -> float:
-    _checks.one_of("law", law, "orthogonal", "sphere", "ball", "independent", "signs")
-    p = _checks.exponent(p)
+    checks.one_of("law", law, "orthogonal", "sphere", "ball", "independent", "signs")
+    p = checks.exponent(p)
     if law in ("sphere", "ball"):
         return max(Spherical(p, radius, solid=law == "ball").fourth_moment(d) - 1, 0)
-    _checks.one_of("radius", radius, "fixed")
+    checks.one_of("radius", radius, "fixed")
     return (Product(p) if law == "independent" else Signs()).fourth_moment(d) - 1
 
 
 def _moment(d: int, p: float, approximation: Approximation, *powers: float) -> float:
-    _checks.one_of("approximation", approximation, None, "p<<d", "d<<p")
-    d, p = _count("d", d), _checks.exponent(p)
+    checks.one_of("approximation", approximation, None, "p<<d", "d<<p")
+    d, p = _count("d", d), checks.exponent(p)
     if approximation == "p<<d":
         if p == math.inf:
             raise ValueError("`approximation='p<<d'` needs a finite `p`. Pass `'d<<p'`.")
-        normal = math.prod(_moments.normal_moment(p, power) for power in powers)
+        normal = math.prod(moments.normal_moment(p, power) for power in powers)
         return normal * (p / d) ** (sum(powers) / p)
-    return _moments.sphere_moment(d, math.inf if approximation else p, *powers)
+    return moments.sphere_moment(d, math.inf if approximation else p, *powers)
 
 
 def _metric_factor(d: int, metric: ArrayLike | None, norm: int) -> float:
     """‖|G⁺| 1‖."""
-    _checks.one_of("norm", norm, 1, 2)
+    checks.one_of("norm", norm, 1, 2)
     if metric is None:
         return d ** (1 / norm)
     G = np.asarray(metric)
@@ -208,7 +208,7 @@ def _metric_factor(d: int, metric: ArrayLike | None, norm: int) -> float:
 def _count(name: str, value: float) -> int:
     """A positive integer, which may be written as 1e9."""
     whole = isinstance(value, float) and value.is_integer()
-    return _checks.positive_int(name, int(value) if whole else value)
+    return checks.positive_int(name, int(value) if whole else value)
 
 
 def _positive(name: str, value: float) -> float:

@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 from support import assert_mean
 
-from lpjax import _generalized_normal, random
+from lpjax import random
+from lpjax._base import lp_normal
 
 KEY = jax.random.key(0)
 
@@ -23,8 +24,8 @@ def test_generalized_normal_has_its_law(p, dtype):
 def test_quantiles_are_accurate_far_into_the_tail(p, dtype):
     tail = np.unique(np.geomspace(1, 2**31 - 1, 300).astype(np.uint32))
     word = ~(tail << 1) & ~np.uint32(1)
-    words = [word, np.full_like(word, 2**31)][: _generalized_normal.words_per_draw(dtype)]
-    got = jax.jit(lambda words: _generalized_normal.from_bits(words, p, dtype))(words)
+    words = [word, np.full_like(word, 2**31)][: lp_normal.words_per_draw(dtype)]
+    got = jax.jit(lambda words: lp_normal.from_bits(words, p, dtype))(words)
     exact = special.gammainccinv(1 / p, (tail + 0.5) / 2**31) ** (1 / p)
     np.testing.assert_allclose(got[:-1], exact[:-1], rtol=1e-5 if dtype == np.float32 else 1e-8)
 
@@ -32,7 +33,7 @@ def test_quantiles_are_accurate_far_into_the_tail(p, dtype):
 def test_every_exponent_can_be_fitted():
     for p in np.geomspace(1, 1e12, 14):
         for words in 1, 2:
-            assert _generalized_normal._fit(float(p), words)[1].degree() < 250
+            assert lp_normal._fit(float(p), words)[1].degree() < 250
 
 
 def test_generalized_normal_agrees_with_jax():

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
+from lpjax._base.checks import is_traced
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._function import as_model, is_function_list
-from lpjax.dependence._model import Checks, Model, pytree, static
+from lpjax.dependence._model import Checks, Model
 from lpjax.dependence._parameters import count
 from lpjax.dependence._stack import Stack, stack
 

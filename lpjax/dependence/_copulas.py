@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special, stats
 
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._correlation import Correlation, correlation
 from lpjax.dependence._linalg import (
     pseudo_inverse,
@@ -15,7 +16,7 @@ from lpjax.dependence._linalg import (
     with_unit_diagonal,
 )
 from lpjax.dependence._marginals import Marginals, as_marginals, stated_count
-from lpjax.dependence._model import Checks, Model, pytree, static
+from lpjax.dependence._model import Checks, Model
 from lpjax.dependence._parameters import Parameter, count, require, scalar
 
 

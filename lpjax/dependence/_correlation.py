@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
+from lpjax._base.checks import is_traced
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._linalg import pseudo_inverse, rank_cutoff
-from lpjax.dependence._model import Checks, pytree, static
+from lpjax.dependence._model import Checks
 from lpjax.dependence._parameters import Parameter, real_array, require, widen
 
 # How far, in standard deviations, a point may lie from the subspace of a singular matrix.

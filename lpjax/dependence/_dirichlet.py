@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._linalg import (
     rank_cutoff,
     solve_metric,
@@ -10,7 +11,7 @@ from lpjax.dependence._linalg import (
     sum_of_others,
     with_unit_diagonal,
 )
-from lpjax.dependence._model import Checks, Model, pytree, static
+from lpjax.dependence._model import Checks, Model
 from lpjax.dependence._parameters import count
 
 # How far from one the sum may be when the caller states that the point is on the simplex.

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
+from lpjax._base.checks import is_traced
+from lpjax._base.pytrees import pytree
 from lpjax.dependence._correlation import Correlation, factor, standardize
 from lpjax.dependence._linalg import pseudo_inverse, rescale, solve_metric, split, split_product
-from lpjax.dependence._model import Checks, Model, pytree
+from lpjax.dependence._model import Checks, Model
 from lpjax.dependence._parameters import Parameter, real_array, require, scalar, widen
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._latent import Domain, as_domain, find_latent, tolerance
 from lpjax.dependence._linalg import balance, pseudo_inverse, rank_cutoff, rescale
-from lpjax.dependence._model import Checks, Doubt, Model, pytree, static
+from lpjax.dependence._model import Checks, Doubt, Model
 from lpjax.dependence._parameters import ByIdentity, count
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]

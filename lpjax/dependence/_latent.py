@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from lpjax._checks import is_traced
-from lpjax.dependence._model import pytree
+from lpjax._base.checks import is_traced
+from lpjax._base.pytrees import pytree
 from lpjax.dependence._parameters import Parameter, real_array, require, widen
 
 _MAX_STEPS = 200
@@ -91,7 +91,10 @@ def find_latent(
     def fn(w: jax.Array) -> jax.Array:
         return r(domain.constrain(w)) - target
 
-    found = jax.lax.stop_gradient(_search(fn, start, jnp.abs(target), domain.bounded()))
+    # No derivative may enter the search: before JAX 0.10, a second one fails in its loop.
+    pure, held = jax.closure_convert(fn, start)
+    held, magnitude = jax.lax.stop_gradient((held, jnp.abs(target)))
+    found = _search(lambda w: pure(w, *held), start, magnitude, domain.bounded())
 
     # These Newton steps leave the value alone; each makes one more order of derivatives exact.
     # `custom_root` would not do: in a scan, `jax.grad` drops its rule for the second derivative.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import nan_unless
+from lpjax._base.checks import nan_unless
 from lpjax.dependence._parameters import Parameter
 
 LinearMap = Callable[[jax.Array], jax.Array]

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax.dependence._model import Checks, pytree, static
+from lpjax._base.pytrees import pytree, static
+from lpjax.dependence._model import Checks
 from lpjax.dependence._parameters import ByIdentity, Parameter, real_array, widen
 from lpjax.dependence._stack import Stack, stack
 from lpjax.dependence._tails import TAILS

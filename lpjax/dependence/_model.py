@@ -1,38 +1,25 @@
 """The interface that every dependence model shares."""
 
 import abc
-import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced, nan_unless, warn_if_any
+from lpjax._base.checks import is_traced, nan_unless, warn_if_any
 from lpjax.dependence._parameters import real_array
 
 # What a point must satisfy, most basic first: the error to report, and a flag that is true where
 # all is well. Flags are scalars or have one entry per coordinate.
 Checks = dict[str, jax.Array]
 
-_T = TypeVar("_T")
-
 
 class Doubt(str):
     """The message of a check whose failure earns a warning rather than an error."""
-
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
-def pytree(cls: type[_T]) -> type[_T]:
-    """A frozen dataclass whose fields are pytree children unless they are marked `static`."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Model(abc.ABC):

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced, nan_unless
+from lpjax._base.checks import is_traced, nan_unless
 
 # A NumPy array or a tracer. Known values stay on the host in float64, so a model is checked and
 # factored once, in full precision, and serves float32 and float64 points alike.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._checks import is_traced
-from lpjax.dependence._model import pytree, static
+from lpjax._base.checks import is_traced
+from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._parameters import Parameter
 
 

@@ -1,6 +1,6 @@
 """The directions along which f is probed. Every kind has E[V Vᵀ] = I."""
 
-from lpjax._layout import Layout
+from lpjax._base.layout import Layout
 from lpjax.directions._coordinates import coordinates
 from lpjax.directions._laws import ball, independent, signs, sphere
 from lpjax.directions._protocol import Design, Directions, Request

@@ -6,9 +6,10 @@ import math
 import jax
 import jax.numpy as jnp
 
-from lpjax import _bits
-from lpjax._layout import Vector, entry
-from lpjax.directions._protocol import Design, Directions, Request
+from lpjax._base import bits
+from lpjax._base.layout import Vector, entry
+from lpjax._base.pytrees import pytree
+from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
 
 def coordinates() -> Directions:
@@ -36,14 +37,13 @@ class Coordinates:
             # Axis number d moves nothing: it is the base point of forward differences.
             axes = jnp.arange(N, dtype=jnp.uint32) % jnp.uint32(d + request.centred)
             return Axes(request, axes, jnp.ones(N, request.dtype))
-        axis_seed, flip_seed = _bits.seeds(key, 2)
-        flips = _bits.flips(flip_seed, N, request.dtype)
-        return Axes(request, _bits.distinct(axis_seed, N, d), flips)
+        axis_seed, flip_seed = bits.seeds(key, 2)
+        flips = bits.flips(flip_seed, N, request.dtype)
+        return Axes(request, bits.distinct(axis_seed, N, d), flips)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Axes(Design):
+@pytree
+class Axes(OrthogonalDesign):
     axes: jax.Array
     flips: jax.Array
 
@@ -60,10 +60,6 @@ class Axes(Design):
         zeros = jnp.zeros(layout.d + 1, slopes.dtype)
         means = zeros.at[self.axes].add(slopes) / jnp.maximum(zeros.at[self.axes].add(1), 1)
         return layout.split((means[:-1] - means[-1]) / self.stride)
-
-    @property
-    def relative_mse(self) -> float:
-        return self.request.orthogonal_mse
 
     @property
     def stride(self) -> float:

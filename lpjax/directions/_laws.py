@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax import _bits, _checks, _generalized_normal
-from lpjax._layout import Layout, Vector
-from lpjax._moments import ball_factor, normal_moment, sphere_moment
+from lpjax._base import bits, checks, lp_normal
+from lpjax._base.layout import Layout, Vector
+from lpjax._base.moments import ball_factor, normal_moment, sphere_moment
 from lpjax.directions._protocol import Directions
 from lpjax.directions._sampled import Sampled
 
@@ -35,12 +35,12 @@ def sphere(p: float, *, radius: Radius = "fixed", orthogonal: bool | None = None
         >>> lpjax.lp_grad(jnp.sum, directions=paper, N=8)(jnp.zeros(3), key=jax.random.key(0)).shape
         (3,)
     """
-    return Sampled(Spherical(_checks.exponent(p), radius, solid=False), orthogonal)
+    return Sampled(Spherical(checks.exponent(p), radius, solid=False), orthogonal)
 
 
 def ball(p: float, *, radius: Radius = "fixed", orthogonal: bool | None = None) -> Directions:
     """As `sphere`, with U uniform in the unit ℓp ball."""
-    return Sampled(Spherical(_checks.exponent(p), radius, solid=True), orthogonal)
+    return Sampled(Spherical(checks.exponent(p), radius, solid=True), orthogonal)
 
 
 def independent(p: float, *, orthogonal: bool | None = None) -> Directions:
@@ -48,7 +48,7 @@ def independent(p: float, *, orthogonal: bool | None = None) -> Directions:
 
     `orthogonal` is as for `sphere`.
     """
-    return Sampled(Product(_checks.exponent(p)), orthogonal)
+    return Sampled(Product(checks.exponent(p)), orthogonal)
 
 
 def signs() -> Directions:
@@ -56,32 +56,33 @@ def signs() -> Directions:
     return Sampled(Signs(), orthogonal=False)
 
 
-def _seeds(key: jax.Array, dtype: np.dtype) -> jax.Array:
-    return _bits.seeds(key, _generalized_normal.words_per_draw(dtype))
+class _Hashed:
+    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+        return bits.seeds(key, lp_normal.words_per_draw(dtype))
 
 
 def _normal(seeds: jax.Array, index: jax.Array, p: float, dtype: np.dtype) -> jax.Array:
-    return _generalized_normal.from_bits([_bits.hashed(seed, index) for seed in seeds], p, dtype)
+    return lp_normal.from_bits([bits.hashed(seed, index) for seed in seeds], p, dtype)
 
 
 @dataclasses.dataclass(frozen=True)
-class Spherical:
+class Spherical(_Hashed):
     p: float
     radius: Radius
     solid: bool
 
     def __post_init__(self) -> None:
-        _checks.one_of("radius", self.radius, "fixed", "uniform")
+        checks.one_of("radius", self.radius, "fixed", "uniform")
 
-    def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
-        d, seeds = layout.d, _seeds(key, dtype)
+    def sample(self, seeds: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+        d = layout.d
 
         def uniform(spare: int) -> jax.Array:
-            words = [_bits.hashed(seed, jnp.uint32(d + spare)) for seed in seeds]
-            return _generalized_normal.open_uniform(words, dtype)
+            words = [bits.hashed(seed, jnp.uint32(d + spare)) for seed in seeds]
+            return lp_normal.open_uniform(words, dtype)
 
         draw = [_normal(seeds, index, self.p, dtype) for index in layout.indices()]
-        scale = sphere_moment(d, self.p, 2) ** -0.5 / _generalized_normal.norm(draw, self.p)
+        scale = sphere_moment(d, self.p, 2) ** -0.5 / lp_normal.norm(draw, self.p)
         if self.solid:
             scale *= uniform(0) ** (1 / d) / math.sqrt(ball_factor(d, 2))
         if self.radius == "uniform":
@@ -97,11 +98,11 @@ class Spherical:
 
 
 @dataclasses.dataclass(frozen=True)
-class Product:
+class Product(_Hashed):
     p: float
 
-    def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
-        seeds, scale = _seeds(key, dtype), normal_moment(self.p, 2) ** -0.5
+    def sample(self, seeds: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+        scale = normal_moment(self.p, 2) ** -0.5
         return [scale * _normal(seeds, index, self.p, dtype) for index in layout.indices()]
 
     def fourth_moment(self, d: int) -> float:
@@ -110,8 +111,11 @@ class Product:
 
 @dataclasses.dataclass(frozen=True)
 class Signs:
-    def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
-        return [part.astype(dtype) for part in _bits.signs(_bits.seeds(key, 1)[0], layout)]
+    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+        return bits.seeds(key, 1)[0]
+
+    def sample(self, seed: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+        return [part.astype(dtype) for part in bits.signs(seed, layout)]
 
     def fourth_moment(self, d: int) -> float:
         return d

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._layout import Layout, Vector
+from lpjax._base.layout import Layout, Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +77,10 @@ class Design(abc.ABC):
     def stride(self) -> float:
         """The typical size of a non-zero entry, by which automatic steps are divided."""
         return 1.0
+
+
+class OrthogonalDesign(Design):
+    relative_mse = property(lambda self: self.request.orthogonal_mse)
 
 
 @runtime_checkable

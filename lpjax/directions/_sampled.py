@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax import _checks
-from lpjax._layout import Layout, Vector, entry
-from lpjax.directions._protocol import Design, Directions, Request
+from lpjax._base import checks
+from lpjax._base.layout import Layout, Vector, entry
+from lpjax._base.pytrees import pytree, static
+from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
 MAX_ORTHOGONAL_ENTRIES = 2**26
 
@@ -21,7 +22,11 @@ _PAYS_FROM_RATIO = 20
 
 
 class Law(Protocol):
-    def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+        """The few uint32 words from which one draw follows."""
+        ...
+
+    def sample(self, seed: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
         """One draw with E[V Vᵀ] = I."""
         ...
 
@@ -36,7 +41,7 @@ class Sampled:
     orthogonal: bool | None
 
     def __post_init__(self) -> None:
-        _checks.one_of("orthogonal", self.orthogonal, None, True, False)
+        checks.one_of("orthogonal", self.orthogonal, None, True, False)
 
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
@@ -51,22 +56,21 @@ class Sampled:
                 "and `directions` for orthogonal directions that need no matrix, lower `N`, or "
                 "pass e.g. `directions=lpjax.directions.sphere(p, orthogonal=False)`."
             )
-        design = Independent(request, self.law, key)
+        design = _seeded(request, self.law, key)
         return _orthogonalise(design) if orthogonal else design
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Independent(Design):
-    """Rows are drawn again when they are needed, so memory does not grow with N."""
+    """Rows are drawn again when they are needed, so only their seeds are held."""
 
-    law: Law = dataclasses.field(metadata={"static": True})
-    key: jax.Array
+    law: Law = static()
+    seeds: jax.Array
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
         request = self.request
-        return self.law.sample(jax.random.fold_in(self.key, i), request.layout, request.dtype)
+        return self.law.sample(entry(self.seeds, i), request.layout, request.dtype)
 
     combine = jax.jit(Design.combine)
 
@@ -76,9 +80,14 @@ class Independent(Design):
         return (self.law.fourth_moment(request.layout.d) - 1 + request.centred) / request.rank
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Orthogonal(Design):
+@jax.jit(static_argnums=(0, 1))
+def _seeded(request: Request, law: Law, key: jax.Array) -> Independent:
+    seeds = jax.vmap(lambda i: law.seed(jax.random.fold_in(key, i), request.dtype))
+    return Independent(request, law, seeds(jnp.arange(request.N)))
+
+
+@pytree
+class Orthogonal(OrthogonalDesign):
     matrix: jax.Array
 
     @jax.jit
@@ -89,10 +98,6 @@ class Orthogonal(Design):
     def combine(self, slopes: jax.Array) -> Vector:
         total = jnp.matmul(slopes, self.matrix, precision="highest")
         return self.request.layout.split(total / self.request.N)
-
-    @property
-    def relative_mse(self) -> float:
-        return self.request.orthogonal_mse
 
 
 @jax.jit
@@ -142,6 +147,9 @@ def from_sampler(
 class _UserLaw:
     # A `partial` hashes by identity, whatever it wraps, so the law can be a static field.
     sampler: functools.partial
+
+    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+        return key
 
     def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
         direction = jnp.asarray(self.sampler(key, layout.d, dtype), dtype)

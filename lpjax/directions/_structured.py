@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax import _bits
-from lpjax._layout import Vector, entry, unsharded
-from lpjax.directions._protocol import Design, Directions, Request
+from lpjax._base import bits
+from lpjax._base.layout import Vector, entry, unsharded
+from lpjax._base.pytrees import pytree
+from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
 # Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).
 _HADAMARD_MIN_RATIO = 20
@@ -38,26 +39,25 @@ class Structured:
     @jax.jit(static_argnums=(0, 2))
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
-        choice_seed, column_seed, row_seed = _bits.seeds(key, 3)
-        signs = _bits.signs(column_seed, request.layout)
+        choice_seed, column_seed, row_seed = bits.seeds(key, 3)
+        signs = bits.signs(column_seed, request.layout)
         # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
         flips = jnp.ones(N, request.dtype)
         if request.centred and d >= N:
-            flips = _bits.flips(row_seed, N, request.dtype)
+            flips = bits.flips(row_seed, N, request.dtype)
 
         if d >= _HADAMARD_MIN_RATIO * N and not self.always_hartley:
-            rows = _bits.distinct(choice_seed, N, 1 << (d - 1).bit_length())
+            rows = bits.distinct(choice_seed, N, 1 << (d - 1).bit_length())
             return Hadamard(request, signs, flips, rows)
         size = max(N, d)
-        rows = _bits.distinct(choice_seed, N, size)
+        rows = bits.distinct(choice_seed, N, size)
         # Every column but the first sums to zero, so spare rows centre the design at no cost.
-        columns = 1 + _bits.distinct(choice_seed, d, N - 1) if d < N else None
+        columns = 1 + bits.distinct(choice_seed, d, N - 1) if d < N else None
         return Hartley(request, signs, flips, rows, columns, *_turns(rows, size, request.dtype))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Hadamard(Design):
+@pytree
+class Hadamard(OrthogonalDesign):
     """Entry (r, c) is −1 to the number of bits that r and c share. The cheapest to compute."""
 
     signs: Vector
@@ -77,14 +77,9 @@ class Hadamard(Design):
     # The plain sum costs far less than the evaluations and, unlike a transform, is shard-local.
     combine = jax.jit(Design.combine)
 
-    @property
-    def relative_mse(self) -> float:
-        return self.request.orthogonal_mse
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Hartley(Design):
+@pytree
+class Hartley(OrthogonalDesign):
     """Entry (r, c) is cos θ + sin θ at θ = 2π r c / max(N, d). Orthogonal at every size."""
 
     signs: Vector
@@ -132,10 +127,6 @@ class Hartley(Design):
         """Column k before its sign."""
         column = k.astype(jnp.uint32) if self.columns is None else self.columns[k]
         return _cas(self.ticks, self.remainders, column, self.size) * self.flips
-
-    @property
-    def relative_mse(self) -> float:
-        return self.request.orthogonal_mse
 
 
 def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:

@@ -122,7 +122,7 @@ def record(folder):
         "estimate": lpjax.lp_estimate(wave)(start),
         "models": {k: (m, np.asarray(m.solve(X, X))) for k, m in models().items()},
         "options": {k: (o, np.asarray(gradient(o))) for k, o in options().items()},
-        "blackbox": lpjax.blackbox(simulate, output=0.0),
+        "blackbox": lpjax.blackbox(simulate, name="model-v1"),
         "cache": cache,
     }
     for name, value in stored.items():

@@ -1,0 +1,1 @@
+"""What every stage shares: arguments, vectors, keys, random bits, loops and checks."""

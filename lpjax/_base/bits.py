@@ -1,0 +1,57 @@
+"""Random bits addressed by coordinate number.
+
+`jax.random` fills a whole array from a key. Directions need an elementwise function of the
+coordinate instead: XLA then fuses it into the probe point, each shard computes its own
+entries, and the draw does not depend on how the coordinates are divided into leaves.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.layout import Layout, Vector
+
+
+def _avalanche(word: jax.Array) -> jax.Array:
+    """A bijection of uint32 in which each bit affects all others (MurmurHash3's constants)."""
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> shift)) * jnp.uint32(multiplier)
+    return word ^ (word >> 16)
+
+
+def seeds(key: jax.Array, count: int) -> jax.Array:
+    """`count` seeds for the functions below."""
+    return jax.random.bits(key, (count, 2), jnp.uint32)
+
+
+def hashed(seed: jax.Array, index: jax.Array) -> jax.Array:
+    """32 random bits for each entry of `index`."""
+    return _avalanche(_avalanche(index + seed[0]) ^ seed[1])
+
+
+def sign_of(word: jax.Array) -> jax.Array:
+    """±1 as int8, from the lowest bit."""
+    return 1 - 2 * (word & 1).astype(jnp.int8)
+
+
+def signs(seed: jax.Array, layout: Layout) -> Vector:
+    return [sign_of(hashed(seed, index)) for index in layout.indices()]
+
+
+def flips(seed: jax.Array, count: int, dtype: np.dtype) -> jax.Array:
+    return sign_of(hashed(seed, jnp.arange(count, dtype=jnp.uint32))).astype(dtype)
+
+
+def distinct(seed: jax.Array, count: int, size: int) -> jax.Array:
+    """`count` distinct integers, each uniform below `size`, in O(count) time and memory.
+
+    One is drawn from each of `count` strata and all are rotated together. Sampling without
+    replacement in `jax.random.choice` would sort `size` numbers.
+    """
+    stratum = jnp.arange(count, dtype=jnp.uint32)
+    if count == size:
+        return stratum
+    width, wider = map(jnp.uint32, divmod(size, count))
+    within = hashed(seed, stratum) % (width + (stratum < wider).astype(jnp.uint32))
+    rotation = hashed(seed, jnp.uint32(count)) % jnp.uint32(size)
+    return (stratum * width + jnp.minimum(stratum, wider) + within + rotation) % jnp.uint32(size)

@@ -1,0 +1,64 @@
+"""Who receives the caller's key, and the key that the directions use."""
+
+import contextlib
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from lpjax._base.checks import typed_key
+
+# How many estimators are evaluating f right now. Nested ones may share the caller's key, and
+# would be biased if they shared their directions too.
+_depth = contextvars.ContextVar("depth", default=0)
+
+# Far from the small numbers that f might fold into the same key.
+_SALT = 0x6C706A78
+
+
+@contextlib.contextmanager
+def nested() -> Iterator[None]:
+    token = _depth.set(_depth.get() + 1)
+    try:
+        yield
+    finally:
+        _depth.reset(token)
+
+
+def for_directions(key: Any) -> jax.Array:
+    """A key independent of what f draws. Without `key`, one that only a full design may use."""
+    key = jax.random.key(0) if key is None else typed_key(key)
+    return jax.random.fold_in(key, _SALT + _depth.get())
+
+
+def parameters(f: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(f).parameters
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
+        return {}
+
+
+def is_open(name: str, f: Callable[..., Any], args: Sequence[Any]) -> bool:
+    """Whether f has a parameter `name` that neither `args` nor a `partial` has filled."""
+    known = parameters(f)
+    if name not in known or (isinstance(f, functools.partial) and name in f.keywords):
+        return False
+    kind = known[name].kind
+    by_position = kind is inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return kind is inspect.Parameter.KEYWORD_ONLY or (
+        by_position and list(known).index(name) >= len(args)
+    )
+
+
+def for_objective(f: Callable[..., Any], args: Sequence[Any], key: Any) -> dict[str, Any]:
+    """The keyword that hands f the caller's key, so that noise common to all probes cancels."""
+    if not is_open("key", f, args):
+        return {}
+    if key is not None:
+        return {"key": key}
+    if parameters(f)["key"].default is inspect.Parameter.empty:
+        raise TypeError("f needs a `key`. Add `key=jax.random.key(0)` to the call.")
+    return {}

@@ -1,0 +1,114 @@
+"""Vectors in R^d, held as one array per leaf so that sharded leaves are never joined."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
+
+from lpjax._base.loops import is_staging
+
+Vector = list[jax.Array]
+
+MAX_COORDINATES = 2**31
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the d real coordinates are divided into arrays; a vector is a list of such arrays.
+
+    Attributes:
+        shapes: The shape of each array. A complex leaf gives two.
+        shardings: The explicit sharding of each array, or None.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    shardings: tuple[NamedSharding | None, ...]
+
+    def __post_init__(self) -> None:
+        if self.d > MAX_COORDINATES:
+            raise ValueError(
+                f"The differentiated argument has {self.d:,} coordinates; at most 2**31 are "
+                "supported. Select fewer with `argnums`, or with `mask` in lp_transform."
+            )
+
+    @classmethod
+    def of(cls, vector: Vector) -> "Layout":
+        # Outside `jit` there is no mesh context in which to create a sharded array.
+        staging, shardings = (is_staging(), (jax.typeof(part).sharding for part in vector))
+        return cls(
+            tuple(part.shape for part in vector),
+            tuple(sharding if staging and any(sharding.spec) else None for sharding in shardings),
+        )
+
+    @functools.cached_property
+    def starts(self) -> tuple[int, ...]:
+        return (0, *itertools.accumulate(map(math.prod, self.shapes)))
+
+    @property
+    def d(self) -> int:
+        """The number of coordinates."""
+        return self.starts[-1]
+
+    def split(self, flat: Any) -> Vector:
+        """The vector whose coordinates are those of the array `flat`, of shape `(d,)`."""
+        spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
+        return [flat[start:stop].reshape(shape) for (start, stop), shape in spans]
+
+    def join(self, vector: Vector) -> jax.Array:
+        """The coordinates of `vector` as one array of shape `(d,)`."""
+        return jnp.concatenate([part.ravel() for part in vector])
+
+    def indices(self) -> Vector:
+        """The vector of coordinate numbers 0, …, d − 1, as uint32."""
+        return list(map(_indices, self.starts, self.shapes, self.shardings))
+
+
+def _indices(start: int, shape: Sequence[int], sharding: NamedSharding | None) -> jax.Array:
+    # Built axis by axis: reshaping a flat range would tie every shard to the whole of it.
+    index = jnp.full(shape, start, jnp.uint32, device=sharding)
+    for axis in range(len(shape)):
+        along = lax.broadcasted_iota(jnp.uint32, shape, axis, out_sharding=sharding)
+        index += along * jnp.uint32(math.prod(shape[axis + 1 :]))
+    return index
+
+
+def dot(u: Vector, v: Vector, dtype: DTypeLike) -> jax.Array:
+    return sum((jnp.sum(a * b) for a, b in zip(u, v, strict=True)), jnp.zeros((), dtype))
+
+
+def any_true(flags: Vector) -> jax.Array:
+    return jnp.any(jnp.array([False, *map(jnp.any, flags)]))
+
+
+def largest(vector: Vector) -> jax.Array:
+    """The largest absolute entry."""
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(part), initial=0) for part in vector]))
+
+
+def root_sum_squares(numbers: jax.Array) -> jax.Array:
+    peak = jnp.max(jnp.abs(numbers))  # Squares of tiny or huge numbers leave float32.
+    return peak * jnp.linalg.norm(numbers / jnp.where(peak > 0, peak, 1))
+
+
+def entry(array: jax.Array, i: jax.Array) -> jax.Array:
+    """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
+    mesh = jax.typeof(i).sharding.mesh
+    if not mesh.explicit_axes:
+        return jnp.asarray(array)[i]
+    return jnp.asarray(array).at[i[None]].get(out_sharding=NamedSharding(mesh, PartitionSpec()))[0]
+
+
+def unsharded(array: jax.Array) -> jax.Array:
+    """Keeps XLA from sharding `array` like the parameters that it meets later."""
+    mesh = jax.typeof(array).sharding.mesh
+    if not mesh.auto_axes:
+        return array
+    return lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))

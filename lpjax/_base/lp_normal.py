@@ -1,0 +1,87 @@
+"""The p-generalised normal law by inversion, with no rejection loop."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy import special
+
+from lpjax._base.bits import sign_of
+from lpjax._base.layout import Vector, largest
+
+# Relative error allowed in the quantile function, by the number of 32-bit words in a draw.
+_TOLERANCE = {1: 1e-6, 2: 1e-10}
+
+
+def words_per_draw(dtype: np.dtype) -> int:
+    return 2 if dtype == np.float64 else 1
+
+
+def _quantile_ratio(p: float, root: int, t: np.ndarray) -> np.ndarray:
+    """Q(u)/u at u = 1 − exp(−w) and w = t^root, where Q is the quantile function of |G|."""
+    w = t**root
+    u = -np.expm1(-w)
+    power = np.where(
+        u < 0.5, special.gammaincinv(1 / p, u), special.gammainccinv(1 / p, np.exp(-w))
+    )
+    # |G|^p underflows where the density is flat to rounding, and there Q is linear.
+    return np.where(power < 1e-17, special.gamma(1 + 1 / p), power ** (1 / p) / u)
+
+
+@functools.cache
+def _fit(p: float, words: int) -> tuple[int, Chebyshev]:
+    """The shortest series for `_quantile_ratio`, and the root of w that is its variable.
+
+    The fourth root smooths the u^p term at the origin, which is rough for p between 1 and 2.
+    """
+    for degree in range(2, 400, 2):
+        for root in (2, 4):
+            end = (32 * words * math.log(2)) ** (1 / root)
+            ratio = functools.partial(_quantile_ratio, p, root)
+            series = Chebyshev.interpolate(ratio, degree, [0, end])
+            grid = np.linspace(0, end, 513)[1:]
+            error = series(grid) / ratio(grid) - 1
+            if np.max(np.abs(error)) < _TOLERANCE[words]:
+                return root, series
+    raise ValueError(f"The quantile function could not be fitted at `p={p}`. Try a nearby p.")
+
+
+def _clenshaw(series: Chebyshev, t: jax.Array) -> jax.Array:
+    z = t * (2 / float(series.domain[1])) - 1
+    first, *rest = series.coef.tolist()
+    b1 = b2 = jnp.zeros_like(z)
+    for coefficient in reversed(rest):
+        b1, b2 = 2 * z * b1 + (coefficient - b2), b1
+    return z * b1 + (first - b2)
+
+
+def open_uniform(words: Sequence[jax.Array], dtype: np.dtype) -> jax.Array:
+    """A positive uniform draw. The lowest bit of the first word is left over for a sign."""
+    fraction = 0.5 if len(words) == 1 else (words[1].astype(dtype) + 0.5) * 2.0**-32
+    return ((words[0] >> 1).astype(jnp.int32).astype(dtype) + fraction) * 2.0**-31
+
+
+def from_bits(words: Sequence[jax.Array], p: float, dtype: np.dtype) -> jax.Array:
+    """Draws with density proportional to exp(−|g|^p), from `words_per_draw` uint32 arrays."""
+    magnitude = open_uniform(words, dtype)
+    if p != math.inf:
+        root, series = _fit(p, len(words))
+        # 1 − u from the complementary bits keeps its relative precision in the tail.
+        t = jnp.sqrt(-jnp.log(open_uniform([~word for word in words], dtype)))
+        magnitude *= _clenshaw(series, t if root == 2 else jnp.sqrt(t))
+    return sign_of(words[0]).astype(dtype) * magnitude
+
+
+def norm(vector: Vector, p: float) -> jax.Array:
+    """The ℓp norm, scaled by the largest entry so that no power underflows."""
+    peak = largest(vector)
+    if p * float(jnp.finfo(peak.dtype).eps) > 64:  # d^(1/p) rounds to 1.
+        return peak
+    power = int(p) if p.is_integer() and p <= 64 else p
+    # Rounding can put a ratio just above 1, which a huge p would blow up.
+    total = sum(jnp.sum(jnp.minimum(jnp.abs(part) / peak, 1) ** power) for part in vector)
+    return peak * jnp.maximum(total, 1) ** (1 / p)

@@ -1,0 +1,1 @@
+"""The pipeline and its options: from values along directions to a gradient."""

@@ -1,0 +1,223 @@
+"""The options that every estimator takes, and their validation."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from lpjax._base import checks
+from lpjax._base.arguments import Call
+from lpjax._base.pytrees import pytree, static
+from lpjax._estimator.stencil import Stencil, stencil
+from lpjax._evaluation import domain
+from lpjax._evaluation.jax_objective import JaxObjective
+from lpjax._evaluation.objective import Objective
+from lpjax._host.blackbox import Blackbox
+from lpjax._host.host_objective import HostObjective
+from lpjax._steps.fixed import Fixed, Given
+from lpjax._steps.guarded import Guarded
+from lpjax._steps.protocol import Step
+from lpjax._steps.searched import Searched
+from lpjax.directions import Directions, sphere
+from lpjax.directions._structured import Structured
+
+Front = TypeVar("Front", bound=Callable[..., Any])
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of `lp_grad` and of every other estimator.
+
+    Attributes:
+        p: A number from 1 to infinity, for directions from the ℓp sphere; short for
+            `directions=lpjax.directions.sphere(p)`.
+        L: Evaluations per direction; 2 unless `stencil` says otherwise.
+        N: The number of directions. By default the fewest that determine the gradient: d, or
+            d + 1 for L = 1.
+        h: The step: one coordinate moves by h·σ, root mean square. A positive scalar, or a
+            pytree prefix of the argument, whose arrays give a step to each coordinate; it may
+            be traced. By default it follows from the dtypes, the stencil's order, d and
+            max(1, |x|). `"adaptive"` finds it from f, with extra evaluations.
+        sigma: The σ in h·σ; 1 by default.
+        directions: A kind from `lpjax.directions`; `structured()` by default.
+        stencil: The result of `lpjax.stencil`; `stencil(L)` by default.
+        batch_size: Directions evaluated at once. It changes memory and speed, never the
+            directions. By default it is chosen from d.
+        bounds: `(low, high)`, each None, a scalar or a pytree prefix of the argument. f is never
+            evaluated outside. A coordinate with equal bounds has gradient 0.
+        on_failure: With `"raise"`, the default, an exception in a `blackbox` reaches the caller
+            and a non-finite value gives NaN. `"drop"` leaves such directions out, and says so.
+        mesh: A `jax.sharding.Mesh` over whose devices the directions are divided.
+        sparsity: The approximate number of significant entries of the gradient, which is then
+            recovered by compressed sensing from N ≪ d directions.
+    """
+
+    p: float | None
+    L: int | None
+    N: int | None
+    h: Any
+    sigma: ArrayLike
+    directions: Directions | None
+    stencil: Stencil | None
+    batch_size: int | None
+    bounds: tuple[Any, Any] | None
+    on_failure: Literal["raise", "drop"]
+    mesh: Mesh | None
+    sparsity: int | None
+
+
+_DEFAULTS = dict.fromkeys(Options.__annotations__) | {"sigma": 1.0, "on_failure": "raise"}
+
+
+@pytree
+class Settings:
+    """Validated options, with shorthands expanded. Those that may be traced are its leaves."""
+
+    step: Step
+    sigma: ArrayLike
+    bounds: tuple[Any, Any] | None
+    directions: Directions = static()
+    stencil: Stencil = static()
+    N: int | None = static()
+    batch_size: int | None = static()
+    drop: bool = static()
+    mesh: Mesh | None = static()
+    sparsity: int | None = static()
+
+    def objective(self, call: Call) -> Objective:
+        """f, as the evaluation stage for its kind."""
+        trusts_eps = isinstance(self.step, Fixed | Guarded)
+        if not isinstance(call.f, Blackbox):
+            where = domain.around(call, self.bounds)
+            return JaxObjective(call, where, self.batch_size, self.mesh, trusts_eps=trusts_eps)
+        if self.mesh is not None:
+            raise ValueError(
+                "`mesh` divides work among JAX devices, but a blackbox runs on the host. Leave "
+                "out `mesh`, and pass `executor` to `blackbox` instead."
+            )
+        return HostObjective(
+            call, self.bounds, self.batch_size, tolerant=self.drop, trusts_eps=trusts_eps
+        )
+
+    @property
+    def one_point(self) -> bool:
+        return len(self.stencil) == 1 and self.N == 1
+
+
+def settle(options: Options, *, has_memory: bool = False) -> Settings:
+    """Checks `options`. Only a front that remembers earlier values can work from one point."""
+    for name in options.keys() - _DEFAULTS.keys():
+        if name in ("key", "guess"):
+            raise TypeError(f"`{name}` belongs to the call: write `lp_grad(f)(x, {name}={name})`.")
+        raise TypeError(f"There is no option `{name}`. The options are {', '.join(_DEFAULTS)}.")
+    given: dict[str, Any] = _DEFAULTS | dict(options)
+    for name in ("L", "N", "batch_size", "sparsity"):
+        if given[name] is not None:
+            given[name] = checks.positive_int(name, given[name])
+    checks.one_of("on_failure", given["on_failure"], "raise", "drop")
+    if np.ndim(given["sigma"]):
+        raise ValueError("`sigma` must be a scalar. Give per-coordinate steps through `h`.")
+    _check_positive("sigma", given["sigma"])
+    bounds, mesh = given["bounds"], given["mesh"]
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(f"`bounds` must be a pair, got {bounds!r}. Pass `bounds=(low, high)`.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` must be a jax.sharding.Mesh, got {mesh!r}. "
+            "Pass e.g. `mesh=jax.make_mesh((jax.device_count(),), ('directions',))`."
+        )
+
+    settings = Settings(
+        directions=_directions(given["p"], given["directions"], given["sparsity"]),
+        stencil=_chosen_stencil(given["L"], given["stencil"]),
+        drop=given["on_failure"] == "drop",
+        N=given["N"],
+        step=_step(given["h"], bounded=bounds is not None),
+        sigma=given["sigma"],
+        batch_size=given["batch_size"],
+        bounds=given["bounds"],
+        mesh=mesh,
+        sparsity=given["sparsity"],
+    )
+    if settings.one_point and not has_memory:
+        raise ValueError(
+            "`L=1` with `N=1` leaves no second value to compare with, so the estimate would be "
+            "zero. Pass `L=2` or `N=2`; lp_transform can compare with earlier steps instead."
+        )
+    return settings
+
+
+def _directions(p: float | None, directions: Any, sparsity: int | None) -> Directions:
+    if p is not None:
+        if directions is not None:
+            raise ValueError(
+                "`p` conflicts with `directions`: it is short for "
+                "`directions=lpjax.directions.sphere(p)`. Pass only one of them."
+            )
+        directions = sphere(p)
+    if directions is None:
+        directions = Structured()
+    if not isinstance(directions, Directions):
+        raise TypeError(
+            f"`directions` must have a `draw` method, got {directions!r}. Pass e.g. "
+            "`lpjax.directions.signs()`, or `lpjax.directions.from_sampler(sampler)`."
+        )
+    if sparsity is None:
+        return directions
+    if not isinstance(directions, Structured):
+        raise ValueError(
+            "`sparsity` needs the fast transform of the default directions. "
+            "Leave out `p` and `directions`."
+        )
+    return Structured(always_hartley=True)
+
+
+def _chosen_stencil(L: int | None, given: Any) -> Stencil:
+    if given is None:
+        return stencil(L)
+    if not isinstance(given, Stencil):
+        raise TypeError(
+            f"`stencil` must come from lpjax.stencil, got {given!r}. "
+            "Pass e.g. `stencil=lpjax.stencil(nodes=(-1, 1))`."
+        )
+    if L not in (None, len(given)):
+        raise ValueError(f"`L={L}` conflicts with a `stencil` of {len(given)} nodes. Drop `L`.")
+    return given
+
+
+def _step(h: Any, *, bounded: bool) -> Step:
+    if h is None:
+        return Guarded() if bounded else Fixed()
+    if isinstance(h, str):
+        checks.one_of("h", h, "adaptive")
+        return Searched()
+    for leaf in jax.tree.leaves(h):
+        _check_positive("h", leaf)
+    return Given(h)
+
+
+def _check_positive(name: str, value: Any) -> None:
+    array = value if checks.is_traced(value) else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise TypeError(f"`{name}` must hold real numbers, got {value!r}. Pass e.g. `{name}=1e-3`.")
+    if checks.known_true(~((array > 0) & (array < np.inf))):
+        raise ValueError(
+            f"`{name}` must be positive and finite, got {value}. Pass e.g. `{name}=1e-3`, or "
+            "leave it out."
+        )
+
+
+def lists_options(front: Front) -> Front:
+    """Spells out `**options` in a signature, for `help` and for `optax.inject_hyperparams`."""
+    signature = inspect.signature(front)
+    *own, _ = signature.parameters.values()
+    options = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in _DEFAULTS.items()
+    ]
+    front.__dict__["__signature__"] = signature.replace(parameters=own + options)
+    return front

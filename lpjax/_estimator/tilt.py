@@ -1,0 +1,39 @@
+"""Keeping probes inside `bounds` without losing the stencil's order.
+
+Near a bound no dense line through x stays inside both ways. So every direction is tilted inward
+by the same vector, a one-sided stencil is used, and the slope along the tilt alone is subtracted.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from lpjax._base import loops
+from lpjax._base.layout import Vector, any_true, largest
+from lpjax._estimator.slopes import Rule
+from lpjax._estimator.stencil import Stencil, stencil
+from lpjax._evaluation.domain import Box, Domain
+from lpjax.directions import Design
+
+
+def confine(domain: Domain, design: Design, chosen: Stencil, step: Vector) -> tuple[Vector, Rule]:
+    """A step and a rule whose probes all lie in `domain`."""
+    usual = Rule.of(chosen, design)
+    if not isinstance(domain, Box) or not design.request.layout.d:
+        return step, usual
+    one_sided = Rule.of(stencil(len(chosen), constraints="shifted"), design)
+    return _confine(domain, design, usual, one_sided, step)
+
+
+@loops.jit_if_possible()
+def _confine(
+    box: Box, design: Design, usual: Rule, one_sided: Rule, step: Vector
+) -> tuple[Vector, Rule]:
+    peak = jnp.max(loops.map_each(lambda i: largest(design.row(i)), jnp.arange(design.request.N)))
+    reach = peak * jnp.max(jnp.abs(usual.nodes), initial=1)
+    step = jax.tree.map(lambda s, room: jnp.minimum(s, room / (2 * reach)), step, box.room)
+    cramped = jax.tree.map(lambda s, near: reach * s > near, step, box.near)
+    tilt = jax.tree.map(lambda c, inward: jnp.where(c, peak * inward, 0), cramped, box.inward)
+    tilted = any_true(cramped)
+    nodes = jnp.where(tilted, one_sided.nodes, usual.nodes)
+    weights = jnp.where(tilted, one_sided.weights, usual.weights)
+    return step, Rule(nodes, weights, True, tilt, tilted)

@@ -1,0 +1,1 @@
+"""Evaluating f along lines through x: in batches, on many devices, inside its domain."""

@@ -1,0 +1,124 @@
+"""Where f may be evaluated: everywhere, or in a box. Other stages ask, and need not know."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base import bits
+from lpjax._base.arguments import Call
+from lpjax._base.checks import known_true
+from lpjax._base.layout import Layout, Vector, any_true
+
+
+class Everywhere(NamedTuple):
+    """The domain of an f without bounds. `Box` documents the methods."""
+
+    @property
+    def violated(self) -> bool:
+        return False
+
+    def clip(self, point: Vector) -> Vector:
+        return point
+
+    def shortened(self, lengths: Vector) -> Vector:
+        return lengths
+
+    def oriented(self, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
+        signs = bits.signs(jnp.full(2, seed, jnp.uint32), Layout.of(lengths))
+        return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), lengths, signs)
+
+    def where_fixed(self, value: float, vector: Vector) -> Vector:
+        return vector
+
+
+class Box(NamedTuple):
+    """`bounds`, seen from x.
+
+    Attributes:
+        near: The distance to the nearer bound, less what rounding could take from it.
+        room: The same for the farther bound.
+        inward: The sign of the way to the farther bound.
+        fixed: Where the bounds are equal.
+        violated: Whether x is outside.
+    """
+
+    low: Vector
+    high: Vector
+    near: Vector
+    room: Vector
+    inward: Vector
+    fixed: Vector
+    violated: jax.Array
+
+    @jax.jit
+    def clip(self, point: Vector) -> Vector:
+        """The last guard against rounding: steps are chosen so that it has nothing to do."""
+        # Unlike `jnp.clip`, this does not halve the derivative on the boundary.
+        ends = zip(point, self.low, self.high, strict=True)
+        return [jnp.where(x < low, low, jnp.where(x > high, high, x)) for x, low, high in ends]
+
+    def shortened(self, lengths: Vector) -> Vector:
+        return jax.tree.map(jnp.minimum, lengths, self.room)
+
+    def oriented(self, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
+        """An offset that moves by `lengths`, or as far as it can: inward, else with mixed signs."""
+        return jax.tree.map(jnp.multiply, self.shortened(lengths), self.inward)
+
+    def where_fixed(self, value: float, vector: Vector) -> Vector:
+        """`vector`, with `value` at the coordinates that cannot move."""
+        return jax.tree.map(lambda fixed, part: jnp.where(fixed, value, part), self.fixed, vector)
+
+
+Domain = Everywhere | Box
+
+
+def sides(call: Call, bounds: tuple[Any, Any]) -> tuple[list[Any], list[Any]]:
+    """The low and the high bounds of each part of x, in the caller's own precision."""
+    if any(call.is_complex):
+        raise TypeError(
+            "`bounds` cannot order complex numbers. Pass their real and imaginary parts as "
+            "separate leaves."
+        )
+    low, high = (call.spread("bounds", side) for side in bounds)
+    return [-np.inf if a is None else a for a in low], [np.inf if a is None else a for a in high]
+
+
+def around(call: Call, bounds: tuple[Any, Any] | None) -> Domain:
+    if bounds is None:
+        return Everywhere()
+    low, high = (
+        [jnp.asarray(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
+        for side in sides(call, bounds)
+    )
+    box, empty = _box(call.x, low, high, call.dtype)
+    if known_true(empty):
+        raise ValueError("`bounds` has low above high, or NaN. Pass `bounds=(low, high)`.")
+    if known_true(box.violated):
+        raise ValueError(
+            "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`."
+        )
+    return box
+
+
+@jax.jit(static_argnames="dtype")
+def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, jax.Array]:
+    each = jax.tree.map
+    x, low, high = jax.lax.stop_gradient((x, low, high))
+    margin = [(jnp.abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
+    x, low, high = (
+        each(lambda a, like: jnp.broadcast_to(a, like.shape).astype(dtype), vector, x)
+        for vector in (x, low, high)
+    )
+    below, above = each(jnp.subtract, x, low), each(jnp.subtract, high, x)
+    box = Box(
+        low,
+        high,
+        near=each(lambda a, b, m: jnp.maximum(jnp.minimum(a, b) - m, 0), below, above, margin),
+        room=each(lambda a, b, m: jnp.maximum(jnp.maximum(a, b) - m, 0), below, above, margin),
+        inward=each(lambda a, b: jnp.where(a > b, -1, 1).astype(dtype), below, above),
+        fixed=each(jnp.equal, low, high),
+        violated=any_true([gap < 0 for gap in below + above]),
+    )
+    return box, any_true(each(lambda a, b: ~(a <= b), low, high))

@@ -1,0 +1,60 @@
+"""Values of f in a form that keeps their precision until they are subtracted.
+
+The values at one point form an array of shape (outputs, limbs), whose limbs sum to the value.
+That lets float32 carry a large count, or a host function's float64, exactly.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.layout import Layout
+
+
+@jax.jit(static_argnames="dtype")
+def from_jax(output: Any, dtype: np.dtype) -> jax.Array:
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(output)]
+    if any(leaf.dtype.itemsize == 8 for leaf in leaves):
+        dtype = np.dtype(np.float64)
+    if not any(leaf.dtype in (jnp.int32, jnp.uint32) for leaf in leaves):
+        return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])[:, None]
+
+    def limbs(leaf: jax.Array) -> jax.Array:
+        if leaf.dtype in (jnp.int32, jnp.uint32):
+            return jnp.stack([leaf - leaf % 256, leaf % 256], axis=-1)
+        return jnp.stack([leaf, jnp.zeros_like(leaf)], axis=-1)
+
+    return jnp.concatenate([limbs(leaf).astype(dtype) for leaf in leaves])
+
+
+def host_limb_count(dtype: np.dtype) -> int:
+    return 1 if dtype == np.float64 else 3
+
+
+def from_host(output: Any, dtype: np.dtype) -> np.ndarray:
+    rest = np.concatenate([leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(output)])
+    limbs = []
+    with np.errstate(invalid="ignore", over="ignore"):
+        for _ in range(host_limb_count(dtype)):
+            limbs.append(rest.astype(dtype))
+            rest = rest - limbs[-1]
+    return np.stack(limbs, axis=-1)
+
+
+def minus(values: jax.Array, reference: jax.Array, dtype: np.dtype) -> jax.Array:
+    """`values - reference`, without the axis of limbs."""
+    first, *rest = jnp.unstack(values - jnp.broadcast_to(reference, values.shape), axis=-1)
+    return sum(rest, first).astype(dtype)
+
+
+def magnitude(values: jax.Array, dtype: np.dtype) -> jax.Array:
+    return jnp.abs(jnp.sum(values, axis=-1)).astype(dtype)
+
+
+def unravel(flat: jax.Array, like: Any) -> Any:
+    """One number for each output → a tree with the shapes of `like`."""
+    leaves, treedef = jax.tree.flatten(like)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    return jax.tree.unflatten(treedef, Layout(shapes, (None,) * len(shapes)).split(flat))

@@ -1,0 +1,135 @@
+"""What the later stages ask of f, wherever it runs."""
+
+import abc
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.arguments import Call
+from lpjax._base.layout import Vector
+from lpjax._evaluation.domain import Domain
+
+# Line number → the offset from x that a node of 1 reaches.
+Lines = Callable[[jax.Array], Vector]
+
+
+class Centre(NamedTuple):
+    """f at x itself, with `values` as `limbs` holds them."""
+
+    values: jax.Array
+    output: Any
+    aux: Any
+
+
+class Objective(abc.ABC):
+    """Evaluates f along lines through x.
+
+    Attributes:
+        trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
+        eps: The relative precision of points and values.
+        output: The shapes of f's output, once they are known.
+    """
+
+    eps: float
+
+    def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
+        self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
+        self.output: Any = None
+
+    @functools.cached_property
+    def centre(self) -> Centre:
+        """f at x, evaluated on first use, which must not be inside a traced branch or loop."""
+        return self._at_centre()
+
+    @property
+    def known_centre(self) -> Centre | None:
+        return vars(self).get("centre")
+
+    @abc.abstractmethod
+    def _at_centre(self) -> Centre:
+        """Evaluates f at x."""
+
+    @abc.abstractmethod
+    def along(
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        reduce: Callable[[jax.Array], Any],
+        *,
+        active: jax.Array | None = None,
+    ) -> tuple[Any, jax.Array]:
+        """Stacks `reduce(values at x + nodes * lines(i))` over i < count; counts evaluations.
+
+        A search passes `active`. Results for the other lines are then arbitrary, and a failed
+        evaluation is reported as NaN, for the search to back away from.
+        """
+
+    @abc.abstractmethod
+    def representable(self, step: Vector, stride: float) -> Vector:
+        """`step`, rounded so that `stride * step` is a move that x can make, or to zero."""
+
+    def split_aux(self, result: Any) -> tuple[Any, Any]:
+        if not self.call.has_aux:
+            return result, None
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(
+                f"With `has_aux=True`, f must return a pair (value, aux), but it returned "
+                f"{jax.tree.structure(result)}. Return a pair, or leave out `has_aux`."
+            )
+        return result[0], result[1]
+
+    def admit(self, output: Any) -> None:
+        """Checks an output of f, given as a tree of arrays, and records its shapes."""
+        leaves = jax.tree.leaves(output)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
+        if self.call.scalar and getattr(output, "shape", None) != ():
+            raise TypeError(
+                f"f must return a scalar, but it returned {_described(shapes)}. Reduce it, e.g. "
+                "with `.sum()`; pass `has_aux=True` for a (value, aux) pair; or use lp_jacobian."
+            )
+        real = (jnp.floating, jnp.integer, jnp.bool_)
+        if not leaves or not all(any(jnp.issubdtype(a.dtype, t) for t in real) for a in leaves):
+            raise TypeError(
+                f"f must return real numbers, but it returned {_described(shapes)}. For a "
+                "complex result, return its real and imaginary parts."
+            )
+        if self.output is not None and _shapes(shapes) != _shapes(self.output):
+            raise TypeError(
+                f"f returned {_described(shapes)} where {_described(self.output)} was expected. "
+                "Return the same shapes at every point, and declare a blackbox's in `output`."
+            )
+        self.output = shapes
+
+    def warn_if_coarser(self, output: Any) -> None:
+        """For an f whose output dtype shows only after the default step has been chosen."""
+        if self.trusts_eps and coarsest_eps(jax.tree.leaves(output)) > self.eps:
+            warnings.warn(
+                f"f returns {_described(output)}, too coarse for the default step, so the "
+                "gradient may be inaccurate. Pass `h='adaptive'` or a step of your own.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    @property
+    def output_size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
+
+
+def coarsest_eps(arrays: Iterable[Any]) -> float:
+    floats = (array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating))
+    return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
+
+
+def _shapes(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+    return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
+
+
+def _described(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)

@@ -1,0 +1,196 @@
+"""Gradients under dependent inputs: the metric stage, on an estimator or in an optax chain."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from lpjax._base import keys, loops
+from lpjax._base.arguments import positions
+from lpjax._base.checks import is_traced
+from lpjax._fronts.grad import lp_grad
+from lpjax._fronts.wrapper import check_signature, like
+from lpjax.dependence._function import Functions, as_model
+from lpjax.dependence._model import Model
+
+
+def dependent_grad(
+    f: Callable[..., Any],
+    r: Model | Functions,
+    argnums: int | Sequence[int] = 0,
+    has_aux: bool = False,
+    *,
+    inverse: Functions | None = None,
+    domain: tuple[Any, Any] | None = None,
+    estimator: Callable[..., Any] = lp_grad,
+    **options: Any,
+) -> Callable[..., Any]:
+    """Creates a function that evaluates the gradient of `f` when its inputs are dependent.
+
+    The dependent gradient is G⁺∇f, where G = JᵀJ, J[i, j] = ∂xᵢ/∂xⱼ says how xᵢ follows when xⱼ is
+    moved, and G⁺ is the Moore–Penrose inverse. For independent inputs it is ∇f.
+
+    Args:
+        f: A scalar function, as for `lp_grad`.
+        r: A model from `lpjax.dependence`; or a dependency function `r(j, x_j, z)` that returns x
+            without coordinate j; or a list of functions `r_j(x_j, z)`. Here x is the
+            differentiated arguments as one vector, in the order of `jax.flatten_util.ravel_pytree`.
+        argnums: Which positional arguments to differentiate. Together they form x.
+        has_aux: Whether `f` returns a pair (value, aux).
+        inverse: For a dependency function, `inverse(j, x)` returns z. None solves for z.
+        domain: For a dependency function, the bounds (low, high) of z. None is unbounded.
+        estimator: What gives ∇f, called as `estimator(f, argnums, has_aux, **options)`. With
+            `jax.grad` the result is exact, and `key=` and `guess=` are ignored unless `f` takes
+            them.
+        **options: The estimator's options, such as `p`, `L`, `N` and `h`.
+
+    Returns:
+        A function with the arguments of the estimator's. It returns G⁺∇f with the structure and
+        dtypes of the differentiated arguments, or (G⁺∇f, aux) if `has_aux`. Outside the support,
+        or if z is not found, it raises ValueError, or returns NaN when traced.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import lpjax
+        >>> model = lpjax.dependence.gaussian([[1.0, 0.5], [0.5, 1.0]])
+        >>> grad = lpjax.dependent_grad(lambda x: 9 * x[0], model)
+        >>> [round(v, 2) for v in grad(jnp.zeros(2)).tolist()]
+        [20.0, -16.0]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    check_signature(f, argnums)
+    model = as_model(r, inverse, domain)
+    if not callable(estimator):
+        raise TypeError(
+            f"`estimator` must be `lp_grad`, `jax.grad` or the like, not {estimator!r}."
+        )
+    if estimator is jax.grad and options:
+        raise TypeError(
+            f"`estimator=jax.grad` is exact and takes no options, but got {sorted(options)}. "
+            "Remove them, or leave `estimator` out."
+        )
+    gradient = estimator(f, argnums, has_aux, **options)
+
+    def dependent_gradient(*args: Any, **kwargs: Any) -> Any:
+        x = jax.tree.map(args.__getitem__, positions(argnums, len(args)))
+        model._check_size(_size(x))  # before f is evaluated, which may be expensive
+        if estimator is jax.grad:
+            for name in ("key", "guess"):  # so that estimators are interchangeable
+                if not keys.is_open(name, f, args):
+                    kwargs.pop(name, None)
+        result = gradient(*args, **kwargs)
+        g, aux = result if has_aux else (result, None)
+        if not _same_layout(x, g):
+            raise TypeError(
+                "`estimator` must return a gradient shaped like the differentiated arguments, as "
+                f"`lp_grad` and `jax.grad` do, but it returned {_shapes(g)} for {_shapes(x)}."
+            )
+        on_host = _is_on_host(g) and not (is_traced((model, x)) or loops.is_staging())
+        g = (_apply_on_host if on_host else _apply_inverse_metric)(model, x, g)
+        return (g, aux) if has_aux else g
+
+    return like(f, dependent_gradient)
+
+
+def scale_by_metric(
+    r: Model | Functions, *, inverse: Functions | None = None, domain: tuple[Any, Any] | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """An optax transformation that replaces a gradient g by G⁺g, with G taken at the parameters.
+
+    This is the last stage of `dependent_grad`, for a gradient from any source. Chain it after
+    `lp_transform`, if that is used, and before the optimiser. `update` needs `params`.
+
+    Args:
+        r: A model or a dependency function, as for `dependent_grad`, of the ravelled parameters.
+        inverse: For a dependency function, `inverse(j, x)` returns z. None solves for z.
+        domain: For a dependency function, the bounds (low, high) of z. None is unbounded.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import lpjax
+        >>> model = lpjax.dependence.gaussian([[1.0, 0.5], [0.5, 1.0]])
+        >>> tx = optax.chain(lpjax.scale_by_metric(model), optax.sgd(0.1))
+        >>> params = jnp.zeros(2)
+        >>> updates, state = tx.update(jnp.array([9.0, 0.0]), tx.init(params), params)
+        >>> [round(v, 2) for v in updates.tolist()]
+        [-2.0, 1.6]
+
+    Reference:
+        M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
+        variables", section 2.2.
+    """
+    model = as_model(r, inverse, domain)
+
+    def init(params: Any) -> optax.EmptyState:
+        return optax.EmptyState()
+
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError(
+                "`scale_by_metric` needs `params`, the point at which the metric is taken. Call "
+                "`update(updates, state, params)`."
+            )
+        if not _same_layout(params, updates):
+            raise ValueError(
+                f"`updates` must be a gradient shaped like `params`, {_shapes(params)}, but it is "
+                f"{_shapes(updates)}. In a chain, put `scale_by_metric` after `lp_transform`."
+            )
+        return _apply_inverse_metric(model, params, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _apply_inverse_metric(model: Model, x: Any, g: Any) -> Any:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(g)]
+    if _size(leaves) == 0:
+        return g
+    flat = model.solve(_ravel(x), _ravel(leaves))
+    pieces = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    pieces = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(g), pieces)
+
+
+def _apply_on_host(model: Model, x: Any, g: Any) -> Any:
+    """The same for the NumPy gradient of a host function, which may be float64 with x64 off."""
+    # A user's function may hold float32 constants, so it runs in the precision it was written for.
+    with jax.enable_x64(jax.enable_x64.value or not model._has_user_code):
+        result = _apply_inverse_metric(model, x, g)
+        return jax.tree.map(lambda new, old: np.array(new, old.dtype), result, g)
+
+
+def _is_on_host(g: Any) -> bool:
+    return all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(g))
+
+
+def _ravel(tree: Any) -> jax.Array:
+    """As `ravel_pytree`, but for real leaves only, and whatever the rules of promotion in force."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise TypeError(
+                "A dependence model describes real, continuous variables, but a leaf has dtype "
+                f"{leaf.dtype}. Convert it to float, or leave it out of what is differentiated."
+            )
+    dtype = jnp.float64 if any(leaf.dtype == jnp.float64 for leaf in leaves) else jnp.float32
+    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+
+
+def _size(tree: Any) -> int:
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(np.shape, tree)
+
+
+def _same_layout(a: Any, b: Any) -> bool:
+    left, right = ((jax.tree.structure(t), *map(np.shape, jax.tree.leaves(t))) for t in (a, b))
+    return left == right

@@ -1,0 +1,152 @@
+"""An estimated derivative rule, so that autodiff passes through a function it cannot serve."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from lpjax._base import keys
+from lpjax._base.arguments import Call, by_slot, is_inexact, positions
+from lpjax._base.checks import is_traced
+from lpjax._estimator import pipeline
+from lpjax._estimator.options import Options, Settings, lists_options, settle
+from lpjax._evaluation.limbs import unravel
+from lpjax._fronts import wrapper
+
+# Stands for a leaf that has no tangent.
+_STILL = object()
+
+
+@lists_options
+def differentiable(
+    f: Callable[..., Any],
+    argnums: int | Sequence[int] | None = None,
+    has_aux: bool = False,
+    **options: Unpack[Options],
+) -> Callable[..., Any]:
+    """f, with its estimated Jacobian as its derivative rule for `jax.grad`, `jvp` and `vjp`.
+
+    A plain call evaluates f once; a differentiated one, L·N + 1 times. The Jacobian is dense, so
+    wrap a per-example function and `vmap` the result. Integer outputs are returned as floats, so
+    that derivatives can flow. As with `jax.custom_jvp`, traced values must be arguments of f,
+    not something that it closes over.
+
+    Args:
+        f: A function with a pytree of real arrays as output, or a `blackbox`.
+        argnums: The arguments that `h` and `bounds` describe, and the only ones that may be
+            differentiated. By default, whichever are being differentiated.
+        has_aux: Whether f returns `(output, aux)`, where aux is arrays with zero derivative.
+        **options: Those of `lpjax.Options`.
+
+    Returns:
+        A function of f's arguments and of `key`, which is as for `lp_grad`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, lpjax
+        >>> staircase = lpjax.differentiable(jnp.floor, h=1.0)
+        >>> print(f"{staircase(2.5)} {jax.grad(lambda x: 3 * staircase(x))(2.5):.1f}")
+        2.0 3.0
+    """
+    wrapper.check_signature(f, 0 if argnums is None else argnums)
+    settings = settle(options)
+
+    def with_rule(*args: Any, key: Any = None, **kwargs: Any) -> Any:
+        kwargs |= keys.for_objective(f, args, key)
+        slots = None if argnums is None else positions(argnums, len(args))
+        application = _Application(f, slots, has_aux, settings, (args, kwargs, key))
+        function = jax.custom_jvp(application.value)
+        function.defjvp(application.rule, symbolic_zeros=True)
+        output, aux = function(application.operands)
+        return (output, aux) if has_aux else output
+
+    return wrapper.like(f, with_rule)
+
+
+class _Application:
+    """One call of f, as a function of its traced leaves. JAX may apply the rule after the trace
+    that made them has ended, so none may be reached through a closure."""
+
+    def __init__(
+        self, f: Callable[..., Any], slots: Any, has_aux: bool, settings: Settings, inputs: Any
+    ) -> None:
+        self.f, self.slots, self.has_aux = f, slots, has_aux
+        leaves, self.treedef = jax.tree.flatten((*inputs, settings))
+        self.static = [None if is_traced(leaf) else leaf for leaf in leaves]
+        self.operands = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
+
+    def _inputs(self, operands: dict[int, Any], rest: Sequence[Any]) -> Any:
+        return jax.tree.unflatten(self.treedef, [operands.get(n, a) for n, a in enumerate(rest)])
+
+    def _call(self, args: Any, kwargs: Any, slots: Any, selected: list[bool]) -> Call:
+        return Call(
+            self.f, args, kwargs, slots, has_aux=self.has_aux, scalar=False, selected=selected
+        )
+
+    def value(self, operands: dict[int, Any]) -> tuple[Any, Any]:
+        args, kwargs, *_ = self._inputs(operands, self.static)
+        slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
+        leaves = jax.tree.leaves(_select(slots, args, kwargs))
+        call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
+        _, output, aux = settle({"h": 1.0}).objective(call).centre
+        return _as_floats(output), aux
+
+    def rule(self, primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> Any:
+        moved = {n: t for n, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
+        args, kwargs, *_ = self._inputs(moved, [_STILL] * len(self.static))
+        slots = self._slots_with_tangents(args, kwargs)
+        leaves = jax.tree.leaves(_select(slots, args, kwargs))
+        selected = [leaf is not _STILL for leaf in leaves]
+
+        linearise = jax.custom_jvp(functools.partial(self._linearise, slots, selected))
+        linearise.defjvp(_refuse_second_derivative)
+        output, aux, rows = linearise(primals[0])
+
+        call = self._call(args, kwargs, slots, selected)
+        change = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(output)), call.dtype)
+        for row, part in zip(rows, call.x, strict=True):
+            change += jnp.tensordot(row, part.astype(row.dtype), part.ndim, precision="highest")
+        change = jax.tree.map(lambda t, leaf: t.astype(leaf.dtype), unravel(change, output), output)
+        return (output, aux), (change, zero_from_primal(aux, symbolic_zeros=True))
+
+    def _slots_with_tangents(self, args: Any, kwargs: Any) -> Any:
+        found = tuple(
+            slot
+            for slot, tree in by_slot(args, kwargs).items()
+            if any(leaf is not _STILL for leaf in jax.tree.leaves(tree))
+        )
+        if self.slots is None:
+            return found[0] if len(found) == 1 else found
+        if others := set(found) - set(jax.tree.leaves(self.slots)):
+            raise ValueError(
+                f"The arguments {others} are being differentiated, but are not in `argnums`. "
+                "Leave out `argnums`, or apply jax.lax.stop_gradient to them."
+            )
+        return self.slots
+
+    def _linearise(self, slots: Any, selected: list[bool], operands: dict[int, Any]) -> Any:
+        args, kwargs, key, settings = self._inputs(operands, self.static)
+        call = self._call(args, kwargs, slots, selected)
+        plan = pipeline.prepare(call, settings, key, with_value=True)
+        slopes, _ = pipeline.measure(plan)
+        measurement = pipeline.recombine(plan, slopes)
+        pipeline.report_trouble(plan, slopes, measurement)
+        output, aux = plan.result
+        return _as_floats(output), aux, measurement.rows
+
+
+def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    return jax.tree.map(by_slot(args, kwargs).get, slots)
+
+
+def _as_floats(output: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else leaf.astype(float), output)
+
+
+def _refuse_second_derivative(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "`differentiable` gives f a first derivative only. For a second, nest estimators: "
+        "`lp_jacobian(lp_grad(f))`."
+    )

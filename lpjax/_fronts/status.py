@@ -1,0 +1,67 @@
+"""How an estimate went, in a form that passes through `jit` and `vmap`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.checks import is_traced
+
+# The position of a message is its code, so new ones go at the end.
+MESSAGES = (
+    "ok",
+    "step rounded away",
+    "non-finite",
+    "incomplete",
+    "all differences zero",
+    "not sparse",
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Status:
+    """How an estimate went. Print it, or compare it with a message, also under `jit`.
+
+    It is the first of these that applies:
+
+    - `"step rounded away"`: some coordinate cannot move by so little; its entry is NaN.
+    - `"non-finite"`: f was NaN or infinite, or x is outside the bounds; the gradient is NaN.
+    - `"incomplete"`: directions failed and were dropped.
+    - `"all differences zero"`: f is flat or symmetric at this step, or too coarse to change.
+    - `"not sparse"`: `sparsity` entries do not explain the slopes.
+    - `"ok"`: none of the above. The error may still be large.
+
+    Attributes:
+        code: An integer array; 0 is `"ok"`.
+    """
+
+    code: jax.Array
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Status):
+            return self.code == other.code
+        if not isinstance(other, str):
+            return NotImplemented
+        if other not in MESSAGES:
+            raise ValueError(f"There is no status {other!r}. Compare with one of {MESSAGES}.")
+        return self.code == MESSAGES.index(other)
+
+    def __ne__(self, other: object) -> Any:
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
+
+    def __str__(self) -> str:
+        if is_traced(self.code) or not hasattr(self.code, "__array__"):
+            return str(self.code)
+        return str(np.array(MESSAGES)[np.asarray(self.code)])
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
+
+
+def first_that_holds(conditions: dict[str, Any]) -> Status:
+    codes = [jnp.int32(MESSAGES.index(message)) for message in conditions]
+    return Status(jnp.select([jnp.asarray(c, bool) for c in conditions.values()], codes))

@@ -1,0 +1,234 @@
+"""The estimator as the first link of an optax chain."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from lpjax._base import checks, keys
+from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
+from lpjax._estimator import pipeline
+from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._steps.fixed import Given
+
+# What optax's own links are given; an objective with `**kwargs` does not mean these.
+_FOR_OTHER_LINKS = ("value", "grad", "grad_fn")
+
+# One value is compared with another from a different step, so a rounding-sized h is useless.
+_ONE_POINT_STEP = 0.1
+
+
+class LpState(NamedTuple):
+    """The state of `lp_transform`. It holds plain arrays only, so any checkpointer can save it.
+
+    Attributes:
+        count: The number of steps taken.
+        key: The data of the PRNG key from which each step's key is derived.
+        baseline: What a one-point estimate subtracts from its value.
+        baseline_count: The number of values that have entered the baseline.
+        guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
+    key: jax.Array
+    baseline: jax.Array
+    baseline_count: jax.Array
+    guess: Any
+
+
+@lists_options
+def lp_transform(
+    f: Callable[..., Any] | None = None,
+    *,
+    key: jax.Array | int,
+    has_aux: bool = False,
+    mask: Any = None,
+    baseline: Literal["residual", "mean"] | None = None,
+    reuse: bool = False,
+    **options: Unpack[Options],
+) -> optax.GradientTransformationExtraArgs:
+    """Produces the estimated gradient of an objective, as the first link of an optax chain.
+
+    Call `update(None, state, params, **keywords)`. The objective is called as
+    `f(params, **keywords)` with the keywords that it names. If it has a `key` parameter and none
+    is passed, it receives a fresh key each step. Wrappers such as `optax.MultiSteps`,
+    `optax.masked` and `optax.apply_if_finite` go after this link, not around it.
+
+    Args:
+        f: The objective. If None, pass it to `update` as `value_fn`.
+        key: A PRNG key, typed or legacy, or an int seed.
+        has_aux: Whether f returns `(value, aux)`; aux is discarded.
+        mask: A pytree prefix of the parameters with True at the leaves to estimate, or a function
+            from the parameters to one. The other leaves keep the incoming updates, or get zeros.
+        baseline: For L = 1, N = 1, what is subtracted from the one value: the previous value
+            (`"residual"`, the default) or the running `"mean"`. The first step only records a
+            value. `h` then defaults to 0.1.
+        reuse: Whether to carry a running estimate from step to step as the `guess`. It helps
+            when the gradient changes little over d/N steps.
+        **options: Those of `lpjax.Options`. `h` may also be a schedule of the step count.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, lpjax
+        >>> loss = lambda w, target: jnp.sum((w - target) ** 2)
+        >>> tx = optax.chain(lpjax.lp_transform(loss, key=0), optax.sgd(0.5))
+        >>> w = jnp.zeros(2)
+        >>> updates, state = tx.update(None, tx.init(w), w, target=jnp.array([1.0, 2.0]))
+        >>> print(optax.apply_updates(w, updates).round(2))
+        [1. 2.]
+
+    Reference:
+        Residual feedback: Zhang, Zhou, Ji and Zavlanos, "A New One-Point Residual-Feedback Oracle
+        for Black-Box Learning and Control". Reuse: Hanzely, Mishchenko and Richtárik, "SEGA:
+        Variance Reduction via Gradient Sketching".
+    """
+    schedule = options.pop("h") if _is_function(options.get("h")) else None
+    settings = settle(options, has_memory=True)
+    if f is not None and not callable(f):
+        raise TypeError(f"`f` must be callable, got {f!r}. Write `lp_transform(loss, key=key)`.")
+    checks.one_of("baseline", baseline, None, "residual", "mean")
+    checks.one_of("reuse", reuse, False, True)
+    if baseline is not None and not settings.one_point:
+        raise ValueError("`baseline` is for one-point estimates. Pass `L=1, N=1`, or leave it out.")
+    if reuse and (settings.one_point or settings.sparsity is not None):
+        raise ValueError(
+            "`reuse=True` is only stable with plain averaging over measured slopes. Leave it out, "
+            "or leave out `sparsity` and pass `L=2`."
+        )
+    if settings.one_point and options.get("h") is None:
+        settings = dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
+    is_seed = np.ndim(key) == 0 and jnp.issubdtype(getattr(key, "dtype", type(key)), jnp.integer)
+    seed = jax.random.key(key) if is_seed else checks.typed_key(key)
+
+    def bound(objective: Any, params: Any, keywords: dict[str, Any]) -> Call:
+        params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)
+        return Call(
+            objective, (params,), keywords, 0, has_aux=has_aux, selected=_chosen(mask, params)
+        )
+
+    def init(params: optax.Params) -> LpState:
+        call, zero = bound(f, params, {}), jnp.zeros((), jnp.int32)
+        guess = [jnp.zeros_like(call.leaves[number]) for number in call.moving]
+        return LpState(
+            count=zero,
+            key=jax.random.key_data(seed),
+            baseline=jnp.zeros((), call.dtype),
+            baseline_count=jnp.copy(zero),  # A shared buffer could not be donated.
+            guess=call.filled(guess) if reuse else None,
+        )
+
+    def update(
+        updates: Any, state: LpState, params: Any = None, *, value_fn: Any = None, **extra: Any
+    ) -> tuple[Any, LpState]:
+        objective = value_fn if f is None else f
+        if params is None:
+            raise ValueError("lp_transform needs `params`: call `tx.update(None, state, params)`.")
+        if not callable(objective):
+            raise ValueError(
+                "lp_transform has no objective. Write `lp_transform(loss, key=key)`, or call "
+                "`tx.update(None, state, params, value_fn=loss)`."
+            )
+        # The key is advanced, not derived from the count, which stops at 2**31.
+        next_key, step_key = jax.random.split(
+            jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(seed))
+        )
+        guess = None if keys.is_open("guess", objective, [params]) else extra.pop("guess", None)
+        shared_key = keys.for_objective(objective, [params], extra.pop("key", step_key))
+        call = bound(objective, params, _keywords_for(objective, extra) | shared_key)
+        now = settings
+        if schedule is not None:
+            now = dataclasses.replace(settings, step=Given(schedule(state.count)))
+
+        plan = pipeline.prepare(call, now, step_key)
+        slopes, _ = pipeline.measure(plan)
+        if settings.one_point:
+            slopes, state = _against_baseline(
+                slopes, plan.rule.weights[0], state, baseline == "mean"
+            )
+        grad = pipeline.derivative(plan, slopes, state.guess if guess is None else guess)
+        if reuse:
+            state = state._replace(guess=_blend(state.guess, grad, plan.design.relative_mse))
+        count = optax.safe_increment(jnp.asarray(state.count))
+        state = state._replace(count=count, key=jax.random.key_data(next_key))
+        return _with_unmasked(call, grad, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_function(value: Any) -> bool:
+    """A model can be callable too, and so can a tree of flags or steps in its shape."""
+    return callable(value) and all(map(callable, jax.tree.leaves(value)))
+
+
+def _chosen(mask: Any, params: Any) -> list[bool] | None:
+    if mask is None:
+        return None
+    flags = leaves_of_prefix("mask", mask(params) if _is_function(mask) else mask, params)
+    if checks.is_traced(flags) or any(np.ndim(a) or np.asarray(a).dtype != bool for a in flags):
+        raise TypeError(
+            "`mask` must hold one static bool for each leaf or subtree. Pass e.g. "
+            "`mask=jax.tree.map(lambda leaf: leaf.ndim > 1, params)`."
+        )
+    return list(map(bool, flags))
+
+
+def _keywords_for(objective: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    known = keys.parameters(objective)
+    takes_any = any(entry.kind is inspect.Parameter.VAR_KEYWORD for entry in known.values())
+    named = list(known)[1:]  # The first parameter receives params.
+    return {
+        name: value
+        for name, value in extra.items()
+        if name in named or (takes_any and name not in (*_FOR_OTHER_LINKS, *known))
+    }
+
+
+def _against_baseline(
+    slopes: jax.Array, weight: jax.Array, state: LpState, running_mean: bool
+) -> tuple[jax.Array, LpState]:
+    """Subtracts a baseline made of earlier values only, which keeps the estimate unbiased."""
+    value = slopes[0, 0] / weight
+    previous = jnp.where(state.baseline_count > 0, state.baseline, value)
+    count = optax.safe_increment(jnp.asarray(state.baseline_count))
+    baseline = previous + (value - previous) / count.astype(value.dtype) if running_mean else value
+    finite = jnp.isfinite(value)
+    return jnp.reshape(weight * (value - previous), (1, 1)), state._replace(
+        baseline=jnp.where(finite, baseline, state.baseline),
+        baseline_count=jnp.where(finite, count, state.baseline_count),
+    )
+
+
+def _blend(guess: Any, grad: Any, relative_mse: float) -> Any:
+    """Moves the guess toward the estimate by the weight that minimises its expected error.
+
+    For orthogonal directions that is a projection, which cannot increase the error. Taking the
+    estimate itself would multiply the squared error by d/N − 1 at every step.
+    """
+
+    def blend(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(new), old + (new - old) / (1 + relative_mse), old)
+
+    return jax.tree.map(blend, guess, grad)
+
+
+def _with_unmasked(call: Call, grad: Any, updates: Any) -> Any:
+    if len(call.moving) == len(call.leaves):
+        return grad
+    try:
+        incoming = (
+            [None] * len(call.leaves) if updates is None else subtrees_at(call.treedef, updates)
+        )
+    except ValueError as error:
+        raise ValueError(
+            "`updates` must be None or have the structure of the parameters: call "
+            f"`tx.update(jax.grad(loss)(params), state, params)`. {error}"
+        ) from None
+    others = [
+        jnp.zeros_like(leaf) if update is None else update
+        for update, leaf in zip(incoming, call.leaves, strict=True)
+    ]
+    return call.filled(jax.tree.leaves(grad), others)

@@ -1,0 +1,71 @@
+"""What the `jax.grad`-like fronts share: turning `g(*args, key=, guess=)` into a `Call`."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpjax._base import keys, loops
+from lpjax._base.arguments import Call, positions
+from lpjax._base.checks import is_traced
+from lpjax._host.blackbox import Blackbox
+
+
+def check_signature(f: Any, argnums: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"`f` must be callable, got {f!r}. Pass the function, not its value.")
+    if np.ndim(argnums) > 1 or (np.size(argnums) and np.asarray(argnums).dtype.kind not in "iu"):
+        raise TypeError(f"`argnums` must be an int or a tuple of ints, got {argnums!r}.")
+
+
+def front(
+    f: Callable[..., Any],
+    argnums: int | Sequence[int],
+    has_aux: bool,
+    estimate: Callable[[Call, Any, Any], Any],
+    *,
+    scalar: bool = True,
+) -> Callable[..., Any]:
+    """A function that is called like f and returns `estimate(call, key, guess)`."""
+    check_signature(f, argnums)
+
+    def estimator(*args: Any, key: Any = None, **kwargs: Any) -> Any:
+        guess = None if keys.is_open("guess", f, args) else kwargs.pop("guess", None)
+        kwargs |= keys.for_objective(f, args, key)
+        slots = positions(argnums, len(args))
+
+        def run() -> Any:
+            return estimate(
+                Call(f, args, kwargs, slots, has_aux=has_aux, scalar=scalar), key, guess
+            )
+
+        x = jax.tree.map(args.__getitem__, slots)
+        if isinstance(f, Blackbox) and _needs_x64(x, (args, kwargs, key, guess)):
+            return f.in_double_precision(run)
+        return run()
+
+    return like(f, estimator)
+
+
+def _needs_x64(x: Any, inputs: Any) -> bool:
+    """Whether x is float64 that JAX would round, in a call that no transformation is tracing."""
+    if jax.enable_x64.value or is_traced(inputs) or loops.is_staging():
+        return False
+    doubles = (np.float64, np.complex128, float, complex)
+    return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in jax.tree.leaves(x))
+
+
+def like(f: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives `wrapper` the name, docstring and parameters of f, and a `key` parameter."""
+    functools.update_wrapper(wrapper, f, updated=())
+    parameter = inspect.Parameter
+    known = list(keys.parameters(f).values()) or [parameter("args", parameter.VAR_POSITIONAL)]
+    known = [entry for entry in known if entry.kind is not parameter.VAR_KEYWORD]
+    if "key" not in (entry.name for entry in known):
+        known.append(parameter("key", parameter.KEYWORD_ONLY, default=None))
+    known.append(parameter("keywords_", parameter.VAR_KEYWORD))
+    wrapper.__dict__["__signature__"] = inspect.Signature(known)
+    return wrapper

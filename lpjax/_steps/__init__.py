@@ -1,0 +1,1 @@
+"""How long a step should be. Each way of choosing one is a `Step`."""

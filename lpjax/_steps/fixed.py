@@ -1,0 +1,71 @@
+"""Steps that cost no evaluation: one that follows from the dtype, and one that is given."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax._base.checks import is_traced
+from lpjax._base.layout import Vector
+from lpjax._base.pytrees import pytree
+from lpjax._evaluation.objective import Objective
+from lpjax._steps.protocol import Choice, Formula
+from lpjax.directions import Design
+
+
+def sizes(x: Vector, dtype: np.dtype) -> Vector:
+    """|x|, as a constant: the choice of step is not part of any derivative."""
+    return [jnp.abs(lax.stop_gradient(part)).astype(dtype) for part in x]
+
+
+@jax.jit(static_argnames="dtype")
+def units(x: Vector, dtype: np.dtype, times: jax.Array | float = 1.0) -> Vector:
+    """max(1, |x|), the scale on which f is assumed to vary."""
+    return [times * jnp.maximum(size, 1) for size in sizes(x, dtype)]
+
+
+@pytree
+class Fixed:
+    """Balances rounding, ε/h, against truncation, h^order.
+
+    ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
+    The balance moves with d by a power from −1/2, if f couples all coordinates, to 1/6, if it
+    is a sum over them. The middle is taken, but only so far: in huge sums rounding dominates.
+
+    Too long a step costs quadratically, too short a one only linearly. float64 has digits to
+    spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
+    """
+
+    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
+        call, eps, stride = objective.call, objective.eps, design.stride
+        power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
+        shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
+        return Choice(units(call.x, call.dtype, eps ** (1 / (formula.order + 1)) * shrink))
+
+
+@pytree
+class Given:
+    """`h` for each coordinate, and the fixed step wherever it holds None."""
+
+    h: Any
+
+    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
+        call = objective.call
+        given, rest = call.spread("h", self.h), call.x
+        if any(h is None for h in given):
+            rest = Fixed().choose(objective, design, formula).step
+
+        def step(h: Any, other: jax.Array) -> jax.Array:
+            return other if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), other.shape)
+
+        return Choice(list(map(step, given, rest)))
+
+    def is_below(self, eps: float, sigma: Any) -> bool:
+        """Whether these steps, which can still move a small x, would not move an f of size 1."""
+        steps = jax.tree.leaves(self.h)
+        if not steps or is_traced((steps, sigma)):
+            return False
+        longest = max(np.max(np.asarray(h, float), initial=0) for h in steps)
+        return bool(longest * np.asarray(sigma, float) < eps)
