@@ -6,6 +6,7 @@ Every method sees f as an opaque Python function. The truth is `jax.grad` in flo
 import functools
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,12 +29,14 @@ class Problem(NamedTuple):
     grad: np.ndarray
     exact: Function
     bounds: Any
+    unit: Any = 1.0
 
 
 class Outcome(NamedTuple):
     error: float
     reported: float
     evaluations: int
+    warned: bool
 
 
 def problems(collection: Any, *, bounded: bool = False) -> Iterator[Problem]:
@@ -62,6 +65,16 @@ def with_noise(problem: Problem) -> Problem:
     return problem._replace(f=lambda x: float(problem.f(x)) + level * rng.normal())
 
 
+def in_random_units(problem: Problem) -> Problem:
+    """Each variable is measured in a unit between 1e-6 and 1e6. The error is judged in the old."""
+    unit = 10 ** np.random.default_rng(zlib.crc32(problem.name.encode())).uniform(
+        -6, 6, problem.x.size
+    )
+    x = problem.x * unit
+    grad = np.asarray(problem.exact(x / unit))
+    return problem._replace(f=lambda x: problem.f(x / unit), x=x, grad=grad, unit=unit)
+
+
 def opaque(f: Function, x: np.ndarray) -> Any:
     """A blackbox receives float64, so float32 goes by lp_grad's own point-by-point path."""
     return lpjax.blackbox(f, progress=False) if x.dtype == np.float64 else f
@@ -73,7 +86,15 @@ def lp_grad(f: Function, x: np.ndarray, **options: Any) -> tuple[Any, Any]:
 
 def lp_estimate(f: Function, x: np.ndarray, **options: Any) -> tuple[Any, Any]:
     estimate = lpjax.lp_estimate(opaque(f, x), **options)(x)
+    if estimate.status != "ok":
+        warnings.warn(f"unreliable: {estimate.status}", stacklevel=1)
     return estimate.grad, estimate.error
+
+
+def scipy_three_point(f: Function, x: np.ndarray) -> tuple[Any, Any]:
+    """SciPy's `jac="3-point"`, by its public way in: an optimiser that takes no step."""
+    options = {"maxiter": 0}
+    return scipy.optimize.minimize(f, x, jac="3-point", method="BFGS", options=options).jac, np.nan
 
 
 def scipy_differentiate(f: Function, x: np.ndarray) -> tuple[Any, Any]:
@@ -88,12 +109,14 @@ def numdifftools_gradient(f: Function, x: np.ndarray) -> tuple[Any, Any]:
 
 OURS = {
     "lp_grad": lp_grad,
+    "lp_grad, fixed": functools.partial(lp_grad, h="fixed"),
     "lp_grad, adaptive": functools.partial(lp_grad, h="adaptive"),
     "lp_estimate": lp_estimate,
     "lp_estimate, adaptive": functools.partial(lp_estimate, h="adaptive"),
 }
 PEERS = {
     "scipy approx_fprime": lambda f, x: (scipy.optimize.approx_fprime(x, f), np.nan),
+    "scipy 3-point": scipy_three_point,
     "scipy.differentiate": scipy_differentiate,
     "numdifftools": numdifftools_gradient,
 }
@@ -110,12 +133,17 @@ def attempt(method: Callable[..., Any], problem: Problem) -> Outcome:
         evaluations += 1
         return value
 
-    grad, reported = method(
-        counted, problem.x, **({"bounds": problem.bounds} if problem.bounds else {})
-    )
+    with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+        warnings.simplefilter("always")
+        bounds = {"bounds": problem.bounds} if problem.bounds else {}
+        grad, reported = (
+            problem.unit * np.asarray(a, float) for a in method(counted, problem.x, **bounds)
+        )
     error = np.nan_to_num(relative_error(grad, problem.grad), nan=np.inf)
-    norms = np.linalg.norm(np.asarray(reported, float)), np.linalg.norm(problem.grad)
-    return Outcome(error, norms[0] / norms[1], evaluations)
+    reported = np.linalg.norm(reported) / np.linalg.norm(problem.grad)
+    return Outcome(
+        error, reported, evaluations, any("unreliable" in str(w.message) for w in caught)
+    )
 
 
 def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str, Any]) -> None:
@@ -126,11 +154,13 @@ def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str
     sizes = np.array([case.x.size for case in cases])
 
     def rows() -> Iterator[list[Any]]:
-        for name, (error, reported, count) in outcomes.items():
+        for name, (error, reported, count, warned) in outcomes.items():
             bars = [f"{np.mean(error <= 3 * reported):.1%}", float(np.nanmedian(reported / error))]
             yield [
                 name,
                 f"{np.mean(error <= tolerance):.1%}",
+                f"{np.mean((error > 0.01) & (warned == 0)):.1%}",
+                f"{np.mean((error <= tolerance) & (warned == 1)):.1%}",
                 f"{np.median(error):.1e}",
                 f"{count.sum() / sizes.sum():.1f} ({np.median(count / sizes):.1f})",
                 *(["", ""] if np.isnan(reported).all() else bars),
@@ -139,6 +169,8 @@ def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str
     header = [
         "method",
         f"within {tolerance:g}",
+        "over 1% wrong, no warning",
+        "right, but warned",
         "median error",
         "evaluations ÷ d: overall (median)",
         "error ≤ 3 × reported",
@@ -146,11 +178,10 @@ def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str
     ]
     table(f"{title}, {len(cases)} problems", header, rows())
     if "--misses" in sys.argv:
-        for name, (errors, reported, _) in outcomes.items():
-            missed = zip(cases, errors, reported, strict=True)
+        for name, found in outcomes.items():
+            each = zip(cases, *found, strict=True)
             print(
-                name,
-                [f"{c.name} {e:.0e} {r:.0e}" for c, e, r in missed if e > min(tolerance, 3 * r)],
+                name, [f"{c.name} {e:.0e}{'!' * int(w)}" for c, e, _, _, w in each if e > tolerance]
             )
 
 
@@ -162,5 +193,6 @@ if __name__ == "__main__":
     report("float64", cases, 1e-6, OURS | PEERS)
     report("float32", list(map(in_float32, cases)), 1e-3, OURS | PEERS)
     report("Noise of 1e-6 · max(1, \\|f\\|)", list(map(with_noise, cases)), 1e-2, OURS | PEERS)
+    report("Random units, float64", list(map(in_random_units, cases)), 1e-6, OURS | PEERS)
     bounded = list(problems(sif2jax.bounded_minimisation_problems, bounded=True))
     report("With bounds, float64", bounded, 1e-6, OURS)

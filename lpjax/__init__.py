@@ -3,12 +3,12 @@
 from lpjax import _moved as _moved
 from lpjax import dependence, directions, random, theory
 from lpjax._estimator.options import Options
+from lpjax._estimator.status import Status
 from lpjax._estimator.stencil import Stencil, stencil
 from lpjax._fronts.dependent_grad import dependent_grad, scale_by_metric
 from lpjax._fronts.differentiable import differentiable
 from lpjax._fronts.estimate import Estimate, lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
-from lpjax._fronts.status import Status
 from lpjax._fronts.transform import LpState, lp_transform
 from lpjax._host.blackbox import blackbox
 

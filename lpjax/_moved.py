@@ -6,8 +6,8 @@ import sys
 _NEW_FOLDERS = {
     "_base": ["layout"],
     "_host": ["blackbox"],
-    "_estimator": ["options", "stencil"],
-    "_fronts": ["dependent_grad", "differentiable", "estimate", "grad", "status", "transform"],
+    "_estimator": ["options", "status", "stencil"],
+    "_fronts": ["dependent_grad", "differentiable", "estimate", "grad", "transform"],
 }
 
 for folder, names in _NEW_FOLDERS.items():

@@ -1,5 +1,6 @@
 """One call of f: which leaves of its arguments move, and how they map to real coordinates."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -86,6 +87,19 @@ class Call:
                 "`jnp.asarray(x, float)`, or select another argument with `argnums`."
             )
         return jnp.asarray(leaf)
+
+    def names(self) -> Callable[[int], str]:
+        """Coordinate number → how the user would write it. It holds on to no array."""
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.tree)]
+        pairs, layout = zip(self.moving, self.is_complex, strict=True), self.layout
+        parts = [(paths[n], s) for n, pair in pairs for s in ((".real", ".imag") if pair else [""])]
+
+        def name(coordinate: int) -> str:
+            part = bisect.bisect(layout.starts, coordinate) - 1
+            index = np.unravel_index(coordinate - layout.starts[part], layout.shapes[part])
+            return f"x{parts[part][0]}{list(map(int, index)) or ''}{parts[part][1]}"
+
+        return name
 
     def parts(self, arrays: Iterable[Any]) -> list[Any]:
         """One array for each moving leaf → one for each real part."""

@@ -1,6 +1,9 @@
 """Validation shared by the public entry points."""
 
+import inspect
+import itertools
 import numbers
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -24,28 +27,36 @@ def nan_unless(ok: Any, array: Any) -> jax.Array:
     return jnp.where(jnp.all(ok), 1, jnp.nan).astype(array.dtype) * array
 
 
-def warn_if_any(count: jax.Array, message: Callable[[int], str]) -> None:
-    """Warns if `count` is not zero: now, or when the traced program runs."""
+def warn_if_any(codes: Any, message: Callable[[Any], str]) -> None:
+    """Warns if any of `codes` is not zero: now, or when the traced program runs."""
 
-    def warn(count: Any) -> None:
-        if count:
-            warnings.warn(message(int(count)), RuntimeWarning, stacklevel=2)
+    def warn(codes: Any) -> None:
+        if (codes := np.asarray(codes)).any():
+            warnings.warn(message(codes), RuntimeWarning, stacklevel=_depth_of_caller())
 
-    if is_traced(count):
-        jax.debug.callback(warn, _worst_of_batch(count))
+    if is_traced(codes):
+        # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
+        jax.debug.callback(warn, worst_of_batch(codes))
     else:
-        warn(count)
+        warn(codes)
+
+
+def _depth_of_caller() -> int:
+    """Python shows a warning once for each line, so the line must be the user's."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return len(list(itertools.takewhile(lambda name: name.startswith("lpjax"), names)))
 
 
 @jax.custom_batching.custom_vmap
-def _worst_of_batch(count: jax.Array) -> jax.Array:
-    """Under `vmap`, a callback would otherwise be compiled once for each member of the batch."""
-    return count
+def worst_of_batch(array: jax.Array) -> jax.Array:
+    """`array`; under `vmap`, its maximum over the batch."""
+    return array
 
 
-@_worst_of_batch.def_vmap
-def _(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
-    return _worst_of_batch(jnp.max(count, initial=0)), False
+@worst_of_batch.def_vmap
+def _(size: int, batched: list[bool], array: jax.Array) -> tuple[jax.Array, bool]:
+    return worst_of_batch(jnp.max(array, axis=0, initial=array.dtype.type(0))), False
 
 
 def positive_int(name: str, value: Any) -> int:

@@ -106,6 +106,24 @@ def entry(array: jax.Array, i: jax.Array) -> jax.Array:
     return jnp.asarray(array).at[i[None]].get(out_sharding=NamedSharding(mesh, PartitionSpec()))[0]
 
 
+def looked_up(table: jax.Array, indices: jax.Array) -> jax.Array:
+    """`table[indices]`, sharded as `indices` is."""
+    sharding = jax.typeof(indices).sharding
+    return table.at[indices].get(out_sharding=sharding if any(sharding.spec) else None)
+
+
+def flattened(vector: Vector, leading: int = 0) -> jax.Array:
+    """One array with an entry for each coordinate after the `leading` axes, on every device."""
+
+    def flat(part: jax.Array) -> jax.Array:
+        sharding = jax.typeof(part).sharding
+        if any(sharding.spec):
+            part = jax.sharding.reshard(part, sharding.update(spec=PartitionSpec()))
+        return part.reshape(*part.shape[:leading], math.prod(part.shape[leading:]))
+
+    return jnp.concatenate(list(map(flat, vector)), axis=-1)
+
+
 def unsharded(array: jax.Array) -> jax.Array:
     """Keeps XLA from sharding `array` like the parameters that it meets later."""
     mesh = jax.typeof(array).sharding.mesh

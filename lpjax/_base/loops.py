@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._base.checks import is_traced, known_true
+from lpjax._base.checks import is_traced, known_true, worst_of_batch
 
 State = TypeVar("State")
 
@@ -43,10 +43,10 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
     return decorate
 
 
-def map_each(fn: Callable[[jax.Array], Any], xs: jax.Array) -> Any:
+def map_each(fn: Callable[..., Any], *xs: jax.Array) -> Any:
     if is_staging():
-        return lax.map(fn, xs)
-    return jax.tree.map(lambda *ys: jnp.stack(ys), *map(fn, xs))
+        return lax.map(lambda entries: fn(*entries), xs)
+    return jax.tree.map(lambda *ys: jnp.stack(ys), *map(fn, *xs))
 
 
 def map_chunks(fn: Callable[[jax.Array], Any], xs: jax.Array, size: int) -> Any:
@@ -61,22 +61,32 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: jax.Array, size: int) -> Any:
     return jax.tree.map(lambda *ys: jnp.concatenate(ys), results, fn(xs[whole:]))
 
 
-def map_batches(fn: Callable[[jax.Array], Any], xs: jax.Array, size: int) -> Any:
-    return map_each(fn, xs) if size == 1 else map_chunks(jax.vmap(fn), xs, size)
+def anywhere(flags: Any) -> jax.Array:
+    """Whether any flag is set, in any member of a batch, so that `vmap` keeps a branch a branch."""
+    if not is_traced(flags):
+        return np.any(np.asarray(flags))  # type: ignore[return-value]
+    return worst_of_batch(jnp.any(flags))
+
+
+def when(flags: Any, then: Callable[[State], State], state: State) -> State:
+    """`then(state)` if `anywhere(flags)`, else `state`. It must leave unflagged work alone."""
+    needed = anywhere(flags)
+    if is_traced(needed) and is_staging():
+        return lax.cond(needed, then, lambda state: state, state)
+    return state if is_ruled_out(needed) else then(state)
 
 
 def refine(
     body: Callable[[State], State], state: State, rounds: int, pending: Callable[[State], jax.Array]
 ) -> State:
-    """Applies `body`, which must leave finished work alone, at most `rounds` times.
+    """Applies `body` while anything is pending, at most `rounds` times.
 
-    The staged form has a fixed length because a host callback cannot run in a `while_loop`
-    whose condition is batched.
+    The staged form has a fixed length because reverse mode cannot pass a `while_loop`.
     """
     if is_staging():
-        return lax.scan(lambda state, _: (body(state), None), state, length=rounds)[0]
+        return lax.scan(lambda s, _: (when(pending(s), body, s), None), state, length=rounds)[0]
     for _ in range(rounds):
-        if is_ruled_out(pending(state)):
+        if is_ruled_out(anywhere(pending(state))):
             break
         state = body(state)
     return state

@@ -19,12 +19,17 @@ from lpjax._evaluation.jax_objective import JaxObjective
 from lpjax._evaluation.objective import Objective
 from lpjax._host.blackbox import Blackbox
 from lpjax._host.host_objective import HostObjective
+from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.guarded import Guarded
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import Searched
-from lpjax.directions import Directions, sphere
+from lpjax.directions import Design, Directions, Request, sphere
+from lpjax.directions._coordinates import Separate
 from lpjax.directions._structured import Structured
+
+# Up to here, float32 along the axes is within a digit of dense directions.
+_SMALL_D = 32
 
 Front = TypeVar("Front", bound=Callable[..., Any])
 
@@ -40,10 +45,13 @@ class Options(TypedDict, total=False):
             d + 1 for L = 1.
         h: The step: one coordinate moves by h·σ, root mean square. A positive scalar, or a
             pytree prefix of the argument, whose arrays give a step to each coordinate; it may
-            be traced. By default it follows from the dtypes, the stencil's order, d and
-            max(1, |x|). `"adaptive"` finds it from f, with extra evaluations.
+            be traced. By default it follows from the dtype and x; if the directions determine
+            the gradient it is then checked, and repaired where f demands it. `"fixed"` never
+            checks. `"adaptive"` always searches.
         sigma: The σ in h·σ; 1 by default.
-        directions: A kind from `lpjax.directions`; `structured()` by default.
+        directions: A kind from `lpjax.directions`; by default one coordinate at a time if the
+            gradient is determined, `h` is no number, and f is a blackbox, x is float64 or d is
+            at most 32; otherwise `structured()`.
         stencil: The result of `lpjax.stencil`; `stencil(L)` by default.
         batch_size: Directions evaluated at once. It changes memory and speed, never the
             directions. By default it is chosen from d.
@@ -77,10 +85,10 @@ _DEFAULTS = dict.fromkeys(Options.__annotations__) | {"sigma": 1.0, "on_failure"
 class Settings:
     """Validated options, with shorthands expanded. Those that may be traced are its leaves."""
 
-    step: Step
+    step: Step | None
     sigma: ArrayLike
     bounds: tuple[Any, Any] | None
-    directions: Directions = static()
+    directions: Directions | None = static()
     stencil: Stencil = static()
     N: int | None = static()
     batch_size: int | None = static()
@@ -88,9 +96,27 @@ class Settings:
     mesh: Mesh | None = static()
     sparsity: int | None = static()
 
-    def objective(self, call: Call) -> Objective:
+    def directions_for(self, call: Call, request: Request) -> Directions:
+        """Dense directions average rounding, but let one input's trouble into every entry."""
+        if self.directions is not None:
+            return self.directions
+        d = request.layout.d
+        precise = isinstance(call.f, Blackbox) or call.dtype == np.float64 or d <= _SMALL_D
+        separate = precise and request.rank >= d and not isinstance(self.step, Given)
+        return Separate() if separate else Structured()
+
+    def step_for(self, design: Design) -> Step:
+        if design.request.layout.d == 0:
+            return Fixed()
+        if self.step is not None:
+            return self.step
+        if not design.relative_mse:
+            return Checked()
+        return Fixed() if self.bounds is None else Guarded()
+
+    def objective(self, call: Call, step: Step | None = None) -> Objective:
         """f, as the evaluation stage for its kind."""
-        trusts_eps = isinstance(self.step, Fixed | Guarded)
+        trusts_eps = isinstance(step, Fixed | Guarded)
         if not isinstance(call.f, Blackbox):
             where = domain.around(call, self.bounds)
             return JaxObjective(call, where, self.batch_size, self.mesh, trusts_eps=trusts_eps)
@@ -136,7 +162,7 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
         stencil=_chosen_stencil(given["L"], given["stencil"]),
         drop=given["on_failure"] == "drop",
         N=given["N"],
-        step=_step(given["h"], bounded=bounds is not None),
+        step=_step(given["h"]),
         sigma=given["sigma"],
         batch_size=given["batch_size"],
         bounds=given["bounds"],
@@ -151,7 +177,7 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
     return settings
 
 
-def _directions(p: float | None, directions: Any, sparsity: int | None) -> Directions:
+def _directions(p: float | None, directions: Any, sparsity: int | None) -> Directions | None:
     if p is not None:
         if directions is not None:
             raise ValueError(
@@ -159,16 +185,14 @@ def _directions(p: float | None, directions: Any, sparsity: int | None) -> Direc
                 "`directions=lpjax.directions.sphere(p)`. Pass only one of them."
             )
         directions = sphere(p)
-    if directions is None:
-        directions = Structured()
-    if not isinstance(directions, Directions):
+    if not isinstance(directions, Directions | None):
         raise TypeError(
             f"`directions` must have a `draw` method, got {directions!r}. Pass e.g. "
             "`lpjax.directions.signs()`, or `lpjax.directions.from_sampler(sampler)`."
         )
     if sparsity is None:
         return directions
-    if not isinstance(directions, Structured):
+    if not isinstance(directions, Structured | None):
         raise ValueError(
             "`sparsity` needs the fast transform of the default directions. "
             "Leave out `p` and `directions`."
@@ -189,12 +213,12 @@ def _chosen_stencil(L: int | None, given: Any) -> Stencil:
     return given
 
 
-def _step(h: Any, *, bounded: bool) -> Step:
+def _step(h: Any) -> Step | None:
     if h is None:
-        return Guarded() if bounded else Fixed()
+        return None
     if isinstance(h, str):
-        checks.one_of("h", h, "adaptive")
-        return Searched()
+        checks.one_of("h", h, "adaptive", "fixed")
+        return Searched() if h == "adaptive" else Fixed()
     for leaf in jax.tree.leaves(h):
         _check_positive("h", leaf)
     return Given(h)

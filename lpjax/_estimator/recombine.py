@@ -1,70 +1,92 @@
-"""From slopes back to a vector, in coordinates scaled by the step."""
+"""From slopes back to a gradient for each output."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, dot, root_sum_squares
+from lpjax._base.checks import nan_unless
+from lpjax._base.layout import Vector, any_true, flattened
+from lpjax._estimator import sparse
+from lpjax._estimator.average import Recovered, average, project
+from lpjax._evaluation.domain import Domain
+from lpjax._steps import fixed, verdict
+from lpjax._steps.protocol import Findings
 from lpjax.directions import Design
+from lpjax.directions._coordinates import SeparateAxes
+from lpjax.directions._structured import Hartley
 
 
-class Recovered(NamedTuple):
-    """A vector, and the root-mean-square error that unprobed directions leave in each entry."""
+class Measurement(NamedTuple):
+    """Row j of each part of `rows` belongs to the gradient of output j.
 
-    vector: Vector
-    sampling_error: jax.Array
-    not_sparse: jax.Array | bool = False
-
-
-def project(design: Design, vector: Vector) -> jax.Array:
-    """The slopes that a linear f with this gradient would have."""
-    request = design.request
-    return loops.map_each(
-        lambda i: dot(design.row(i), vector, request.dtype), jnp.arange(request.N)
-    )
-
-
-def kept_part(slopes: jax.Array, kept: jax.Array, centred: bool) -> jax.Array:
-    """`slopes`, zero where not kept, less their mean if `centred`."""
-    mean = jnp.mean(slopes, where=kept) if centred else 0
-    return jnp.where(kept, slopes - mean, 0)
-
-
-def average(design: Design, slopes: jax.Array, kept: jax.Array, *, refit: bool) -> Recovered:
-    """The paper's estimator, from the directions that are `kept`.
-
-    With `refit`, a design that determines the gradient makes up for the others by least squares.
+    If the step was checked or searched, `search_error` is (axis, output) and `causes` is (axis,).
     """
-    request, d = design.request, float(max(design.request.layout.d, 1))
-    slopes = kept_part(slopes, kept, request.centred)
-    rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
-    if design.relative_mse:
-        vector = design.combine(slopes * (request.N / rank))
-        relative_mse = (1 + design.relative_mse) * request.rank / rank - 1
-    else:
-        vector = design.combine(slopes)
-        relative_mse = jnp.maximum(1 - rank / d, 0)
-        if refit:
-            vector = _least_squares(design, slopes, kept, vector)
-    # The mean square of the slopes estimates the squared norm of the gradient.
-    return Recovered(vector, root_sum_squares(slopes) * jnp.sqrt(relative_mse / (rank * d)))
+
+    rows: Vector
+    sampling_error: jax.Array
+    not_sparse: jax.Array
+    dropped: jax.Array
+    rounded_away: jax.Array
+    search_error: jax.Array | None = None
+    causes: jax.Array | None = None
 
 
-def _least_squares(design: Design, slopes: jax.Array, kept: jax.Array, start: Vector) -> Vector:
+@loops.jit_if_possible("drop", "sparsity")
+def recombine(
+    design: Design,
+    slopes: jax.Array,
+    step: Vector,
+    findings: Findings | None,
+    guess: Vector | None,
+    x: Vector,
+    domain: Domain,
+    centre: jax.Array | None,
+    *,
+    drop: bool,
+    sparsity: int | None,
+) -> Measurement:
     request = design.request
-    scale = root_sum_squares(slopes) + jnp.finfo(request.dtype).tiny
+    # A fixed coordinate has no step, and gradient 0.
+    divisors = domain.where_fixed(jnp.inf, [jnp.where(part > 0, part, jnp.nan) for part in step])
+    defined = jnp.broadcast_to(jnp.logical_not(domain.violated), slopes.shape[1])
+    if centre is not None:
+        defined &= jnp.all(jnp.isfinite(centre), axis=1)
+    if findings is not None:
+        defined &= ~findings.undefined
 
-    def normal_matrix(vector: Vector) -> Vector:
-        return Design.combine(design, kept_part(project(design, vector), kept, request.centred))
+    def one_output(slopes: jax.Array, guess: Vector | None, valid: jax.Array) -> tuple:
+        finite = jnp.isfinite(slopes)
+        needed = (
+            1 + request.centred if drop else 0 if isinstance(design, SeparateAxes) else request.N
+        )
+        valid &= jnp.sum(finite) >= needed
+        # The guess is a control variate: only what it fails to predict is estimated.
+        if guess is not None:
+            guess = jax.tree.map(jnp.multiply, guess, step)
+            slopes -= project(design, guess)
+        if isinstance(design, SeparateAxes):
+            slopes = jnp.where(finite, slopes, jnp.nan)
+            recovered = Recovered(
+                design.fitted(slopes, finite | (not drop)), jnp.zeros_like(slopes[0])
+            )
+        elif sparsity is not None and design.relative_mse:
+            recovered = sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
+        else:
+            recovered = average(design, slopes, finite, refit=drop)
+        vector = (
+            recovered.vector if guess is None else jax.tree.map(jnp.add, recovered.vector, guess)
+        )
+        rows = [nan_unless(valid, part) for part in jax.tree.map(jnp.divide, vector, divisors)]
+        return rows, recovered.sampling_error, recovered.not_sparse
 
-    solution, _ = cg(
-        normal_matrix,
-        Design.combine(design, slopes / scale),
-        [part / scale for part in start],
-        tol=float(jnp.finfo(request.dtype).eps) ** 0.75,
-        maxiter=request.N - request.layout.d + 3,
-    )
-    return [scale * part for part in solution]
+    rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, guess, defined)
+    dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
+    rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
+    measured = Measurement(rows, sampling_error, not_sparse, dropped, rounded_away)
+    if findings is None:
+        return measured
+    jacobian = jax.lax.stop_gradient(flattened(rows, leading=1).T)
+    error, causes = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
+    return measured._replace(search_error=error, causes=causes)

@@ -1,16 +1,19 @@
 """From values along each direction to one slope per direction."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from lpjax._base.layout import Vector
+from lpjax._base.layout import Vector, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.objective import Lines, Objective
+from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
+from lpjax.directions._coordinates import SeparateAxes
 
 
 @pytree
@@ -18,55 +21,61 @@ class Rule:
     """A stencil as it is applied: along x + node · step · (V + tilt).
 
     Attributes:
+        nodes: They broadcast to (direction, node), as do the weights.
         tilt: Added to every direction to turn it away from the edge of f's domain, if it has one.
         tilted: Whether the tilt is non-zero.
     """
 
-    nodes: jax.Array
-    weights: jax.Array
+    nodes: Any
+    weights: Any
     needs_baseline: bool = static()
     tilt: Vector | None = None
-    tilted: jax.Array | bool = False
+    tilted: Any = None
 
     @classmethod
     def of(cls, stencil: Stencil, design: Design) -> "Rule":
-        dtype = design.request.dtype
-        nodes, weights = stencil.nodes.astype(dtype), stencil.weights.astype(dtype)
-        return cls(jnp.asarray(nodes), jnp.asarray(weights), stencil.needs_baseline)
+        nodes, weights = (a.astype(design.request.dtype) for a in (stencil.nodes, stencil.weights))
+        return cls(nodes, weights, len(stencil) > 1 and stencil.needs_baseline)
 
     @property
     def noise_gain(self) -> jax.Array:
-        """The noise in a slope, per unit of noise in a value."""
-        variance = jnp.sum(self.weights**2) + jnp.sum(self.weights) ** 2
-        return jnp.sqrt(jnp.where(self.tilted, 2 * variance, variance))
+        """The noise in each slope, per unit of noise in a value."""
+        variance = jnp.sum(self.weights**2, axis=-1) + jnp.sum(self.weights, axis=-1) ** 2
+        return jnp.sqrt(
+            variance if self.tilt is None else jnp.where(self.tilted, 2 * variance, variance)
+        )
 
 
-def measure_slopes(
-    objective: Objective, design: Design, rule: Rule, step: Vector
-) -> tuple[jax.Array, jax.Array]:
-    """Estimates of V·(step ∇f), as (direction, output), and the evaluations spent.
+def lines_of(design: Design, rule: Rule, step: Vector) -> Lines:
+    return lambda i: _offset(step, design.row(i), rule.tilt)
 
-    A slope that is not finite marks a failed direction. With one node the slopes share an
-    unknown offset if the design is centred, and hold the whole of f(x) if it is not.
+
+def sample_slopes(
+    objective: Objective, design: Design, rule: Rule, step: Vector, active: jax.Array | None = None
+) -> Sample:
+    """Evaluates the `active` directions, or all.
+
+    With one node the slopes share an unknown offset if the design is centred, unless a row
+    stays at x, and hold the whole of f(x) if it is not.
     """
-
-    def lines(i: jax.Array) -> Vector:
-        return _offset(step, design.row(i), rule.tilt)
-
-    N = design.request.N
-    if len(rule.nodes) == 1:
-        values, spent = objective.along(lines, N, rule.nodes, lambda values: values[0])
-        return _one_node_slopes(rule.weights, values, design.request.centred), spent
-
+    request, wanted = design.request, None if active is None else active[:, None]
     baseline = objective.centre.values if rule.needs_baseline else None
-    slope = functools.partial(_slope, rule.weights, baseline)
-    measured, spent = objective.along(lines, N, rule.nodes, slope)
-    if rule.tilt is None:
-        return measured, spent
+    lines = lines_of(design, rule, step)
+    if rule.nodes.shape[-1] == 1:
+        values, spent = objective.along(lines, request.N, rule.nodes, wanted)
+        base = request.layout.d if isinstance(design, SeparateAxes) and request.centred else None
+        slopes = _one_node_slopes(rule.weights, values, request.centred, base)
+        return Sample(step, rule, values, slopes, spent)
 
-    offset, active = _offset(step, rule.tilt, None), jnp.asarray(rule.tilted)[None]
-    along_tilt, more = objective.along(lambda _: offset, 1, rule.nodes, slope, active=active)
-    return measured - jnp.where(rule.tilted, along_tilt, 0), spent + more
+    reduce = functools.partial(_with_slopes, rule.weights, baseline)
+    (values, slopes), spent = objective.along(lines, request.N, rule.nodes, wanted, reduce)
+    if rule.tilt is not None:
+        offset = _offset(step, rule.tilt, None)
+        wanted = rule.tilted if active is None else rule.tilted & jnp.any(active)
+        (_, along_tilt), more = objective.along(lambda _: offset, 1, rule.nodes, wanted, reduce)
+        slopes -= jnp.where(rule.tilted, along_tilt, 0)
+        spent += more
+    return Sample(step, rule, values, slopes, spent)
 
 
 @jax.jit
@@ -77,14 +86,23 @@ def _offset(step: Vector, direction: Vector, tilt: Vector | None) -> Vector:
 
 
 @jax.jit
-def _slope(weights: jax.Array, baseline: jax.Array | None, values: jax.Array) -> jax.Array:
+def _with_slopes(
+    weights: jax.Array, baseline: jax.Array | None, values: jax.Array, numbers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    weights = weights[None] if weights.ndim == 1 else looked_up(weights, numbers)
     # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
-    changes = limbs.minus(values, values[0] if baseline is None else baseline, weights.dtype)
-    return jnp.sum(weights[:, None] * changes, axis=0)
+    changes = limbs.minus(values, values[:, :1] if baseline is None else baseline, weights.dtype)
+    return values, jnp.sum(weights[:, :, None] * changes, axis=1)
 
 
-@jax.jit(static_argnames="centred")
-def _one_node_slopes(weights: jax.Array, values: jax.Array, centred: bool) -> jax.Array:
-    reference = values[jnp.argmax(jnp.all(jnp.isfinite(values), axis=(1, 2)))]
-    reference = jnp.where(jnp.isfinite(reference) & centred, reference, 0)
-    return weights[0] * limbs.minus(values, reference, weights.dtype)
+@jax.jit(static_argnums=(2, 3))
+def _one_node_slopes(
+    weights: jax.Array, values: jax.Array, centred: bool, base: int | None
+) -> jax.Array:
+    values = values[:, 0]
+    if base is None:
+        reference = values[jnp.argmax(jnp.all(jnp.isfinite(values), axis=(1, 2)))]
+        reference = jnp.where(jnp.isfinite(reference) & centred, reference, 0)
+    else:
+        reference = values[base]
+    return jnp.atleast_2d(weights) * limbs.minus(values, reference, weights.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lpjax._base.layout import root_sum_squares
-from lpjax._estimator.recombine import Recovered, kept_part
+from lpjax._estimator.average import Recovered, kept_part
 from lpjax.directions import Request
 from lpjax.directions._structured import Hartley
 

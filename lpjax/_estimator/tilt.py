@@ -2,17 +2,19 @@
 
 Near a bound no dense line through x stays inside both ways. So every direction is tilted inward
 by the same vector, a one-sided stencil is used, and the slope along the tilt alone is subtracted.
+Separate axes need no tilt: each turns inward by itself.
 """
 
 import jax
 import jax.numpy as jnp
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, any_true, largest
+from lpjax._base.layout import Vector, any_true, flattened, largest
 from lpjax._estimator.slopes import Rule
 from lpjax._estimator.stencil import Stencil, stencil
 from lpjax._evaluation.domain import Box, Domain
 from lpjax.directions import Design
+from lpjax.directions._coordinates import SeparateAxes
 
 
 def confine(domain: Domain, design: Design, chosen: Stencil, step: Vector) -> tuple[Vector, Rule]:
@@ -21,11 +23,28 @@ def confine(domain: Domain, design: Design, chosen: Stencil, step: Vector) -> tu
     if not isinstance(domain, Box) or not design.request.layout.d:
         return step, usual
     one_sided = Rule.of(stencil(len(chosen), constraints="shifted"), design)
-    return _confine(domain, design, usual, one_sided, step)
+    turn = _turn_axes if isinstance(design, SeparateAxes) else _tilt
+    return turn(domain, design, usual, one_sided, step)
+
+
+@jax.jit
+def _turn_axes(
+    box: Box, design: SeparateAxes, usual: Rule, one_sided: Rule, step: Vector
+) -> tuple[Vector, Rule]:
+    reach = design.stride * jnp.max(jnp.abs(usual.nodes), initial=1)
+    step = jax.tree.map(lambda s, room: jnp.minimum(s, room / reach), step, box.room)
+    axes, _ = design.axes(jnp.arange(design.request.N))
+    turn = flattened(
+        jax.tree.map(lambda s, n, i: jnp.where(reach * s > n, i, 0), step, box.near, box.inward)
+    )
+    turn = turn[axes][:, None]
+    nodes = jnp.where(turn == 0, usual.nodes[None], turn * one_sided.nodes[None])
+    weights = jnp.where(turn == 0, usual.weights[None], turn * one_sided.weights[None])
+    return step, Rule(nodes, weights, nodes.shape[1] > 1)
 
 
 @loops.jit_if_possible()
-def _confine(
+def _tilt(
     box: Box, design: Design, usual: Rule, one_sided: Rule, step: Vector
 ) -> tuple[Vector, Rule]:
     peak = jnp.max(loops.map_each(lambda i: largest(design.row(i)), jnp.arange(design.request.N)))
@@ -36,4 +55,4 @@ def _confine(
     tilted = any_true(cramped)
     nodes = jnp.where(tilted, one_sided.nodes, usual.nodes)
     weights = jnp.where(tilted, one_sided.weights, usual.weights)
-    return step, Rule(nodes, weights, True, tilt, tilted)
+    return step, Rule(nodes, weights, len(nodes) > 1, tilt, tilted)

@@ -19,6 +19,10 @@ class Everywhere(NamedTuple):
     def violated(self) -> bool:
         return False
 
+    @property
+    def has_edges(self) -> bool:
+        return False
+
     def clip(self, point: Vector) -> Vector:
         return point
 
@@ -51,6 +55,10 @@ class Box(NamedTuple):
     inward: Vector
     fixed: Vector
     violated: jax.Array
+
+    @property
+    def has_edges(self) -> bool:
+        return True
 
     @jax.jit
     def clip(self, point: Vector) -> Vector:

@@ -12,11 +12,10 @@ from jax.sharding import Mesh
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call
-from lpjax._base.checks import is_traced
-from lpjax._base.layout import Vector
+from lpjax._base.layout import Vector, entry
 from lpjax._evaluation import devices, limbs
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.objective import Centre, Lines, Objective, coarsest_eps
+from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -80,48 +79,77 @@ class JaxObjective(Objective):
         return self._evaluate(self._x)
 
     def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: Any,
-        reduce: Callable[[jax.Array], Any],
-        *,
-        active: jax.Array | None = None,
+        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, jax.Array]:
         nodes = jnp.asarray(nodes, self.call.dtype)
+        if (mesh := self._mesh) is None:
+            values, ran = self._in_batches(lines, nodes, active, jnp.arange(count))
+            return reduce(values, jnp.arange(count)), jnp.sum(ran, dtype=jnp.int32)
 
-        def along_line(i: jax.Array) -> Any:
-            offset = lines(i)
-            # Looping over the nodes makes XLA compute each direction once, not once per node.
-            values = loops.map_each(
-                lambda node: self._evaluate(_moved(self._x, node, offset)).values, nodes
-            )
-            return reduce(values)
+        def on_devices(_: Any) -> tuple[Any, jax.Array]:
+            def share(indices: jax.Array) -> Any:
+                return reduce(self._in_batches(lines, nodes, None, indices)[0], indices)
 
-        def along_all() -> tuple[Any, jax.Array]:
-            mapped = functools.partial(self._map, along_line)
-            if self._mesh is None:
-                return mapped(jnp.arange(count)), jnp.int32(count * len(nodes))
             inputs = list(self.call.arguments.values())
-            results, lines_run = devices.divided(self._mesh, mapped, count, inputs)
-            return results, jnp.int32(lines_run * len(nodes))
+            results, lines_run = devices.divided(mesh, share, count, inputs)
+            return results, jnp.int32(lines_run * nodes.shape[-1])
 
-        if active is not None and not self._traceable and not is_traced(active):
-            # One point at a time, finished lines can be skipped; any result fills their place.
-            ran = {i: along_line(jnp.int32(i)) for i in np.flatnonzero(active).tolist() or [0]}
-            results = (ran.get(i, ran[min(ran)]) for i in range(count))
-            return jax.tree.map(lambda *a: jnp.stack(a), *results), jnp.int32(len(ran) * len(nodes))
-        if active is None or not loops.is_staging():
-            return along_all()
-        shapes = jax.eval_shape(along_all)
-        return lax.cond(jnp.any(active), along_all, lambda: jax.tree.map(jnp.zeros_like, shapes))
+        if active is None:
+            return on_devices(None)
+        blank = reduce(self._blank(count, nodes.shape[-1]), jnp.arange(count))
+        return loops.when(active, on_devices, (blank, jnp.int32(0)))
 
-    def _map(self, fn: Callable[[jax.Array], Any], indices: jax.Array) -> Any:
+    def _in_batches(
+        self, lines: Lines, nodes: jax.Array, active: Any, indices: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The values, and whether each was computed. A batch with nothing active is skipped."""
         size = self._batch_size or default_batch_size(len(indices), self.call.layout.d)
-        return loops.map_batches(fn, indices, size if self._traceable else 1)
+        size = size if self._traceable else 1
+        each: Callable[..., Any] = jax.vmap if size > 1 else _as_batch_of_one
+        evaluate = self._at if active is None or self._traceable else self._at_or_nan
+
+        def rows(table: Any, indices: jax.Array) -> jax.Array:
+            """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
+            if np.ndim(table) == 2 and len(table) > 1:
+                table = jax.vmap(functools.partial(entry, table))(indices)
+            return jnp.broadcast_to(table, (len(indices), nodes.shape[-1])).T
+
+        def batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
+            offsets = each(lines)(indices)
+
+            def at_node(node: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+                if active is None:
+                    return each(evaluate)(node, offsets), wanted
+                blank, node = self._blank(len(indices)), jnp.where(wanted, node, 0)
+                values = loops.when(wanted, lambda _: each(evaluate)(node, offsets), blank)
+                return values, jnp.broadcast_to(jnp.any(wanted), wanted.shape)
+
+            # Looping over the nodes makes XLA compute each direction once, not once per node.
+            tables = rows(nodes, indices), rows(True if active is None else active, indices)
+            values, ran = loops.map_each(at_node, *tables)
+            return values.swapaxes(0, 1), ran.T
+
+        return loops.map_chunks(batch, indices, size)
+
+    def _at(self, node: jax.Array, offset: Vector) -> jax.Array:
+        return self._evaluate(_moved(self._x, node, offset)).values
+
+    def _at_or_nan(self, node: jax.Array, offset: Vector) -> jax.Array:
+        try:
+            return self._at(node, offset)
+        except (ArithmeticError, ValueError):
+            return self._blank() * jnp.nan
+
+    def _blank(self, *leading: int) -> jax.Array:
+        like = limbs.from_jax.eval_shape(self.output, self.call.dtype)
+        return jnp.zeros((*leading, *like.shape), like.dtype)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _representable(self.call.x, step, stride)
+
+
+def _as_batch_of_one(fn: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: jax.tree.map(lambda a: a[None], fn(*jax.tree.map(lambda a: a[0], args)))
 
 
 @jax.jit

@@ -17,6 +17,11 @@ from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches.
 Lines = Callable[[jax.Array], Vector]
+Reduce = Callable[[jax.Array, jax.Array], Any]
+
+
+def unreduced(values: jax.Array, numbers: jax.Array) -> jax.Array:
+    return values
 
 
 class Centre(NamedTuple):
@@ -33,10 +38,12 @@ class Objective(abc.ABC):
     Attributes:
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
+        on_host: Whether f runs in Python even under `jit`.
         output: The shapes of f's output, once they are known.
     """
 
     eps: float
+    on_host = False
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
@@ -57,18 +64,13 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: Any,
-        reduce: Callable[[jax.Array], Any],
-        *,
-        active: jax.Array | None = None,
+        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, jax.Array]:
-        """Stacks `reduce(values at x + nodes * lines(i))` over i < count; counts evaluations.
+        """f at x + node · lines(i), as (line, node, output, limb); and the evaluations spent.
 
-        A search passes `active`. Results for the other lines are then arbitrary, and a failed
-        evaluation is reported as NaN, for the search to back away from.
+        `nodes` and `active` broadcast to (line, node). A search passes `active`. The other
+        results are then arbitrary, and a failed evaluation is NaN, for it to back away from.
+        `reduce` takes the values and numbers of some lines, before anything crosses devices.
         """
 
     @abc.abstractmethod

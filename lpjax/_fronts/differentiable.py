@@ -90,7 +90,7 @@ class _Application:
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
-        _, output, aux = settle({"h": 1.0}).objective(call).centre
+        _, output, aux = settle({}).objective(call).centre
         return _as_floats(output), aux
 
     def rule(self, primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> Any:
@@ -129,12 +129,11 @@ class _Application:
     def _linearise(self, slots: Any, selected: list[bool], operands: dict[int, Any]) -> Any:
         args, kwargs, key, settings = self._inputs(operands, self.static)
         call = self._call(args, kwargs, slots, selected)
-        plan = pipeline.prepare(call, settings, key, with_value=True)
-        slopes, _ = pipeline.measure(plan)
-        measurement = pipeline.recombine(plan, slopes)
-        pipeline.report_trouble(plan, slopes, measurement)
-        output, aux = plan.result
-        return _as_floats(output), aux, measurement.rows
+        run = pipeline.probe(call, settings, key, with_value=True)
+        measured = pipeline.measurement(run)
+        pipeline.report_trouble(run, measured)
+        output, aux = run.result
+        return _as_floats(output), aux, measured.rows
 
 
 def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

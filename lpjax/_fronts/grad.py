@@ -22,7 +22,9 @@ def lp_grad(
 
         Σᵢ Σₗ Cₗ f(x + βₗ h Vᵢ) Vᵢ / (N h σ²),    E[V Vᵀ] = σ² I.
 
-    It costs L·N evaluations, and one more for aux or a baseline. A non-finite value gives NaN.
+    A smooth, well-scaled f costs L·N evaluations, and one more for aux or a baseline. By default
+    those values are also used to check the step. An entry in doubt is repaired with more
+    evaluations, or named in a warning; under `jit`, only a `blackbox` warns: see `lp_estimate`.
 
     Args:
         f: A function with a real scalar output, which may be an integer or a boolean. Wrap it in
@@ -93,10 +95,10 @@ def _derivative(options: Options, *, with_value: bool = False) -> Callable[[Call
     settings = settle(options)
 
     def estimate(call: Call, key: Any, guess: Any) -> Any:
-        plan = pipeline.prepare(call, settings, key, with_value=with_value or call.has_aux)
-        derivative = pipeline.derivative(plan, pipeline.measure(plan)[0], guess)
+        run = pipeline.probe(call, settings, key, with_value=with_value or call.has_aux)
+        derivative = pipeline.derivative(run, guess)
         if with_value:
-            return plan.result if call.has_aux else plan.result[0], derivative
-        return (derivative, plan.result[1]) if call.has_aux else derivative
+            return run.result if call.has_aux else run.result[0], derivative
+        return (derivative, run.result[1]) if call.has_aux else derivative
 
     return estimate

@@ -143,15 +143,14 @@ def lp_transform(
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(schedule(state.count)))
 
-        plan = pipeline.prepare(call, now, step_key)
-        slopes, _ = pipeline.measure(plan)
+        run = pipeline.probe(call, now, step_key)
         if settings.one_point:
-            slopes, state = _against_baseline(
-                slopes, plan.rule.weights[0], state, baseline == "mean"
-            )
-        grad = pipeline.derivative(plan, slopes, state.guess if guess is None else guess)
+            weight = run.sample.rule.weights[0]
+            slopes, state = _against_baseline(run.sample.slopes, weight, state, baseline == "mean")
+            run = run._replace(sample=run.sample._replace(slopes=slopes))
+        grad = pipeline.derivative(run, state.guess if guess is None else guess)
         if reuse:
-            state = state._replace(guess=_blend(state.guess, grad, plan.design.relative_mse))
+            state = state._replace(guess=_blend(state.guess, grad, run.probe.design.relative_mse))
         count = optax.safe_increment(jnp.asarray(state.count))
         state = state._replace(count=count, key=jax.random.key_data(next_key))
         return _with_unmasked(call, grad, updates), state

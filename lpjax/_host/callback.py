@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jax.experimental import io_callback
 
 from lpjax._base import loops
 from lpjax._base.checks import is_traced, is_typed_key
@@ -27,7 +26,7 @@ def on_host(fn: Callable[[Any], Any], operands: Any, shapes: Callable[[], Any]) 
         return fn(jax.tree.unflatten(treedef, constants))
     expected = shapes()
 
-    def callback(words: dict[int, Any]) -> Any:
+    def callback(words: dict[int, Any], nonce: Any) -> Any:
         received = jax.tree.map(lambda a, like: _unpacked(np.array(a), like), words, sent)
         result = fn(
             jax.tree.unflatten(treedef, [received.get(n, a) for n, a in enumerate(constants)])
@@ -36,8 +35,11 @@ def on_host(fn: Callable[[Any], Any], operands: Any, shapes: Callable[[], Any]) 
 
     sent = shapes_of(traced)
     packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, _packed), expected)
-    # `pure_callback` would merge equal calls, which is wrong for a noisy function.
-    words = io_callback(callback, packed_shapes, jax.tree.map(_packed, _underivable(traced)))
+    # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
+    # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
+    nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
+    words = jax.tree.map(_packed, _underivable(traced))
+    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="sequential")
     return jax.tree.map(_unpacked, words, expected)
 
 

@@ -13,7 +13,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Vector
 from lpjax._evaluation import domain, limbs
-from lpjax._evaluation.objective import Centre, Lines, Objective, coarsest_eps
+from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
 from lpjax._host import callback
 from lpjax._host.blackbox import Arguments, Blackbox
 
@@ -31,7 +31,7 @@ class _Context(NamedTuple):
 
 
 class HostObjective(Objective):
-    eps = coarsest_eps([])
+    eps, on_host = coarsest_eps([]), True
 
     def __init__(
         self, call: Call, bounds: Any, batch_size: int | None, *, tolerant: bool, trusts_eps: bool
@@ -61,39 +61,35 @@ class HostObjective(Objective):
         return Centre(values, limbs.unravel(values[:, 0], self.output), aux)
 
     def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: Any,
-        reduce: Callable[[jax.Array], Any],
-        *,
-        active: jax.Array | None = None,
+        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, jax.Array]:
         tolerant = self._tolerant or active is not None
         evaluate = functools.partial(self._evaluate_lines, tolerant=tolerant)
-        wanted = jnp.ones(count, bool) if active is None else active
         size = max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
+        shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
-        def transfer(indices: jax.Array) -> Any:
+        def transfer(indices: jax.Array) -> jax.Array:
             def shapes() -> Any:
                 self._declare_output(with_aux=False)
-                return self._values_shape(len(indices), len(nodes))
+                return self._values_shape(len(indices), shape[1])
 
-            operands = self._context, jax.vmap(lines)(indices), nodes, wanted[indices]
-            return jax.vmap(reduce)(jnp.asarray(callback.on_host(evaluate, operands, shapes)))
+            operands = self._context, jax.vmap(lines)(indices), indices, nodes, active, shape
+            return jnp.asarray(callback.on_host(evaluate, operands, shapes))
 
-        results = loops.map_chunks(transfer, jnp.arange(count), size)
-        return results, jnp.sum(wanted, dtype=jnp.int32) * len(nodes)
+        values = loops.map_chunks(transfer, jnp.arange(count), size)
+        spent = jnp.sum(jnp.broadcast_to(active, shape), dtype=jnp.int32)
+        return reduce(values, jnp.arange(count)), spent
 
     def _evaluate_lines(self, operands: Any, *, tolerant: bool) -> np.ndarray:
-        context, offsets, nodes, wanted = operands
-        lines, at = np.nonzero(np.outer(wanted, np.ones(len(nodes), bool)))
+        context, offsets, indices, *tables, shape = operands
+        nodes, wanted = (np.broadcast_to(table, shape)[indices] for table in tables)
+        lines, at = np.nonzero(wanted)
 
         def moves(numbers: Any) -> list[np.ndarray]:
-            node, parts = (np.float64(nodes[at[numbers]]), (o[lines[numbers]] for o in offsets))
-            return [(np.asarray(part, np.float64).T * node).T for part in parts]
+            node = np.float64(nodes[lines[numbers], at[numbers]])
+            return [(np.asarray(o[lines[numbers]], np.float64).T * node).T for o in offsets]
 
-        batch = self._batch_size and self._batch_size * len(nodes)
+        batch = self._batch_size and self._batch_size * shape[1]
         arguments = self._arguments(context, moves)
         results = self._blackbox.evaluate(arguments, len(lines), batch=batch, tolerant=tolerant)
         found = {n: self._limbs(r) for n, r in enumerate(results) if not isinstance(r, Exception)}
@@ -101,7 +97,7 @@ class HostObjective(Objective):
             if not self.call.scalar:  # With no result at all, not even NaN has a shape.
                 raise results[0]
             self.admit(np.zeros(()))
-        values = np.full(self._values_shape(len(wanted), len(nodes)).shape, np.nan, self.call.dtype)
+        values = np.full(self._values_shape(*wanted.shape).shape, np.nan, self.call.dtype)
         for number, entry in found.items():
             values[lines[number], at[number]] = entry
         return values

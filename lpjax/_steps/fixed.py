@@ -10,9 +10,7 @@ from jax import lax
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
 from lpjax._base.pytrees import pytree
-from lpjax._evaluation.objective import Objective
-from lpjax._steps.protocol import Choice, Formula
-from lpjax.directions import Design
+from lpjax._steps.protocol import Probe, Sample
 
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:
@@ -26,8 +24,7 @@ def units(x: Vector, dtype: np.dtype, times: jax.Array | float = 1.0) -> Vector:
     return [times * jnp.maximum(size, 1) for size in sizes(x, dtype)]
 
 
-@pytree
-class Fixed:
+def fixed_step(probe: Probe) -> Vector:
     """Balances rounding, ε/h, against truncation, h^order.
 
     ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
@@ -37,12 +34,16 @@ class Fixed:
     Too long a step costs quadratically, too short a one only linearly. float64 has digits to
     spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
     """
+    call, eps, stride = probe.objective.call, probe.objective.eps, probe.design.stride
+    power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
+    shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
+    return units(call.x, call.dtype, eps ** (1 / (probe.formula.order + 1)) * shrink)
 
-    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
-        call, eps, stride = objective.call, objective.eps, design.stride
-        power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
-        shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
-        return Choice(units(call.x, call.dtype, eps ** (1 / (formula.order + 1)) * shrink))
+
+@pytree
+class Fixed:
+    def apply(self, probe: Probe) -> tuple[Sample, None]:
+        return probe.measure(fixed_step(probe)), None
 
 
 @pytree
@@ -51,16 +52,15 @@ class Given:
 
     h: Any
 
-    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
-        call = objective.call
-        given, rest = call.spread("h", self.h), call.x
-        if any(h is None for h in given):
-            rest = Fixed().choose(objective, design, formula).step
+    def apply(self, probe: Probe) -> tuple[Sample, None]:
+        call = probe.objective.call
+        given = call.spread("h", self.h)
+        rest = fixed_step(probe) if any(h is None for h in given) else call.x
 
         def step(h: Any, other: jax.Array) -> jax.Array:
             return other if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), other.shape)
 
-        return Choice(list(map(step, given, rest)))
+        return probe.measure(list(map(step, given, rest))), None
 
     def is_below(self, eps: float, sigma: Any) -> bool:
         """Whether these steps, which can still move a small x, would not move an f of size 1."""

@@ -1,4 +1,4 @@
-"""The fixed step, unless f is too rough for it beside a bound.
+"""With N < d: the fixed step, unless f is too rough for it beside a bound.
 
 Bounds often mark a singularity, as 0 does for log. A step shorter than the distance to it is then
 needed, but would drown a smooth f in rounding, so only f can decide.
@@ -9,35 +9,41 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, any_true
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.domain import Box
-from lpjax._evaluation.objective import Objective
 from lpjax._steps import fixed
-from lpjax._steps.protocol import Choice, Formula
-from lpjax._steps.ruler import Fit, Ruler
+from lpjax._steps.protocol import Probe, Sample
+from lpjax._steps.ruler import Ruler
 from lpjax._steps.searched import search_for_step
-from lpjax.directions import Design
+
+_RULER = Ruler((1 / 3, 2 / 3, 1.0))
 
 
 @pytree
 class Guarded:
-    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
-        usual = fixed.Fixed().choose(objective, design, formula)
-        call, box, eps = objective.call, cast(Box, objective.domain), objective.eps
-        offset, close = _away_from_close_bounds(box, fixed.units(call.x, call.dtype), eps)
-        if loops.is_ruled_out(close):
-            return usual
-        ruler = Ruler.of_degree(3, one_sided=True)
-        fit, spent = ruler.fit(objective, lambda _: offset, close[None])
-        rough = close & _is_rough(fit, eps)
-        if loops.is_ruled_out(rough):
-            return Choice(usual.step, spent)
-        found = search_for_step(objective, design, formula, rough)
-        step = jax.tree.map(functools.partial(jnp.where, rough), found.step, usual.step)
-        return Choice(step, spent + found.spent)
+    def apply(self, probe: Probe) -> tuple[Sample, None]:
+        objective = probe.objective
+        call, box, centre = objective.call, cast(Box, objective.domain), objective.centre.values
+        offset, close = _away_from_close_bounds(box, fixed.units(call.x, call.dtype), objective.eps)
+
+        def look(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+            values, spent = _RULER.evaluate(objective, lambda _: offset, close[None])
+            rough = close & _is_rough(values, centre, objective.eps, call.dtype)
+
+            def search(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+                found = search_for_step(probe, centre, rough)
+                step = jax.tree.map(functools.partial(jnp.where, rough), found.step, state[0])
+                return step, state[1] + found.spent
+
+            return loops.when(rough, search, (state[0], spent))
+
+        step, spent = loops.when(close, look, (fixed.fixed_step(probe), jnp.int32(0)))
+        sample = probe.measure(step)
+        return sample._replace(spent=sample.spent + spent), None
 
 
 @jax.jit
@@ -47,7 +53,8 @@ def _away_from_close_bounds(box: Box, units: Vector, eps: float) -> tuple[Vector
     return box.oriented(lengths), any_true(close)
 
 
-@jax.jit
-def _is_rough(fit: Fit, eps: float) -> jax.Array:
-    allowed = 100 * fit.rounding + eps**0.5 / 10 * jnp.max(fit.terms[:, :2], axis=1)
-    return ~jnp.all(fit.terms[:, 2] <= allowed)
+@jax.jit(static_argnums=(2, 3))
+def _is_rough(values: jax.Array, centre: jax.Array, eps: float, dtype: np.dtype) -> jax.Array:
+    fit = _RULER.fit(values, centre, eps, dtype)
+    terms = jnp.abs(fit.terms)
+    return ~jnp.all(terms[2] <= 200 * fit.rounding + eps**0.5 / 10 * jnp.max(terms[:2], axis=0))

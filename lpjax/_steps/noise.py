@@ -15,15 +15,14 @@ from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective
 from lpjax._steps import fixed
-from lpjax._steps.ruler import Fit, Ruler
+from lpjax._steps.ruler import Ruler
 
 ROUNDS = 5
 
-# Uneven, because even nodes can fall in step with quantisation and hide it.
-_RULER = Ruler((0.0, 0.1171, 0.2593, 0.3677, 0.5119, 0.6143, 0.7691, 0.8837, 1.0))
+_RULER = Ruler((0.1171, 0.2593, 0.3677, 0.5119, 0.6143, 0.7691, 0.8837, 1.0))
 
 
-class Noise(NamedTuple):
+class _Noise(NamedTuple):
     """For each output: the standard deviation of the noise, and the scale on which f varies."""
 
     level: jax.Array
@@ -31,7 +30,7 @@ class Noise(NamedTuple):
 
 
 class _Search(NamedTuple):
-    noise: Noise
+    noise: _Noise
     length: jax.Array
     pending: jax.Array
     found: jax.Array
@@ -39,26 +38,27 @@ class _Search(NamedTuple):
     spent: jax.Array
 
 
-def measure_noise(objective: Objective, wanted: jax.Array | bool = True) -> tuple[Noise, jax.Array]:
-    """Returns the noise and the evaluations spent: 8 for each of at most `ROUNDS` lines."""
-    call = objective.call
+def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
+    """The noise in each output, and the evaluations spent: 8 for each of at most `ROUNDS` lines."""
+    call, centre, eps = objective.call, objective.centre.values, objective.eps
 
     def try_line(search: _Search) -> _Search:
         offset = _offset(search, call.x, objective.domain)
-        return _advance(search, *_RULER.fit(objective, lambda _: offset, search.pending[None]))
+        values, spent = _RULER.evaluate(objective, lambda _: offset, search.pending[None])
+        return _advance(search, values, centre, spent, eps)
 
-    search = _start(objective.centre.values, jnp.asarray(wanted), objective.eps, call.dtype)
-    search = loops.refine(try_line, search, ROUNDS, lambda search: search.pending)
-    return search.noise, search.spent
+    search = loops.refine(try_line, _start(centre, eps, call.dtype), ROUNDS, lambda s: s.pending)
+    return search.noise.level, search.spent
 
 
 @jax.jit(static_argnames=("eps", "dtype"))
-def _start(values: jax.Array, wanted: jax.Array, eps: float, dtype: np.dtype) -> _Search:
+def _start(values: jax.Array, eps: float, dtype: np.dtype) -> _Search:
     size = limbs.magnitude(jax.lax.stop_gradient(values), dtype)
+    wanted, size = jnp.any(jnp.isfinite(size)), jnp.where(jnp.isfinite(size), size, 0)
     # Long enough to cross the rounding of a function that computes in float32 inside.
     length = jnp.asarray(min(max(1e-5, 10 * eps**0.5), 0.1), dtype)
     no = jnp.asarray(False)
-    return _Search(Noise(eps * size / 2, size), length, wanted, no, no, jnp.int32(0))
+    return _Search(_Noise(eps * size / 2, size), length, wanted, no, no, jnp.int32(0))
 
 
 @jax.jit
@@ -71,12 +71,15 @@ def _offset(search: _Search, x: Vector, domain: Domain) -> Vector:
     return domain.oriented([search.length * scale for scale in scales])
 
 
-@jax.jit
-def _advance(search: _Search, fit: Fit, spent: jax.Array) -> _Search:
-    terms, rounding, finite = (field[0] for field in fit)
+@jax.jit(static_argnames="eps")
+def _advance(
+    search: _Search, values: jax.Array, centre: jax.Array, spent: jax.Array, eps: float
+) -> _Search:
+    fit = _RULER.fit(values, centre, eps, search.length.dtype)
+    terms, rounding, finite = jnp.abs(fit.terms[:, 0]), 2 * fit.rounding[0], fit.finite[0]
     level = jnp.maximum(_rms(terms[3:]), rounding)
     slope = jnp.where(terms[0] > 30 * level, terms[0] / _RULER.response(1) / search.length, 0)
-    noise = Noise(level, jnp.maximum(search.noise.scale, slope))
+    noise = _Noise(level, jnp.maximum(search.noise.scale, slope))
     # Features of f finer than the line can pass for noise; true noise survives a shorter one.
     decaying = _rms(terms[2:4]) > 8 * _rms(terms[5:])
     suspect = jnp.any((level > 30 * rounding) & (decaying | (level > 1e-3 * noise.scale)))

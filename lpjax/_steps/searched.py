@@ -1,200 +1,224 @@
-"""`h="adaptive"`: the step at which truncation error meets the noise of f.
-
-As in Shi, Xie, Xuan and Nocedal, "Adaptive Finite-Difference Interval Estimation for Noisy
-Derivative-Free Optimization", the first Taylor term that the stencil leaves is compared with the
-noise. They bisect on the step; here the term's known power of h gives the step in one jump.
-"""
+"""`h="adaptive"`: a search along each axis, and then along lines that move all axes together."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.layout import Layout, Vector, entry
+from lpjax._base.layout import Layout, Vector, entry, flattened, looked_up
 from lpjax._base.pytrees import pytree
-from lpjax._evaluation.domain import Domain, Everywhere
+from lpjax._evaluation import limbs
+from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective
-from lpjax._steps import fixed
-from lpjax._steps.noise import Noise, measure_noise
-from lpjax._steps.protocol import Choice, Formula
-from lpjax._steps.ruler import Fit, Ruler
-from lpjax.directions import Design
+from lpjax._steps import fixed, line_search
+from lpjax._steps.line_search import Model, Search
+from lpjax._steps.protocol import Findings, Formula, Probe, Sample
+from lpjax._steps.verdict import TOLERATED
 
 ROUNDS = 8
-JOINT_LINES, JOINT_ROUNDS = 2, 3
+JOINT_LINES, JOINT_ROUNDS = 2, 4
 
-# A term must be this many times the noise to be believed.
-_VISIBLE = 4
-# How far a line along which f does not change is extended, in units of max(1, |x|).
-_FLAT_LENGTH = 2.0
+# How far a nearly linear f may be followed, in units of max(1, |x|).
+_REACH = 1000.0
 
 
-class _Model(NamedTuple):
-    """How a line's top term, of degree `degree`, translates into a step.
-
-    Attributes:
-        best: The step that minimises (truncation² + noise²)/h², as a fraction of a line whose top
-            term equals the noise.
-        widest: The largest fraction whose probes stay where f was seen to be finite.
-        eps: The precision of f's values.
-    """
-
-    degree: int
-    best: float
-    widest: float
-    eps: float
-
-    def usual_step(self, noise: Noise) -> jax.Array:
-        """The step that an f with no surprises would need."""
-        relative = jnp.max(jnp.where(noise.scale > 0, noise.level / noise.scale, 0))
-        return jnp.minimum(jnp.maximum(relative, self.eps) ** (1 / self.degree), 0.1)
-
-    @jax.jit(static_argnums=0)
-    def first_length(self, noise: Noise) -> jax.Array:
-        """Starting above the usual step lets most lines see their top term, and finish, at once."""
-        return jnp.minimum(10 * self.usual_step(noise), 0.3)
-
-    @property
-    def safe_fraction(self) -> float:
-        """The step as a fraction of a line whose top term is lost in the noise."""
-        return min(self.best * 2 ** (-1 / self.degree), self.widest)
-
-
-class _Search(NamedTuple):
-    """For each line: the length to try next, and the step as a fraction of the last one tried."""
-
-    length: jax.Array
-    tried: jax.Array
-    fraction: jax.Array
-    pending: jax.Array
-    may_grow: jax.Array
+class Found(NamedTuple):
+    step: Vector
+    findings: Findings
     spent: jax.Array
 
 
 @pytree
 class Searched:
-    def choose(self, objective: Objective, design: Design, formula: Formula) -> Choice:
-        return search_for_step(objective, design, formula)
+    def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
+        found = search_for_step(probe, probe.objective.centre.values)
+        sample = probe.measure(found.step)
+        findings = None if probe.design.relative_mse else found.findings
+        return sample._replace(spent=sample.spent + found.spent), findings
 
 
 def search_for_step(
-    objective: Objective, design: Design, formula: Formula, wanted: jax.Array | bool = True
-) -> Choice:
-    """Each coordinate has a search of its own; with N < d, each of N runs of coordinates does."""
-    call, domain, degree = objective.call, objective.domain, formula.order + 1
-    noise, noise_cost = measure_noise(objective, wanted)
-    nodes, weights = np.array(formula.nodes), np.array(formula.weights)
-    ruler = Ruler.of_degree(degree, one_sided=not isinstance(domain, Everywhere))
-    truncation = abs(weights @ nodes**degree) * math.sqrt(formula.order)
-    best = float(np.linalg.norm(weights) * ruler.response(degree) / truncation)
-    model = _Model(degree, best ** (1 / degree), 0.35 / max(abs(nodes).tolist()), objective.eps)
-
-    def search(line: Callable[..., Vector], start: _Search, rounds: int) -> _Search:
-        def try_lines(state: _Search) -> _Search:
-            lines = functools.partial(line, state.length)
-            return _advance(model, noise, state, *ruler.fit(objective, lines, state.pending))
-
-        return loops.refine(try_lines, start, rounds, lambda state: state.pending)
-
-    d = call.layout.d
+    probe: Probe,
+    centre: jax.Array,
+    wanted: jax.Array | bool = True,
+    tolerated: jax.Array | float = math.inf,
+) -> Found:
+    """The step for `probe.design`. With N < d, each of N runs of coordinates shares a search."""
+    objective, design, d = probe.objective, probe.design, probe.objective.call.layout.d
     run = math.ceil(d / min(d, design.request.N))
-    units = domain.shortened(fixed.units(call.x, call.dtype))
-    start = _start(model, math.ceil(d / run), model.first_length(noise), wanted, True)
-    found = search(functools.partial(_one_run, run, units, domain), start, ROUNDS)
-    step, spent = _step_of_runs(run, units, domain, found), noise_cost + found.spent
-
     # Directions that move all coordinates together also meet the mixed derivatives.
-    if design.stride == 1 and run < d:
-        longest = domain.shortened([part / model.safe_fraction for part in step])
-        start = _start(model, JOINT_LINES, jnp.ones((), call.dtype), wanted, False)
-        joint = search(functools.partial(_all_together, longest, domain), start, JOINT_ROUNDS)
-        scale, spent = jnp.min(joint.tried * joint.fraction), spent + joint.spent
-        step = [scale * part for part in longest]
-    return Choice(_resolvable(step, call.x, objective.eps, design.stride), spent, noise.level)
+    joint = design.stride == 1 and run < d
+    found = search_axes(objective, probe.formula, centre, wanted, tolerated, run=run, joint=joint)
+    step = _resolvable(found.step, objective.call.x, objective.eps, design.stride)
+    return found._replace(step=step)
+
+
+class _State(NamedTuple):
+    """The search in progress, and the one along the axes as it stands or as it ended."""
+
+    search: Search
+    axes: Search
+    joined: jax.Array
+    joint: jax.Array
+    rounds_left: jax.Array
+    spent: jax.Array
+
+
+def search_axes(
+    objective: Objective,
+    formula: Formula,
+    centre: jax.Array,
+    wanted: jax.Array | bool = True,
+    tolerated: jax.Array | float = math.inf,
+    *,
+    run: int = 1,
+    joint: bool = False,
+) -> Found:
+    """Searches the `wanted` axes, and any other once noise above `tolerated` has been found.
+
+    The `joint` search follows in the same loop, so that it is compiled once.
+    """
+    domain = objective.domain
+    model = Model(formula, objective.eps, objective.call.dtype, domain.has_edges)
+    units, state = _begin(model, run, objective.call.x, domain, centre, wanted)
+
+    def try_lines(state: _State) -> _State:
+        lines = functools.partial(_line, run, joint, units, domain, state)
+        values, spent = model.ruler.evaluate(objective, lines, state.search.pending)
+        return _advance(model, joint, state, values, centre, spent, tolerated)
+
+    rounds = ROUNDS + joint * JOINT_ROUNDS
+    state = loops.refine(try_lines, state, rounds, lambda state: state.search.pending)
+    step, findings = _findings(model, run, joint, units, state, centre)
+    return Found(step, findings, state.spent)
 
 
 @jax.jit(static_argnums=(0, 1))
-def _start(
-    model: _Model, count: int, length: jax.Array, wanted: jax.Array, may_grow: jax.Array
-) -> _Search:
-    lengths = jnp.full(count, length)
-    flags = jnp.full(count, wanted), jnp.full(count, may_grow)
-    return _Search(lengths, lengths, jnp.full_like(lengths, model.widest), *flags, jnp.int32(0))
+def _begin(
+    model: Model, run: int, x: Vector, domain: Domain, centre: jax.Array, wanted: jax.Array
+) -> tuple[Vector, _State]:
+    """The offset at which each coordinate has moved one unit, and the state before any line."""
+    units, count = domain.oriented(fixed.units(x, model.dtype)), math.ceil(Layout.of(x).d / run)
+    wanted &= jnp.any(jnp.isfinite(limbs.magnitude(centre, model.dtype)))
+    position = jnp.zeros(count, model.dtype)
+    if run == 1:
+        lengths = jnp.abs(flattened(units))
+        position = flattened(fixed.sizes(x, model.dtype)) / jnp.where(lengths > 0, lengths, 1)
+        wanted &= lengths > 0
+    search = line_search.start(model, jnp.broadcast_to(wanted, count), position, len(centre))
+    no = jnp.asarray(False)
+    return units, _State(search, search, search.pending, no, jnp.int32(ROUNDS), jnp.int32(0))
+
+
+@jax.jit(static_argnums=(0, 1))
+def _advance(
+    model: Model,
+    joint: bool,
+    state: _State,
+    values: jax.Array,
+    centre: jax.Array,
+    spent: jax.Array,
+    tolerated: jax.Array,
+) -> _State:
+    fit = model.ruler.fit(values, centre, model.eps, model.dtype)
+    search = line_search.advance(model, state.search, fit, 1.0 if model.one_sided else _REACH)
+    # Noise reaches every line, also those that passed their check by luck.
+    noise = jnp.max(jnp.where(search.confirmed[:, None], search.noise, 0), axis=0, keepdims=True)
+    recruits = jnp.any(noise > tolerated, axis=1) & ~state.joined & (state.rounds_left > 2)
+    search = search._replace(pending=(search.pending | recruits) & (state.rounds_left > 1))
+    state = state._replace(joined=state.joined | recruits, spent=state.spent + spent)
+    if not joint:
+        return state._replace(search=search, axes=search, rounds_left=state.rounds_left - 1)
+
+    ones = jnp.ones_like(search.length)
+    together = line_search.start(model, jnp.arange(len(ones)) < JOINT_LINES, 0 * ones, len(centre))
+    shared = jnp.min(search.noise, axis=0, keepdims=True) + together.noise
+    together = together._replace(length=ones, long=ones, noise=shared, confirmed=ones > 0)
+    begins = ~state.joint & ~jnp.any(search.pending) & jnp.any(state.joined)
+    return state._replace(
+        search=jax.tree.map(functools.partial(jnp.where, begins), together, search),
+        axes=jax.tree.map(functools.partial(jnp.where, state.joint), state.axes, search),
+        joint=state.joint | begins,
+        rounds_left=jnp.where(begins, JOINT_ROUNDS, state.rounds_left - 1),
+    )
 
 
 def _run_numbers(run: int, units: Vector) -> Vector:
     return [(index // jnp.uint32(run)).astype(jnp.int32) for index in Layout.of(units).indices()]
 
 
-@jax.jit(static_argnums=0)
-def _one_run(run: int, units: Vector, domain: Domain, lengths: jax.Array, i: jax.Array) -> Vector:
-    def length(number: jax.Array, unit: jax.Array) -> jax.Array:
-        return jnp.where(number == i.astype(jnp.int32), entry(lengths, i) * unit, 0)
-
-    return domain.oriented(jax.tree.map(length, _run_numbers(run, units), units))
+def _axis_steps(run: int, units: Vector, axes: Search) -> Vector:
+    pairs = zip(_run_numbers(run, units), units, strict=True)
+    return [looked_up(_relative_steps(axes), numbers) * jnp.abs(unit) for numbers, unit in pairs]
 
 
-@jax.jit(static_argnums=0)
-def _step_of_runs(run: int, units: Vector, domain: Domain, found: _Search) -> Vector:
-    numbers = _run_numbers(run, units)
-    tried = domain.shortened(jax.tree.map(lambda n, unit: found.tried[n] * unit, numbers, units))
-    return jax.tree.map(lambda n, length: found.fraction[n] * length, numbers, tried)
+def _relative_steps(search: Search) -> jax.Array:
+    # Where f is flat a long step gains nothing, and could meet large mixed derivatives.
+    return jnp.where(search.best.flat, jnp.minimum(search.best.step, 1e-2), search.best.step)
 
 
-@jax.jit
-def _all_together(longest: Vector, domain: Domain, lengths: jax.Array, i: jax.Array) -> Vector:
-    return domain.oriented([entry(lengths, i) * part for part in longest], seed=i + 1)
+@jax.jit(static_argnums=(0, 1))
+def _line(run: int, joint: bool, units: Vector, domain: Domain, state: _State, i: Any) -> Vector:
+    length, pairs = entry(state.search.length, i), zip(_run_numbers(run, units), units, strict=True)
+    alone = [jnp.where(number == i.astype(jnp.int32), length * unit, 0) for number, unit in pairs]
+    if not joint:
+        return alone
+    longest = domain.oriented([2 * part for part in _axis_steps(run, units, state.axes)], i + 1)
+    return jax.tree.map(lambda a, b: jnp.where(state.joint, length * a, b), longest, alone)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _findings(
+    model: Model, run: int, joint: bool, units: Vector, state: _State, centre: jax.Array
+) -> tuple[Vector, Findings]:
+    search, k = state.axes, model.formula.derivative
+    best, relative, step = search.best, _relative_steps(search), _axis_steps(run, units, search)
+    if joint:
+        share = jnp.where(state.joint, 2 * jnp.min(state.search.best.step[:JOINT_LINES]), 1)
+        step = [share * part for part in step]
+    unit = flattened(units) if run == 1 else jnp.ones_like(relative)
+    per_unit = jnp.where(unit == 0, 0, unit**-k)[:, None]
+    rounding = jnp.all(
+        best.scatter <= 4 * model.eps * limbs.magnitude(centre, model.dtype)[None], 1
+    )
+    noisy = search.confirmed | rounding | ((search.short > 0) & (search.lowest > 0))
+    error, slope_error = line_search.errors(model, best, search.noise)
+    harmless = best.harmless
+    if joint:  # Dense directions average the noise. What the axes could not resolve still counts.
+        averaged = error / (share * len(relative) ** 0.5)
+        error = jnp.where(noisy[:, None], jnp.minimum(error, averaged), error)
+        # They are chosen for low precision, in which a small entry cannot have its own digits.
+        typical = TOLERATED * jnp.mean(jnp.abs(best.value), axis=0, keepdims=True)
+        harmless = jnp.where(rounding[:, None], jnp.maximum(harmless, typical), harmless)
+    undefined = ~jnp.isfinite(limbs.magnitude(centre, model.dtype))
+    return step, Findings(
+        searched=state.joined,
+        step=relative * jnp.abs(unit),
+        slope=best.value * per_unit,
+        slope_error=slope_error * jnp.abs(per_unit),
+        error=error * jnp.abs(per_unit),
+        harmless=harmless * jnp.abs(per_unit),
+        noise=jnp.where(search.confirmed[:, None], search.noise, 0),
+        noisy=noisy,
+        stepped=best.flat & search.varied,
+        undefined=undefined,
+    )
 
 
 @jax.jit
 def _resolvable(step: Vector, x: Vector, eps: float, stride: float) -> Vector:
     dtype = step[0].dtype
-    least = [4 * eps * size + jnp.finfo(dtype).tiny for size in fixed.sizes(x, dtype)]
+    least = [4 * eps * size + jnp.finfo(dtype).tiny ** 0.75 for size in fixed.sizes(x, dtype)]
     return [part / stride for part in jax.tree.map(jnp.maximum, step, least)]
 
 
-@jax.jit(static_argnums=0)
-def _advance(model: _Model, noise: Noise, search: _Search, fit: Fit, spent: jax.Array) -> _Search:
-    length, usual, root = search.length, model.usual_step(noise), -1 / model.degree
-    level = jnp.maximum(fit.rounding, noise.level[None])[:, None]
-    above_noise = jnp.where(fit.terms > 0, fit.terms / level, 0)
-    top, signal = above_noise[:, -1], jnp.max(above_noise[:, :-1], axis=1)
-    # A top term that rivals the lower ones means that the line outruns the Taylor series.
-    outrun = jnp.any((top > 100) & (top > 0.01 * signal), axis=1)
-    top, signal = jnp.max(top, axis=1), jnp.max(signal, axis=1)
-    fraction = jnp.minimum(model.best * top**root, model.safe_fraction)
-
-    # A line grows only while it is less accurate than the usual step would promise.
-    attainable = 8 * max(model.eps, float(jnp.finfo(length.dtype).eps))
-    shortfall = 1 / (signal * jnp.maximum(3 * usual ** (model.degree - 1), attainable))
-    flat = signal < _VISIBLE
-    lengthen = fit.finite & search.may_grow & (top < _VISIBLE) & (shortfall > 1)
-    # Nor once it is visibly bent: on a longer one, a bounded f could alias and look smooth.
-    bend = jnp.max(above_noise[:, 1:], axis=(1, 2))
-    lengthen &= (bend < _VISIBLE) | (3 * bend < signal)
-    lengthen &= ~flat | (length < _FLAT_LENGTH)
-    longer = length * jnp.maximum(jnp.minimum(3 * shortfall, 0.3 / usual), 4)
-    longer = jnp.where(flat, jnp.minimum(longer, _FLAT_LENGTH), longer)
-
-    # A line that grew into NaN falls back on its last length.
-    retreat = ~fit.finite & (length > search.tried)
-    shorten = ~retreat & (~fit.finite | outrun)
-    shorter = length * jnp.where(fit.finite, (top / 20) ** root, 1e-3)
-
-    # Where f is flat a long step gains nothing, and could meet large mixed derivatives.
-    modest = jnp.minimum(length, 10 * model.first_length(noise))
-    tried, record = (jnp.where(flat & search.may_grow, modest, length), search.pending & ~retreat)
-    pending = search.pending & (shorten | lengthen)
-    return _Search(
-        length=jnp.where(pending, jnp.where(shorten, shorter, longer), length),
-        tried=jnp.where(record, tried, search.tried),
-        fraction=jnp.where(record & fit.finite, fraction, search.fraction),
-        pending=pending,
-        may_grow=search.may_grow & ~shorten,
-        spent=search.spent + spent,
-    )
+def nothing_found(objective: Objective) -> Findings:
+    """The findings before any search."""
+    shape, dtype = (objective.call.layout.d, objective.output_size), objective.call.dtype
+    no, zeros = np.zeros(shape[0], bool), np.zeros(shape, dtype)
+    fields: list[Any] = [no, zeros[:, 0], *[zeros] * 5, no, no, np.zeros(shape[1], bool)]
+    return Findings(*fields)

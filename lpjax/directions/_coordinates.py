@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,3 +65,54 @@ class Axes(OrthogonalDesign):
     @property
     def stride(self) -> float:
         return math.sqrt(self.request.layout.d)
+
+
+@dataclasses.dataclass(frozen=True)
+class Separate:
+    """Coordinates whose estimates share nothing, not even a failure or a turn from a bound."""
+
+    def draw(self, key: jax.Array, request: Request) -> Design:
+        complete = request.rank >= request.layout.d
+        return SeparateAxes(request) if complete else Coordinates().draw(key, request)
+
+
+@pytree
+class SeparateAxes(OrthogonalDesign):
+    """Rows below d are the axes. Row d stays at x if the design is centred; others repeat axes."""
+
+    def axes(self, i: Any) -> tuple[Any, Any]:
+        """The axis of each row `i`, and its length: a repeat is shorter, to meet other noise."""
+        d, centred, dtype = self.request.layout.d, int(self.request.centred), self.request.dtype
+        if d == self.request.N:
+            return i, jnp.ones_like(i, dtype)
+        place = jnp.where(i < d, i, i - centred)
+        length = 1 - (place // d).astype(dtype) * 0.0618034 % 0.1
+        return place % d, jnp.where(i == d, 0, length) if centred else length
+
+    @jax.jit
+    def row(self, i: jax.Array) -> Vector:
+        (axis, length), indices = self.axes(i), self.request.layout.indices()
+        return [jnp.where(k == axis.astype(k.dtype), length * self.stride, 0) for k in indices]
+
+    def combine(self, slopes: jax.Array) -> Vector:
+        return self.fitted(slopes, jnp.ones(slopes.shape, bool))
+
+    def fitted(self, slopes: jax.Array, kept: jax.Array) -> Vector:
+        """Each entry from its own kept rows, or zero if it has none."""
+        layout = self.request.layout
+        slopes = jnp.where(kept, slopes, 0)
+        if self.request.rank > layout.d:
+            axis, length = self.axes(jnp.arange(self.request.N))
+            total = jnp.zeros(layout.d, slopes.dtype).at[axis].add
+            weight = total(jnp.where(kept, length**2, 0))
+            slopes = total(length * slopes) / jnp.where(weight > 0, weight, 1)
+        return layout.split(slopes[: layout.d] / self.stride)
+
+    @property
+    def stride(self) -> float:
+        return math.sqrt(self.request.layout.d)
+
+
+def follows_axes(design: Design) -> bool:
+    """Whether row k, for each k below d, moves coordinate k alone."""
+    return isinstance(design, Axes | SeparateAxes) and not design.relative_mse

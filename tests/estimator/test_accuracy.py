@@ -131,7 +131,9 @@ def test_shared_noise_cancels():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-@pytest.mark.parametrize("options", [{}, {"L": 1}, {"directions": directions.coordinates()}])
+@pytest.mark.parametrize(
+    "options", [{"h": 0.1}, {"L": 1, "h": 0.1}, {"directions": directions.coordinates()}]
+)
 def test_a_non_finite_value_gives_nan(options, bad):
     grad = jax.jit(lp_grad(lambda x: jnp.where(jnp.abs(x[0]) > 0, bad, x.sum()), **options))
     assert np.all(np.isnan(grad(jnp.zeros(3))))
@@ -142,5 +144,6 @@ def test_a_pole_at_x_gives_nan_when_it_is_seen():
 
 
 def test_leaving_the_domain_gives_nan(dtype):
-    grad = lp_grad(lambda x: jnp.log(x[0]) + x[1] ** 2)
+    f = lambda x: jnp.log(x[0]) + x[1] ** 2
+    grad = lp_grad(f, h="fixed", directions=directions.structured())
     assert np.all(np.isnan(jax.jit(grad)(jnp.array([2.6e-6, 5]))))

@@ -73,8 +73,11 @@ def test_a_blackbox_stays_inside_bounds_that_float32_cannot_hold(transform):
 @pytest.mark.parametrize(("x", "extra"), [(0.5, 1), (0.01, 1 + 3), (0.0, 1 + 2)])
 def test_documented_cost(x, extra):
     fn = Logged(np.sum)
+    lp_grad(blackbox(fn), bounds=(0, 1), N=2)(np.full(3, x), key=jax.random.key(0))
+    assert len(fn.points) == 4 + extra
+    fn.points.clear()
     lp_grad(blackbox(fn), bounds=(0, 1))(np.full(3, x))
-    assert len(fn.points) == 6 + extra
+    assert len(fn.points) == 6 + 1
 
 
 def test_bad_bounds():

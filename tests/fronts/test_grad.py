@@ -87,7 +87,7 @@ def test_default_step_respects_a_coarser_output(x64):
     grad = lp_grad(lambda x: jnp.sin(x).astype(jnp.float32))(1.0)
     assert grad.dtype == np.float64 and grad == pytest.approx(np.cos(1), rel=1e-4)
     with pytest.warns(RuntimeWarning, match="too coarse"):
-        lp_grad(lambda x: np.float32(np.sin(x)))(1.0)
+        lp_grad(lambda x: np.float32(np.sin(x)), h="fixed")(1.0)
 
 
 def test_counts_and_hits():

@@ -202,7 +202,7 @@ def test_dropping_is_reported_with_an_honest_error():
     assert 0 < np.linalg.norm(estimate.grad - rosen_der(X)) < 3 * np.linalg.norm(estimate.error)
     with pytest.warns(RuntimeWarning, match="4 of 4"):
         nothing = lp_grad(flaky(dict.fromkeys(range(9), "raise")), on_failure="drop")(X)
-    assert np.all(np.isnan(nothing)) and np.all(np.isnan(lp_grad(flaky({3: np.nan}))(X)))
+    assert np.all(np.isnan(nothing)) and np.all(np.isnan(lp_grad(flaky({3: np.nan}), h=1e-6)(X)))
 
 
 @pytest.mark.parametrize(
@@ -233,4 +233,4 @@ def test_bad_outputs():
     with pytest.raises(TypeError, match="must return real"):
         lp_grad(blackbox(lambda x: "done"))(X)
     with pytest.warns(RuntimeWarning, match="adaptive"):
-        lp_grad(blackbox(lambda x: np.float32(x) ** 2))(1.0)
+        lp_grad(blackbox(lambda x: np.float32(x) ** 2), h="fixed")(1.0)

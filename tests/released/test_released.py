@@ -87,4 +87,5 @@ def test_a_cached_run_finds_all_its_points():
     # An unnamed entry is tied to its Python's bytecode.
     count = None if sys.version_info[:2] == (3, 11) else 1
     for f, exact in cases.blackboxes(cache)[:count]:
-        np.testing.assert_allclose(lpjax.lp_grad(f)(X), 2 * exact, rtol=1e-8)
+        grad = lpjax.lp_grad(f, h="fixed", directions=lpjax.directions.structured())
+        np.testing.assert_allclose(grad(X), 2 * exact, rtol=1e-8)

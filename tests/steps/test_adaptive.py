@@ -147,7 +147,7 @@ def test_statuses():
     assert str(status(jnp.sin, 1.0, h=1e-10)) == "step rounded away"
     assert str(status(jnp.log, 0.0)) == "non-finite"
     assert str(status(lambda x: x > 100, 1.0, h="adaptive")) == "all differences zero"
-    rounded = lp_estimate(blackbox(lambda x: round(float(x), 3)))(0.5)
+    rounded = lp_estimate(blackbox(lambda x: round(float(x), 3)), h="fixed")(0.5)
     assert rounded.status == "all differences zero" and rounded.error > 1
     assert jax.jit(lambda x: lp_estimate(jnp.sin)(x).status != "ok")(1.0) == np.False_
     with pytest.raises(ValueError, match="no status"):

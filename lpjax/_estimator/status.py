@@ -17,6 +17,9 @@ MESSAGES = (
     "incomplete",
     "all differences zero",
     "not sparse",
+    "not smooth",
+    "noisy",
+    "uncertain",
 )
 
 
@@ -28,11 +31,15 @@ class Status:
     It is the first of these that applies:
 
     - `"step rounded away"`: some coordinate cannot move by so little; its entry is NaN.
-    - `"non-finite"`: f was NaN or infinite, or x is outside the bounds; the gradient is NaN.
+    - `"non-finite"`: f was NaN or infinite, or x is outside the bounds; the entries
+      concerned are NaN.
     - `"incomplete"`: directions failed and were dropped.
     - `"all differences zero"`: f is flat or symmetric at this step, or too coarse to change.
     - `"not sparse"`: `sparsity` entries do not explain the slopes.
-    - `"ok"`: none of the above. The error may still be large.
+    - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
+    - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.4%.
+    - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
+    - `"ok"`: none of the above, so the error bar can be taken at its word.
 
     Attributes:
         code: An integer array; 0 is `"ok"`.
@@ -64,4 +71,5 @@ class Status:
 
 def first_that_holds(conditions: dict[str, Any]) -> Status:
     codes = [jnp.int32(MESSAGES.index(message)) for message in conditions]
-    return Status(jnp.select([jnp.asarray(c, bool) for c in conditions.values()], codes))
+    flags = jnp.broadcast_arrays(*(jnp.asarray(c, bool) for c in conditions.values()))
+    return Status(jnp.select(flags, codes))

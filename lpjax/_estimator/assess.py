@@ -1,0 +1,164 @@
+"""The error of each entry, and its status, from the noise and a second pass at a shorter step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lpjax._base import loops
+from lpjax._base.layout import Vector, flattened, root_sum_squares
+from lpjax._estimator import pipeline
+from lpjax._estimator.pipeline import Run
+from lpjax._estimator.recombine import Measurement
+from lpjax._estimator.status import Status, first_that_holds
+from lpjax._evaluation.domain import Domain
+from lpjax._steps import evidence, fixed, verdict
+from lpjax._steps.protocol import Findings, Sample
+from lpjax.directions import Design
+from lpjax.directions._coordinates import SeparateAxes, follows_axes
+
+# The second step, relative to the first: shorter, to stay in f's domain, and irrational, so that
+# quantisation does not repeat itself.
+_SECOND_STEP = (5**0.5 - 1) / 2
+
+
+class Assessment(NamedTuple):
+    """`error` is laid out as `measured.rows` is, and `statuses` as x is."""
+
+    measured: Measurement
+    error: Vector
+    status: Status
+    statuses: Vector
+    noise: jax.Array
+    spent: jax.Array
+
+
+def assess(run: Run, noise: tuple[jax.Array, jax.Array], guess: object) -> Assessment:
+    objective, stencil = run.objective, run.settings.stencil
+    second = run._replace(sample=run.probe.repeat(run.sample, _SECOND_STEP), findings=None)
+    first, check = (pipeline.measurement(each, guess) for each in (run, second))
+    error, status, statuses, level = _assess(
+        run.probe.design,
+        (run.sample, second.sample),
+        (first, check),
+        run.findings,
+        objective.domain,
+        objective.call.x,
+        objective.centre.values,
+        noise[0],
+        # The domain's edge can force the one-sided stencil, whose order is its number of nodes.
+        order=min(stencil.order, len(stencil)),
+        sparse=run.settings.sparsity is not None,
+        eps=objective.eps,
+    )
+    spent = 1 + noise[1] + run.sample.spent + second.sample.spent
+    return Assessment(first, error, status, statuses, level, spent)
+
+
+def _unexplained(samples: tuple[Sample, Sample], centre: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each line's intercept error, and the part that does not shrink as curvature would."""
+    nodes = list(jnp.unstack(jnp.atleast_2d(samples[0].rule.nodes)[:, :, None], axis=1))
+    if len(nodes) == 1:  # A one-sided slope beside a kink is a true one.
+        return (jnp.zeros_like(samples[0].slopes),) * 2
+    long, short = (evidence.intercepts(nodes, sample.values, centre) for sample in samples)
+    residual = jnp.abs(short - _SECOND_STEP ** len(nodes) * long)
+    return jnp.nan_to_num(jnp.abs(long), posinf=0), jnp.nan_to_num(residual, posinf=0)
+
+
+def _rms(array: jax.Array) -> jax.Array:
+    return jax.vmap(root_sum_squares, in_axes=1)(array)[None] / len(array) ** 0.5
+
+
+@loops.jit_if_possible("order", "sparse", "eps")
+def _assess(
+    design: Design,
+    samples: tuple[Sample, Sample],
+    measurements: tuple[Measurement, Measurement],
+    findings: Findings | None,
+    domain: Domain,
+    x: Vector,
+    centre: jax.Array,
+    noise: jax.Array,
+    *,
+    order: int,
+    sparse: bool,
+    eps: float,
+) -> tuple[Vector, Status, Vector, jax.Array]:
+    """Arrays are (axis, output), and errors are in units of the step until they are added."""
+    samples, measurements, centre = jax.lax.stop_gradient((samples, measurements, centre))
+    sample, result, request = samples[0], measurements[0], design.request
+    d, dtype, root_N, L = request.layout.d, request.dtype, request.N**0.5, sample.values.shape[1]
+    grad, again = (flattened(each.rows, leading=1).T for each in measurements)
+    step, kept = flattened(sample.step)[:, None], jnp.isfinite(sample.slopes)
+    typical = _rms(jnp.where(kept, sample.slopes, 0))
+    if findings is not None:
+        noise = jnp.maximum(noise, jnp.max(findings.noise, axis=0) / 2)
+
+    # A kink leaves an intercept error of half its jump in slope, which shrinks only linearly.
+    stray, residual = _unexplained(samples, centre)
+    kink = jnp.maximum(
+        residual
+        - 6 * noise[None]
+        - 2 * jnp.finfo(dtype).eps * jnp.abs(jnp.nan_to_num(sample.slopes)),
+        0,
+    )
+    kink /= _SECOND_STEP - _SECOND_STEP ** max(L, 2)
+    gain = jnp.broadcast_to(sample.rule.noise_gain, request.N)[:, None]
+    if follows_axes(design):
+        # Noise that some other input brings does not reach this line.
+        own = 20 * (residual[:d] + jnp.abs(grad - again) * step * design.stride)
+        own += eps * jnp.abs(centre[None, :, 0]).astype(dtype)
+        level = jnp.where((grad == 0) | (L == 1), noise[None], jnp.minimum(noise[None], own))
+        scatter = gain[:d] * level / design.stride
+        stray, kink, spread = stray[:d] / design.stride, kink[:d] / design.stride, 1.0
+    else:
+        # Recombining rounds too, so that large entries disturb small ones.
+        scatter = jnp.hypot(gain[:1] * noise[None], 2 * jnp.finfo(dtype).eps * typical) / root_N
+        stray, kink, spread = _rms(stray), _rms(kink), root_N
+    # Entries that sparse recovery sets to zero receive no noise.
+    scatter = jnp.hypot(jnp.where(sparse & (grad == 0), 0, scatter), result.sampling_error[None])
+
+    # Where a dropped direction is a coordinate axis, its error falls on that entry alone.
+    if isinstance(design, SeparateAxes):
+        each = jax.vmap(lambda kept: flattened(design.fitted(kept.astype(dtype), kept)), 1, 1)
+        missed = jnp.where(each(kept) == 0, jnp.inf, 0).astype(dtype)
+    else:
+        each = jax.vmap(lambda slopes: flattened(design.combine(slopes)), 1, 1)
+        missed = each(jnp.where(kept, 0, typical))
+
+    truncation = (grad - again) / (1 - _SECOND_STEP**order)
+    precision = flattened([jnp.full(p.shape, jnp.finfo(p.dtype).eps, dtype) for p in x])[:, None]
+    error = jnp.hypot(jnp.hypot(scatter, kink / (2 * spread)), missed) / step
+    error = jnp.hypot(jnp.hypot(error, truncation), precision * grad)
+    causes = jnp.zeros(d, jnp.int32)
+    if result.search_error is not None and result.causes is not None:
+        error, causes = jnp.maximum(error, result.search_error / 2), result.causes
+    free = (
+        flattened(domain.where_fixed(0, [jnp.ones(part.shape, dtype) for part in x]))[:, None] > 0
+    )
+    error = jnp.where(free, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
+
+    units = flattened(fixed.units(x, dtype))
+    scale = verdict.scale_of(grad, units) * step if spread == 1 else typical
+    kinked = jnp.any((kink > 0.3 * stray) & (kink > verdict.TOLERATED * scale) & free, axis=1)
+
+    def rivals(weight: jax.Array) -> jax.Array:
+        return jnp.any(3 * _rms(error * weight) > _rms(grad * weight))
+
+    overall = {
+        "step rounded away": (step[:, 0] == 0) & free[:, 0],
+        "non-finite": ~jnp.all(jnp.isfinite(grad), axis=1),
+        "incomplete": (result.dropped > 0) & (jnp.any(missed != 0, axis=1) | (spread > 1)),
+        "all differences zero": jnp.all(sample.slopes == 0),
+        "not sparse": jnp.any(result.not_sparse),
+        "not smooth": kinked | (causes == verdict.code("not smooth")),
+        "noisy": causes == verdict.code("noisy"),
+    }
+    entries = overall | {"uncertain": jnp.any(3 * error > verdict.scale_of(grad, units), axis=1)}
+    overall = {name: jnp.any(flags) for name, flags in overall.items()}
+    overall["incomplete"] = result.dropped > 0
+    overall["uncertain"] = rivals(jnp.ones_like(step)) | rivals(step)
+
+    layout = request.layout
+    rows = jax.vmap(layout.split, in_axes=1)(error)
+    return rows, first_that_holds(overall), layout.split(first_that_holds(entries).code), noise

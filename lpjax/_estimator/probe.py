@@ -1,0 +1,75 @@
+"""The stages between a step and its slopes, in the form in which a `Step` drives them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from lpjax._base.layout import Layout, Vector, looked_up
+from lpjax._estimator import tilt
+from lpjax._estimator.slopes import lines_of, sample_slopes
+from lpjax._estimator.stencil import Stencil
+from lpjax._evaluation.objective import Lines, Objective
+from lpjax._steps.protocol import Formula, Sample
+from lpjax.directions import Design
+from lpjax.directions._coordinates import SeparateAxes
+
+
+@dataclasses.dataclass(frozen=True)
+class Prober:
+    objective: Objective
+    design: Design
+    stencil: Stencil
+    sigma: ArrayLike
+    drops_failures: bool
+
+    @property
+    def formula(self) -> Formula:
+        nodes, weights = self.stencil.nodes.tolist(), self.stencil.weights.tolist()
+        return Formula(tuple(nodes), tuple(weights), self.stencil.order)
+
+    def measure(self, step: Vector) -> Sample:
+        if not (isinstance(self.sigma, float) and self.sigma == 1):
+            step = [jnp.asarray(self.sigma, part.dtype) * part for part in step]
+        return self._sample(step)
+
+    def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
+        separate = self.design if isinstance(self.design, SeparateAxes) else None
+        step, rows = _replaced(separate, self.design.request.N, sample.step, step, axes)
+        return _merged(rows, self._sample(step, rows), sample)
+
+    def repeat(self, sample: Sample, factor: float) -> Sample:
+        """The same directions and rule at a shorter step."""
+        step = self.objective.representable([factor * s for s in sample.step], self.design.stride)
+        return sample_slopes(self.objective, self.design, sample.rule, step)
+
+    def lines(self, sample: Sample) -> Lines:
+        return lines_of(self.design, sample.rule, sample.step)
+
+    def _sample(self, step: Vector, active: jax.Array | None = None) -> Sample:
+        step, rule = tilt.confine(self.objective.domain, self.design, self.stencil, step)
+        step = self.objective.representable(step, self.design.stride)
+        return sample_slopes(self.objective, self.design, rule, step, active)
+
+
+@jax.jit(static_argnums=1)
+def _replaced(
+    separate: SeparateAxes | None, N: int, old: Vector, new: Vector, axes: jax.Array
+) -> tuple[Vector, jax.Array]:
+    """The step with `new` on `axes`, and the rows that it changes."""
+    flags = [looked_up(axes, index) for index in Layout.of(old).indices()]
+    rows = jnp.broadcast_to(jnp.any(axes), N)
+    if separate is not None:
+        axis, length = separate.axes(jnp.arange(N))
+        rows &= axes[axis] | (length == 0)
+    return jax.tree.map(jnp.where, flags, new, old), rows
+
+
+@jax.jit
+def _merged(rows: jax.Array, new: Sample, old: Sample) -> Sample:
+    return new._replace(
+        values=jnp.where(rows[:, None, None, None], new.values, old.values),
+        slopes=jnp.where(rows[:, None], new.slopes, old.slopes),
+        spent=old.spent + new.spent,
+    )
