@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -46,7 +47,7 @@ def entry(name: str, value: Any) -> Iterator[str]:
         is_method = inspect.isfunction(attribute)
         if (
             member[0] != "_"
-            and (is_method or isinstance(attribute, property))
+            and (is_method or isinstance(attribute, property | cached_property))
             and attribute.__doc__
         ):
             yield f"#### `.{member}{signature(attribute) if is_method else ''}`"

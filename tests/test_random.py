@@ -74,7 +74,7 @@ def test_shapes_dtypes_and_keys():
         ("p", (KEY, 3, 0.5)),
         ("p", (KEY, 3, np.nan)),
         ("d", (KEY, 0, 2)),
-        ("key", (0, 3, 2)),
+        ("key", (0.5, 3, 2)),
         ("shape", (KEY, 3, 2, (1.5,))),
         ("dtype", (KEY, 3, 2, (), int)),
     ],

@@ -4,13 +4,15 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lpjax._base import containers
+from lpjax._base.checks import is_traced
 from lpjax._base.layout import Layout, Vector
 
 # A position or a keyword in a call.
@@ -41,14 +43,20 @@ def by_slot(args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[Slot, Any]:
     return dict([*enumerate(args), *kwargs.items()])
 
 
+class HostFunction:
+    """Marks an f that runs in Python, and so may take x in any of `containers`."""
+
+
 class Call:
     """f, its arguments, and the point x that the differentiated ones make up.
 
     Attributes:
-        tree: The differentiated argument, or a tuple of them.
+        others: The arguments that are not differentiated, by slot.
+        tree: The differentiated argument, or a tuple of them, as a pytree.
         moving: The leaves of `tree` that are differentiated, by number.
         x: Those leaves as real arrays in their own precision; a complex leaf gives two.
         dtype: The precision of all arithmetic: that of x, and at least float32.
+        in_numpy: Whether results may be NumPy arrays, which are far quicker to slice.
     """
 
     def __init__(
@@ -61,31 +69,44 @@ class Call:
         has_aux: bool = False,
         scalar: bool = True,
         selected: Sequence[bool] | None = None,
+        in_numpy: bool = False,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.arguments = by_slot(args, kwargs)
-        self._slots = slots
-        self.tree = jax.tree.map(self.arguments.get, slots)
+        self._slots, taken = slots, slots if isinstance(slots, tuple) else (slots,)
+        self.others = {slot: value for slot, value in self.arguments.items() if slot not in taken}
+        self._given = jax.tree.map(self.arguments.get, slots)
+        self.on_host = isinstance(f, HostFunction)
+        # Integers count as numbers to differentiate, unless the caller has picked the leaves.
+        converts = self.on_host and selected is None
+        self.tree = containers.as_pytree(self._given) if converts else self._given
+        self._has_containers = self.on_host and not (
+            type(self._given) is np.ndarray and self._given.ndim
+        )
         self.leaves, self.treedef = jax.tree.flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
 
         arrays = [self._as_array(number) for number in self.moving]
-        self.is_complex = [jnp.iscomplexobj(array) for array in arrays]
+        self.is_complex = [array.dtype.kind == "c" for array in arrays]
         self.x: Vector = self.parts(arrays)
         self.layout = Layout.of(self.x)
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
+        self.in_numpy = in_numpy
 
-    def _as_array(self, number: int) -> jax.Array:
+    def _as_array(self, number: int) -> Any:
         leaf = self.leaves[number]
         if not is_inexact(leaf):
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(self.tree)[number][0])
+            is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
             raise TypeError(
                 f"The differentiated argument must be floating or complex, but x{path} is "
-                f"{getattr(leaf, 'dtype', type(leaf).__name__)}. Convert it, e.g. with "
+                f"{leaf.dtype if is_array else type(leaf).__name__}. Convert it, e.g. with "
                 "`jnp.asarray(x, float)`, or select another argument with `argnums`."
             )
+        if self.on_host and not isinstance(leaf, jax.Array):  # Each transfer is slow beside f.
+            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
         return jnp.asarray(leaf)
 
     def names(self) -> Callable[[int], str]:
@@ -115,30 +136,44 @@ class Call:
         """`vector` in the dtypes of x."""
         return [part.astype(like.dtype) for part, like in zip(vector, self.x, strict=True)]
 
-    def filled(self, moving: Iterable[Any], others: Sequence[Any] | None = None) -> Any:
-        """`tree` with its moving leaves replaced, and the rest taken from `others` or None."""
+    def filled(
+        self, moving: Iterable[Any], others: Sequence[Any] | None = None, *, as_point: bool = False
+    ) -> Any:
+        """x as it was given, with its moving leaves replaced and the rest from `others` or None."""
         leaves = list(others or [None] * len(self.leaves))
         for number, leaf in zip(self.moving, moving, strict=True):
             leaves[number] = leaf
-        return jax.tree.unflatten(self.treedef, leaves)
-
-    def with_tree(self, tree: Any, arguments: Mapping[Slot, Any]) -> tuple[list, dict[str, Any]]:
-        """The args and kwargs for f, with `tree` in the differentiated slots."""
-        slots, trees = (
-            (self._slots, tree) if isinstance(self._slots, tuple) else ([self._slots], [tree])
+        tree = jax.tree.unflatten(self.treedef, leaves)
+        return (
+            containers.restored(self._given, tree, as_point=as_point)
+            if self._has_containers
+            else tree
         )
-        merged = {**arguments, **dict(zip(slots, trees, strict=True))}
+
+    def aligned(self, name: str, value: Any) -> Any:
+        """An option in the containers of x → the same for `tree`."""
+        return containers.aligned(name, value, self._given)
+
+    def with_tree(self, tree: Any, others: Mapping[Slot, Any]) -> tuple[list, dict[str, Any]]:
+        """The args and kwargs for f, with `tree` in the differentiated slots."""
+        trees = (
+            zip(self._slots, tree, strict=True)
+            if isinstance(self._slots, tuple)
+            else [(self._slots, tree)]
+        )
+        merged = {**self.arguments, **others, **dict(trees)}
         args = [value for slot, value in merged.items() if isinstance(slot, int)]
         return args, {slot: value for slot, value in merged.items() if isinstance(slot, str)}
 
     def at(self, point: Vector) -> Any:
         """f at `point`."""
         tree = self.filled(self.merged(self.cast(point), lax.complex), self.leaves)
-        args, kwargs = self.with_tree(tree, self.arguments)
+        args, kwargs = self.with_tree(tree, {})
         return self.f(*args, **kwargs)
 
     def spread(self, name: str, prefix: Any) -> list[Any]:
         """A pytree prefix of `tree` → its entry for each real part, checked to broadcast."""
+        prefix = self.aligned(name, prefix)
         if isinstance(prefix, list | tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
             prefix = np.asarray(prefix)
         entries = leaves_of_prefix(name, prefix, self.tree)
@@ -157,14 +192,16 @@ class Call:
         """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
         leaves, treedef = jax.tree.flatten(output)
         stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
-        rows = self.cast(rows)
+        in_numpy = self.in_numpy and not is_traced(rows)
+        rows = self.cast([cast(Any, np.array(part)) for part in rows] if in_numpy else rows)
 
         def block(leaf: Any, stop: int) -> Any:
             span = slice(stop - math.prod(leaf.shape), stop)
             parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
-            pair = (lambda a, b: lax.complex(a, -b)) if conjugate else lax.complex
-            return self.filled(self.merged(parts, pair))
+            return self.filled(
+                self.merged(parts, lambda a, b: lax.complex(a, -b if conjugate else b))
+            )
 
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
@@ -172,7 +209,7 @@ class Call:
         """The inverse of `as_jacobian`."""
 
         def block(leaf: Any, tree: Any) -> Vector:
-            entries = subtrees_at(self.treedef, tree)
+            entries = subtrees_at(self.treedef, self.aligned(name, tree))
             arrays = [jnp.conj(jnp.asarray(entries[number])) for number in self.moving]
             shapes = [leaf.shape + np.shape(self.leaves[number]) for number in self.moving]
             if [array.shape for array in arrays] != shapes:

@@ -27,18 +27,22 @@ def nan_unless(ok: Any, array: Any) -> jax.Array:
     return jnp.where(jnp.all(ok), 1, jnp.nan).astype(array.dtype) * array
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
+
+
 def warn_if_any(codes: Any, message: Callable[[Any], str]) -> None:
     """Warns if any of `codes` is not zero: now, or when the traced program runs."""
 
-    def warn(codes: Any) -> None:
+    def report(codes: Any) -> None:
         if (codes := np.asarray(codes)).any():
-            warnings.warn(message(codes), RuntimeWarning, stacklevel=_depth_of_caller())
+            warn(message(codes))
 
     if is_traced(codes):
         # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
-        jax.debug.callback(warn, worst_of_batch(codes))
+        jax.debug.callback(report, worst_of_batch(codes))
     else:
-        warn(codes)
+        report(codes)
 
 
 def _depth_of_caller() -> int:
@@ -97,12 +101,20 @@ def is_typed_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def is_seed(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.ndim == 0 and jnp.issubdtype(value.dtype, jnp.integer)
+    return type(value) is int
+
+
 def typed_key(key: Any) -> jax.Array:
-    """One typed PRNG key, from a typed or a legacy one."""
+    """One typed PRNG key, from a typed or a legacy one or an integer seed."""
+    if is_seed(key):
+        return jax.random.key(key)
     if isinstance(key, np.ndarray | jax.Array) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not is_typed_key(key):
-        raise TypeError(f"`key` must be a PRNG key, got {key!r}. Pass `key=jax.random.key(0)`.")
+        raise TypeError(f"`key` must be a PRNG key or an int, got {key!r}. Pass e.g. `key=0`.")
     if key.shape:
         raise ValueError(
             f"`key` must be a single key, got an array of {key.shape} keys. "

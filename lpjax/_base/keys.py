@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from lpjax._base.checks import typed_key
+from lpjax._base.checks import is_seed, typed_key
 
 # How many estimators are evaluating f right now. Nested ones may share the caller's key, and
 # would be biased if they shared their directions too.
@@ -58,7 +58,7 @@ def for_objective(f: Callable[..., Any], args: Sequence[Any], key: Any) -> dict[
     if not is_open("key", f, args):
         return {}
     if key is not None:
-        return {"key": key}
+        return {"key": typed_key(key) if is_seed(key) else key}
     if parameters(f)["key"].default is inspect.Parameter.empty:
         raise TypeError("f needs a `key`. Add `key=jax.random.key(0)` to the call.")
     return {}

@@ -42,11 +42,11 @@ class Layout:
     @classmethod
     def of(cls, vector: Vector) -> "Layout":
         # Outside `jit` there is no mesh context in which to create a sharded array.
-        staging, shardings = (is_staging(), (jax.typeof(part).sharding for part in vector))
-        return cls(
-            tuple(part.shape for part in vector),
-            tuple(sharding if staging and any(sharding.spec) else None for sharding in shardings),
-        )
+        def sharding_of(part: Any) -> NamedSharding | None:
+            sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
+            return sharding if sharding and any(sharding.spec) and is_staging() else None
+
+        return cls(tuple(part.shape for part in vector), tuple(map(sharding_of, vector)))
 
     @functools.cached_property
     def starts(self) -> tuple[int, ...]:

@@ -17,10 +17,17 @@ from lpjax._base.checks import is_traced, known_true, worst_of_batch
 
 State = TypeVar("State")
 
+_ARRAYS = (jax.Array, np.ndarray, np.generic, int)
+
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
-    return is_traced(lax.iota(jnp.int32, 1))
+    return is_traced(_any_operation())
+
+
+@jax.jit
+def _any_operation() -> jax.Array:
+    return lax.iota(jnp.int32, 1)
 
 
 def is_ruled_out(condition: Any) -> bool:
@@ -35,7 +42,7 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
         jitted = jax.jit(fn, static_argnames=static)
 
         def run(*args: Any, **kwargs: Any) -> Any:
-            arrays = all(isinstance(a, jax.Array | np.ndarray | int) for a in jax.tree.leaves(args))
+            arrays = all(isinstance(a, _ARRAYS) for a in jax.tree.leaves(args))
             return (jitted if arrays else fn)(*args, **kwargs)
 
         return run
@@ -49,7 +56,7 @@ def map_each(fn: Callable[..., Any], *xs: jax.Array) -> Any:
     return jax.tree.map(lambda *ys: jnp.stack(ys), *map(fn, *xs))
 
 
-def map_chunks(fn: Callable[[jax.Array], Any], xs: jax.Array, size: int) -> Any:
+def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     """Joins the results of `fn` on runs of `size` entries of `xs`, and on what is left."""
     if size >= len(xs):
         return fn(xs)

@@ -10,14 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from lpjax._base import checks
+from lpjax._base import checks, containers
 from lpjax._base.arguments import Call
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil, stencil
-from lpjax._evaluation import domain
+from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.jax_objective import JaxObjective
 from lpjax._evaluation.objective import Objective
-from lpjax._host.blackbox import Blackbox
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
@@ -55,8 +54,9 @@ class Options(TypedDict, total=False):
         stencil: The result of `lpjax.stencil`; `stencil(L)` by default.
         batch_size: Directions evaluated at once. It changes memory and speed, never the
             directions. By default it is chosen from d.
-        bounds: `(low, high)`, each None, a scalar or a pytree prefix of the argument. f is never
-            evaluated outside. A coordinate with equal bounds has gradient 0.
+        bounds: `(low, high)`, each None, a scalar or a pytree prefix of the argument; or SciPy's
+            `Bounds` or list of (min, max) pairs. f is never evaluated outside.
+            A coordinate with equal bounds has gradient 0.
         on_failure: With `"raise"`, the default, an exception in a `blackbox` reaches the caller
             and a non-finite value gives NaN. `"drop"` leaves such directions out, and says so.
         mesh: A `jax.sharding.Mesh` over whose devices the directions are divided.
@@ -72,7 +72,7 @@ class Options(TypedDict, total=False):
     directions: Directions | None
     stencil: Stencil | None
     batch_size: int | None
-    bounds: tuple[Any, Any] | None
+    bounds: Any
     on_failure: Literal["raise", "drop"]
     mesh: Mesh | None
     sparsity: int | None
@@ -87,7 +87,7 @@ class Settings:
 
     step: Step | None
     sigma: ArrayLike
-    bounds: tuple[Any, Any] | None
+    bounds: Any
     directions: Directions | None = static()
     stencil: Stencil = static()
     N: int | None = static()
@@ -101,7 +101,7 @@ class Settings:
         if self.directions is not None:
             return self.directions
         d = request.layout.d
-        precise = isinstance(call.f, Blackbox) or call.dtype == np.float64 or d <= _SMALL_D
+        precise = call.on_host or call.dtype == np.float64 or d <= _SMALL_D
         separate = precise and request.rank >= d and not isinstance(self.step, Given)
         return Separate() if separate else Structured()
 
@@ -117,7 +117,7 @@ class Settings:
     def objective(self, call: Call, step: Step | None = None) -> Objective:
         """f, as the evaluation stage for its kind."""
         trusts_eps = isinstance(step, Fixed | Guarded)
-        if not isinstance(call.f, Blackbox):
+        if not call.on_host:
             where = domain.around(call, self.bounds)
             return JaxObjective(call, where, self.batch_size, self.mesh, trusts_eps=trusts_eps)
         if self.mesh is not None:
@@ -148,9 +148,7 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
     if np.ndim(given["sigma"]):
         raise ValueError("`sigma` must be a scalar. Give per-coordinate steps through `h`.")
     _check_positive("sigma", given["sigma"])
-    bounds, mesh = given["bounds"], given["mesh"]
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError(f"`bounds` must be a pair, got {bounds!r}. Pass `bounds=(low, high)`.")
+    mesh = given["mesh"]
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"`mesh` must be a jax.sharding.Mesh, got {mesh!r}. "
@@ -165,7 +163,7 @@ def settle(options: Options, *, has_memory: bool = False) -> Settings:
         step=_step(given["h"]),
         sigma=given["sigma"],
         batch_size=given["batch_size"],
-        bounds=given["bounds"],
+        bounds=bounds.checked(given["bounds"]),
         mesh=mesh,
         sparsity=given["sparsity"],
     )
@@ -219,7 +217,7 @@ def _step(h: Any) -> Step | None:
     if isinstance(h, str):
         checks.one_of("h", h, "adaptive", "fixed")
         return Searched() if h == "adaptive" else Fixed()
-    for leaf in jax.tree.leaves(h):
+    for leaf in jax.tree.leaves(containers.as_pytree(h)):
         _check_positive("h", leaf)
     return Given(h)
 

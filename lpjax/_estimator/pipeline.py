@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import known_true, warn_if_any
+from lpjax._base.checks import known_true, typed_key, warn_if_any
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
@@ -18,6 +18,7 @@ from lpjax._steps import verdict
 from lpjax._steps.fixed import Given
 from lpjax._steps.protocol import Findings, Sample, Step
 from lpjax.directions import Design, Request
+from lpjax.directions._coordinates import Separate, SeparateAxes
 from lpjax.directions._sampled import Orthogonal
 
 
@@ -68,7 +69,12 @@ def _draw(call: Call, settings: Settings, key: Any) -> Design:
         return Orthogonal(request, jnp.zeros((request.N, 0), call.dtype))
     if settings.sparsity is not None:
         sparse.check_supported(settings.sparsity, request)
-    design = settings.directions_for(call, request).draw(keys.for_directions(key), request)
+    kind, key = settings.directions_for(call, request), None if key is None else typed_key(key)
+    if (
+        isinstance(kind, Separate) and request.rank >= d
+    ):  # Deriving a key costs more than many an f.
+        return SeparateAxes(request)
+    design = kind.draw(keys.for_directions(key), request)
     if key is None and design.relative_mse:
         raise ValueError(
             f"These N={request.N} directions do not determine a gradient in d={d} dimensions, so "
@@ -109,7 +115,7 @@ def report_trouble(run: Run, measured: Measurement) -> None:
         rest = f"of {run.probe.design.request.N} directions failed and were dropped"
         warn_if_any(measured.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
     # A compiled JAX function gets no callback, so that it can be exported.
-    if measured.causes is not None and (objective.on_host or not loops.is_staging()):
+    if measured.causes is not None and (objective.call.on_host or not loops.is_staging()):
         warn_if_any(measured.causes, functools.partial(verdict.explain, objective.call.names()))
 
 

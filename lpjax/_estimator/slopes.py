@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from lpjax._base.layout import Vector, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Lines, Objective
+from lpjax._evaluation.objective import Lines, Objective, one_line
 from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
@@ -47,7 +48,11 @@ class Rule:
 
 
 def lines_of(design: Design, rule: Rule, step: Vector) -> Lines:
-    return lambda i: _offset(step, design.row(i), rule.tilt)
+    return Partial(_line, design, rule.tilt, step)
+
+
+def _line(design: Design, tilt: Vector | None, step: Vector, i: jax.Array) -> Vector:
+    return _offset(step, design.row(i), tilt)
 
 
 def sample_slopes(
@@ -72,7 +77,7 @@ def sample_slopes(
     if rule.tilt is not None:
         offset = _offset(step, rule.tilt, None)
         wanted = rule.tilted if active is None else rule.tilted & jnp.any(active)
-        (_, along_tilt), more = objective.along(lambda _: offset, 1, rule.nodes, wanted, reduce)
+        (_, along_tilt), more = objective.along(one_line(offset), 1, rule.nodes, wanted, reduce)
         slopes -= jnp.where(rule.tilted, along_tilt, 0)
         spent += more
     return Sample(step, rule, values, slopes, spent)

@@ -1,6 +1,7 @@
 """Weights that turn values along a line into a slope."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -28,7 +29,7 @@ class Stencil:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    @property
+    @functools.cached_property
     def order(self) -> int:
         """The error of one slope, and so of one estimate, shrinks as h to this power."""
         return self._first_surviving(itertools.count(2)) - 1
@@ -38,7 +39,7 @@ class Stencil:
         """The same for the mean over symmetric directions, in which even powers cancel."""
         return self._first_surviving(itertools.count(3, 2)) - 1
 
-    @property
+    @functools.cached_property
     def needs_baseline(self) -> bool:
         """Whether Σ Cₗ ≠ 0, so that a baseline must be subtracted from the values."""
         return self._survives(0)

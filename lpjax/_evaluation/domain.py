@@ -10,6 +10,7 @@ from lpjax._base import bits
 from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
 from lpjax._base.layout import Layout, Vector, any_true
+from lpjax._evaluation.bounds import sides
 
 
 class Everywhere(NamedTuple):
@@ -82,18 +83,7 @@ class Box(NamedTuple):
 Domain = Everywhere | Box
 
 
-def sides(call: Call, bounds: tuple[Any, Any]) -> tuple[list[Any], list[Any]]:
-    """The low and the high bounds of each part of x, in the caller's own precision."""
-    if any(call.is_complex):
-        raise TypeError(
-            "`bounds` cannot order complex numbers. Pass their real and imaginary parts as "
-            "separate leaves."
-        )
-    low, high = (call.spread("bounds", side) for side in bounds)
-    return [-np.inf if a is None else a for a in low], [np.inf if a is None else a for a in high]
-
-
-def around(call: Call, bounds: tuple[Any, Any] | None) -> Domain:
+def around(call: Call, bounds: Any) -> Domain:
     if bounds is None:
         return Everywhere()
     low, high = (

@@ -33,8 +33,7 @@ def host_limb_count(dtype: np.dtype) -> int:
     return 1 if dtype == np.float64 else 3
 
 
-def from_host(output: Any, dtype: np.dtype) -> np.ndarray:
-    rest = np.concatenate([leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(output)])
+def from_host(rest: np.ndarray, dtype: np.dtype) -> np.ndarray:
     limbs = []
     with np.errstate(invalid="ignore", over="ignore"):
         for _ in range(host_limb_count(dtype)):

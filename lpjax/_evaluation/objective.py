@@ -10,14 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector
 from lpjax._evaluation.domain import Domain
 
-# Line number → the offset from x that a node of 1 reaches.
+# Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 Lines = Callable[[jax.Array], Vector]
 Reduce = Callable[[jax.Array, jax.Array], Any]
+
+
+def one_line(offset: Vector) -> Lines:
+    return Partial(_same, offset)
+
+
+def _same(offset: Vector, i: jax.Array) -> Vector:
+    return offset
 
 
 def unreduced(values: jax.Array, numbers: jax.Array) -> jax.Array:
@@ -38,12 +47,10 @@ class Objective(abc.ABC):
     Attributes:
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
-        on_host: Whether f runs in Python even under `jit`.
         output: The shapes of f's output, once they are known.
     """
 
     eps: float
-    on_host = False
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps

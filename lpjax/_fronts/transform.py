@@ -101,8 +101,7 @@ def lp_transform(
         )
     if settings.one_point and options.get("h") is None:
         settings = dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
-    is_seed = np.ndim(key) == 0 and jnp.issubdtype(getattr(key, "dtype", type(key)), jnp.integer)
-    seed = jax.random.key(key) if is_seed else checks.typed_key(key)
+    seed = checks.typed_key(key)
 
     def bound(objective: Any, params: Any, keywords: dict[str, Any]) -> Call:
         params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lpjax._base import keys, loops
+from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import Call, positions
 from lpjax._base.checks import is_traced
 from lpjax._host.blackbox import Blackbox
@@ -33,29 +33,33 @@ def front(
     check_signature(f, argnums)
 
     def estimator(*args: Any, key: Any = None, **kwargs: Any) -> Any:
-        guess = None if keys.is_open("guess", f, args) else kwargs.pop("guess", None)
+        is_ours = "guess" in kwargs and not keys.is_open("guess", f, args)
+        guess = kwargs.pop("guess") if is_ours else None
         kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
 
-        def run() -> Any:
-            return estimate(
-                Call(f, args, kwargs, slots, has_aux=has_aux, scalar=scalar), key, guess
-            )
+        def run(in_numpy: bool = False) -> Any:
+            call = Call(f, args, kwargs, slots, has_aux=has_aux, scalar=scalar, in_numpy=in_numpy)
+            return estimate(call, key, guess)
 
-        x = jax.tree.map(args.__getitem__, slots)
-        if isinstance(f, Blackbox) and _needs_x64(x, (args, kwargs, key, guess)):
-            return f.in_double_precision(run)
+        if isinstance(f, Blackbox):
+            x = jax.tree.map(args.__getitem__, slots)
+            if needs_x64(x, (args, kwargs, key, guess)):
+                return f.in_double_precision(functools.partial(run, in_numpy=True))
         return run()
 
     return like(f, estimator)
 
 
-def _needs_x64(x: Any, inputs: Any) -> bool:
+def needs_x64(x: Any, inputs: Any) -> bool:
     """Whether x is float64 that JAX would round, in a call that no transformation is tracing."""
-    if jax.enable_x64.value or is_traced(inputs) or loops.is_staging():
+    if jax.enable_x64.value or is_traced(containers.leaves(inputs)) or loops.is_staging():
         return False
-    doubles = (np.float64, np.complex128, float, complex)
-    return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in jax.tree.leaves(x))
+    doubles, leaves = (
+        (np.float64, np.complex128, float, complex),
+        jax.tree.leaves(containers.as_pytree(x)),
+    )
+    return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in leaves)
 
 
 def like(f: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:

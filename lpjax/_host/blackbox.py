@@ -1,18 +1,23 @@
 """Functions that JAX cannot trace."""
 
+import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import os
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import numpy as np
 
-from lpjax._base import checks
-from lpjax._host import cache, callback, runner
+from lpjax._base import checks, containers
+from lpjax._base.arguments import HostFunction
+from lpjax._host import callback, console, runner, stores
+from lpjax._host.cache import Session
+from lpjax._host.copies import protected, to_numpy
 from lpjax._host.runner import Task
 
 # Point numbers → the args and kwargs of fn there: stacked for a list, plain for one int.
@@ -27,15 +32,17 @@ def blackbox(
     *,
     executor: Executor | None = None,
     vectorized: bool = False,
-    cache: MutableMapping[str, Any] | None = None,
+    cache: str | os.PathLike | MutableMapping[str, Any] | None = None,
     progress: bool | None = None,
     name: str | None = None,
     output: Any = None,
 ) -> "Blackbox":
     """Wraps a function that JAX cannot trace, for every estimator, inside `jit` and `vmap` or not.
 
-    fn receives NumPy copies of its arguments, with the differentiated ones in float64 whether or
-    not x64 is on. Give the result to the estimator directly: a JAX function that calls it works
+    fn receives copies of its arguments, in their own types and order, with JAX arrays in NumPy
+    and the differentiated ones in float64 whether or not x64 is on. x may also be a pandas Series
+    or DataFrame or a plain dataclass, and may hold integers.
+    Give the result to the estimator directly: a JAX function that calls it works
     too, but then the points are formed in JAX's precision and evaluated one at a time.
 
     Args:
@@ -43,12 +50,12 @@ def blackbox(
         executor: A `concurrent.futures.Executor` or a Dask client to run the evaluations.
         vectorized: Whether fn takes many points at once, along a new leading axis of the
             differentiated arguments, and returns results with that leading axis.
-        cache: A mutable mapping with string keys, such as a `shelve` or a `diskcache.Cache`. Each
-            evaluation is stored as it finishes, and is never repeated.
+        cache: A path for an SQLite file, or a mutable mapping with string keys. Each finite result
+            is stored as it arrives, and is never computed again.
         progress: Whether to show a tqdm bar. By default one appears after two seconds in a
             terminal or a notebook, if tqdm is installed.
-        name: What identifies fn in the cache. By default its name, its code and the constants
-            bound to it.
+        name: What identifies fn in the cache. By default its code, and the data and the
+            helpers that it uses; if those cannot be read, a name is required.
         output: What fn returns, as a pytree of arrays or `jax.ShapeDtypeStruct`. Under `jit` or
             `vmap`, an output that need not be a scalar is otherwise taken from an earlier call,
             or found by evaluating fn once with every traced number set to one.
@@ -61,27 +68,21 @@ def blackbox(
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be callable, got {fn!r}. Pass the function, not its value.")
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor, got {executor!r}. Pass e.g. "
             "`executor=concurrent.futures.ThreadPoolExecutor(8)`."
         )
-    if cache is not None and not (hasattr(cache, "get") and hasattr(cache, "__setitem__")):
-        raise TypeError(
-            f"`cache` must be a mutable mapping, got {cache!r}. Pass e.g. `shelve.open(path)`."
-        )
     if not isinstance(name, str | None):
         raise TypeError(f"`name` must be a string, got {name!r}. Pass e.g. `name='solver-v2'`.")
     checks.one_of("vectorized", vectorized, False, True)
     checks.one_of("progress", progress, None, True, False)
-    if progress and runner.load_tqdm() is None:
+    if progress and console.load_tqdm() is None:
         raise ImportError("`progress=True` needs tqdm. Install it with `pip install tqdm`.")
     return Blackbox(fn, executor, vectorized, cache, progress, name, output)
 
 
-class Blackbox:
+class Blackbox(HostFunction):
     """The result of `blackbox`. Calling it evaluates fn at one point."""
 
     def __init__(
@@ -89,7 +90,7 @@ class Blackbox:
         fn: Callable[..., Any],
         executor: Executor | None,
         vectorized: bool,
-        cache: MutableMapping[str, Any] | None,
+        cache: Any,
         progress: bool | None,
         name: str | None,
         output: Any,
@@ -98,20 +99,28 @@ class Blackbox:
         self.fn, self.executor, self.vectorized = fn, executor, vectorized
         self.cache, self.progress, self.name = cache, progress, name
         self.output = None if output is None else callback.shapes_of(output)
-        # Output shapes met so far, by the structure and shapes of the arguments.
+        self._store = None if cache is None else stores.as_store(cache)
+        # Outputs met so far, by the shapes of the arguments.
         self.outputs_seen: dict[Any, Any] = {}
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        def evaluate(operands: Any) -> Any:
-            def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
-                (x, *rest), keywords = callback.copied(operands)
-                stack = isinstance(numbers, list)
-                return [
-                    jax.tree.map(lambda a: np.asarray(a)[None], x) if stack else x,
-                    *rest,
-                ], keywords
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._store = None if self.cache is None else stores.as_store(self.cache)
 
-            return self.evaluate(arguments, 1)[0]
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_store": None}
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        def evaluate(members: list[Any]) -> list[Any]:
+            def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
+                if not isinstance(numbers, list):
+                    return list(members[numbers][0]), members[numbers][1]
+                (x, *rest), keywords = members[numbers[0]]
+                stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
+                return [containers.restored(x, stacked, as_point=True), *rest], keywords
+
+            shared = [value for args, kwargs in members for value in (*args, *kwargs.values())]
+            return self.evaluate(arguments, len(members), shared=shared, group=lambda n: n)
 
         def shapes() -> Any:
             seen = self.outputs_seen.get(callback.signature((args, kwargs)), 0.0)
@@ -123,65 +132,94 @@ class Blackbox:
         """Calls `run` with x64 on, except inside fn, and hands 64-bit results back in NumPy."""
 
         def exported(leaf: Any) -> Any:
-            wide = isinstance(leaf, jax.Array) and leaf.dtype in (np.float64, np.complex128)
-            return np.array(leaf) if wide and not checks.is_traced(leaf) else leaf
+            wide = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype in (
+                np.float64,
+                np.complex128,
+            )
+            if not wide or checks.is_traced(leaf):
+                return leaf
+            leaf = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
+            return leaf if leaf.ndim else leaf[()]
 
         token = _borrowed_x64.set(True)
         try:
             with jax.enable_x64(True):
-                return jax.tree.map(exported, run())
+                return containers.mapped(exported, run())
         finally:
             _borrowed_x64.reset(token)
 
     def evaluate(
-        self, arguments: Arguments, count: int, *, batch: int | None = None, tolerant: bool = False
+        self,
+        arguments: Arguments,
+        count: int,
+        *,
+        shared: Iterable[Any] = (),
+        group: Callable[[int], Any] = lambda number: 0,
+        batch: int | None = None,
+        tolerant: bool = False,
+        value_of: Callable[[Any], Any] = lambda result: result,
     ) -> list[Any]:
-        """fn at `count` points. With `tolerant`, a point where it raised yields the exception."""
+        """fn at `count` points. With `tolerant`, a point where it raised yields the exception.
+
+        `shared` lists the arguments that are not made anew for each point. Only points of one
+        `group` can be stacked. A result is kept only if `value_of` it is finite.
+        """
         results: dict[int, Any] = {}
-        keys = []
-        if self.cache is not None:
-            identity = self.name or cache.identity(self.fn)
-            keys = [cache.key(identity, *arguments(number)) for number in range(count)]
-            stored = (self.cache.get(key) for key in keys)
-            results = {n: result for n, result in enumerate(stored) if result is not None}
+        ids, store = frozenset(map(id, shared)), self._store
+        session = store and Session(store, self.fn, self.name)
+        if session:
+            keys = [session.key(*arguments(number), ids) for number in range(count)]
+            stored = enumerate(map(session.get, keys))
+            results = {
+                n: protected(r) for n, r in stored if r is not None and _is_finite(value_of(r))
+            }
         missing = [number for number in range(count) if number not in results]
-        tasks = self._tasks(arguments, missing, batch)
         label = self.name or getattr(self, "__name__", "blackbox")
 
+        def finish(task: Task, result: Any, error: Exception | None) -> None:
+            if error is not None and not tolerant:
+                raise _located(error, label, task)
+            for row, number in enumerate(task.numbers):
+                results[number] = self._row(result, row, task) if error is None else error
+            if store and error is None:
+                finite = (n for n in task.numbers if _is_finite(value_of(results[n])))
+                store.put({keys[n].current: protected(results[n]) for n in finite})
+            advance(len(task.numbers))
+
         with (
-            runner.progress_bar(self.progress, len(missing), label) as advance,
-            runner.interrupts() as check,
+            console.progress_bar(self.progress, len(missing), label) as advance,
+            console.interrupts() as check,
+            session.running() if session and missing else contextlib.nullcontext(),
             jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),
         ):
-
-            def finish(task: Task, result: Any, error: Exception | None) -> None:
-                if error is not None and not tolerant:
-                    raise _located(error, label, task)
-                for row, number in enumerate(task.numbers):
-                    results[number] = self._row(result, row, task) if error is None else error
-                    if self.cache is not None and error is None:
-                        self.cache[keys[number]] = results[number]
-                advance(len(task.numbers))
-
+            work = runner.Work(
+                self.fn, self._tasks(arguments, missing, group, batch), ids, finish, check
+            )
             if self.executor is None:
-                runner.run_serially(self.fn, tasks, finish, check)
+                runner.run_serially(work)
             else:
-                runner.run_on(
-                    self.executor, self.fn, tasks, finish, check, keep=self.cache is not None
-                )
-        return [callback.copied(results[number]) for number in range(count)]
+                runner.run_on(self.executor, work, keep=store is not None)
+        return [results[number] for number in range(count)]
 
-    def _tasks(self, arguments: Arguments, numbers: list[int], batch: int | None) -> list[Task]:
+    def _tasks(
+        self,
+        arguments: Arguments,
+        numbers: list[int],
+        group: Callable[[int], Any],
+        batch: int | None,
+    ) -> Iterator[Task]:
         if not self.vectorized:
-            return [Task([number], functools.partial(arguments, number)) for number in numbers]
+            yield from (Task((number,), functools.partial(arguments, number)) for number in numbers)
+            return
         workers = 1 if self.executor is None else os.cpu_count() or 1
         batch = batch or max(math.ceil(len(numbers) / workers), 1)
-        batches = (numbers[start : start + batch] for start in range(0, len(numbers), batch))
-        return [Task(some, functools.partial(arguments, some)) for some in batches]
+        for _, together in itertools.groupby(numbers, group):
+            while some := list(itertools.islice(together, batch)):
+                yield Task(some, functools.partial(arguments, some))
 
     def _row(self, result: Any, row: int, task: Task) -> Any:
         if not self.vectorized:
-            return callback.copied(result)
+            return result if isinstance(result, float) else containers.mapped(to_numpy, result)
 
         def entry(leaf: Any) -> Any:
             if np.shape(leaf)[:1] != (len(task.numbers),):
@@ -190,9 +228,15 @@ class Blackbox:
                     f"{len(task.numbers)} points along the first axis of x, but it returned "
                     f"shape {np.shape(leaf)}. Reduce over the other axes only."
                 )
-            return np.array(np.asarray(leaf)[row])
+            return np.array(callback.unmasked(leaf)[row])
 
         return jax.tree.map(entry, callback.arrays_for_lists(result))
+
+
+def _is_finite(value: Any) -> bool:
+    """A failure may pass, so it is tried again."""
+    arrays = map(callback.unmasked, containers.leaves(value))
+    return all(array.dtype.kind not in "fc" or np.isfinite(array).all() for array in arrays)
 
 
 def _located(error: Exception, label: str, task: Task) -> Exception:

@@ -6,40 +6,69 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import loops
-from lpjax._base.checks import is_traced, is_typed_key
+from lpjax._base import containers, loops
+from lpjax._base.checks import is_traced, is_typed_key, worst_of_batch
+from lpjax._host.copies import protected
 
 
-def on_host(fn: Callable[[Any], Any], operands: Any, shapes: Callable[[], Any]) -> Any:
-    """`fn(operands)` with JAX arrays as NumPy arrays; `shapes()` describes the result, if need be.
+class _Place(int):
+    """Stands for a traced array while the program runs."""
 
-    Only traced leaves pass through JAX, so the others keep their type and precision.
+
+def on_host(fn: Callable[[list[Any]], list[Any]], operands: Any, shapes: Callable[[], Any]) -> Any:
+    """`fn([operands])[0]` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
+
+    Under `vmap`, fn receives the whole batch as that list. Only traced leaves pass through JAX,
+    so the others keep their type and precision.
     """
-    leaves, treedef = jax.tree.flatten(operands)
-    leaves = [jax.random.key_data(leaf) if is_typed_key(leaf) else leaf for leaf in leaves]
-    traced = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
-    # Converted now, because JAX operations inside a callback can deadlock.
-    constants = copied([None if number in traced else leaf for number, leaf in enumerate(leaves)])
+    traced: list[jax.Array] = []
+
+    def hidden(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        # Converted now, because JAX operations inside a callback can deadlock.
+        leaf = jax.random.key_data(leaf) if is_typed_key(leaf) else leaf
+        if not is_traced(leaf):
+            return np.array(leaf)
+        traced.append(leaf)
+        return _Place(len(traced) - 1)
+
+    operands = containers.mapped(hidden, operands)
     if not traced and not loops.is_staging():
-        return fn(jax.tree.unflatten(treedef, constants))
-    expected = shapes()
+        return fn([operands])[0]
+    # As with any constant of a compiled function, later changes by the caller do not count.
+    expected, operands, sent = shapes(), protected(operands), shapes_of(traced)
 
-    def callback(words: dict[int, Any], nonce: Any) -> Any:
-        received = jax.tree.map(lambda a, like: _unpacked(np.array(a), like), words, sent)
-        result = fn(
-            jax.tree.unflatten(treedef, [received.get(n, a) for n, a in enumerate(constants)])
-        )
-        return jax.tree.map(_packed, _conformed(result, expected))
+    def callback(words: list[Any], nonce: Any) -> Any:
+        batch = np.broadcast_shapes(nonce.shape, *(a.shape[: nonce.ndim] for a in words))
+        arrays = [_unpacked(np.array(a), like) for a, like in zip(words, sent, strict=True)]
+        arrays = [np.broadcast_to(a, batch + a.shape[len(batch) :]) for a in arrays]
 
-    sent = shapes_of(traced)
+        def member(index: tuple[int, ...]) -> Any:
+            def shown(leaf: Any) -> Any:
+                return arrays[leaf][*index, ...] if type(leaf) is _Place else leaf
+
+            return containers.mapped(shown, operands)
+
+        results = [_conformed(r, expected) for r in fn(list(map(member, np.ndindex(batch))))]
+
+        def stacked(like: Any, *entries: np.ndarray) -> np.ndarray:
+            return _packed(np.array(entries, like.dtype).reshape(batch + like.shape))
+
+        return jax.tree.map(stacked, expected, *results)
+
     packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, _packed), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
     words = jax.tree.map(_packed, _underivable(traced))
-    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="sequential")
+    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
+    # An effect that depends on the result keeps fn running even if the result goes unused.
+    marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
+    jax.debug.callback(lambda *_: None, *map(worst_of_batch, marks))
     return jax.tree.map(_unpacked, words, expected)
 
 
@@ -73,7 +102,7 @@ def _conformed(result: Any, expected: Any) -> Any:
     def cast(like: jax.ShapeDtypeStruct, leaf: Any) -> np.ndarray:
         if np.shape(leaf) != like.shape:
             raise ValueError(f"Expected shape {like.shape}, got {np.shape(leaf)}.")
-        return np.asarray(leaf, like.dtype)
+        return np.asarray(unmasked(leaf), like.dtype)
 
     try:
         return jax.tree.map(cast, expected, result)
@@ -84,9 +113,11 @@ def _conformed(result: Any, expected: Any) -> Any:
         ) from None
 
 
-def copied(tree: Any) -> Any:
-    """`tree` with a fresh NumPy copy of each array."""
-    return jax.tree.map(lambda a: np.array(a) if isinstance(a, jax.Array | np.ndarray) else a, tree)
+def unmasked(leaf: Any) -> np.ndarray:
+    """A masked number is a failed evaluation, whatever lies under the mask."""
+    if isinstance(leaf, np.ma.MaskedArray):
+        return np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
+    return np.asarray(leaf)
 
 
 def arrays_for_lists(tree: Any) -> Any:
@@ -109,6 +140,7 @@ def shapes_of(tree: Any) -> Any:
 
 
 def signature(tree: Any) -> Any:
-    """The structure and the shapes of `tree`, with a key standing for its data."""
-    leaves, treedef = jax.tree.flatten(tree)
-    return treedef, tuple((2,) if is_typed_key(a) else getattr(a, "shape", ()) for a in leaves)
+    """The shapes in `tree`, with a key standing for its data."""
+    return tuple(
+        (2,) if is_typed_key(a) else getattr(a, "shape", ()) for a in containers.leaves(tree)
+    )

@@ -1,21 +1,24 @@
 """Evaluating a `blackbox`: offsets come from JAX; points are formed on the host, in float64."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import loops
+from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Vector
 from lpjax._evaluation import domain, limbs
+from lpjax._evaluation.bounds import sides
 from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
 from lpjax._host import callback
 from lpjax._host.blackbox import Arguments, Blackbox
+from lpjax._host.copies import protected, to_numpy
 
 # Directions sent to the host at once: enough to keep many workers busy, within about 100 MB.
 _TRANSFER_ENTRIES = 2**23
@@ -26,12 +29,17 @@ class _Context(NamedTuple):
     """All that the host needs to call fn. Slots are listed apart, as their types are mixed."""
 
     leaves: list[Any]
-    arguments: list[Any]
+    others: list[Any]
     bounds: tuple[list[Any], list[Any]] | None
 
 
+# Probe numbers, or one number → the move of each part of x.
+_Moves = Callable[[Any], list[Any]]
+
+
 class HostObjective(Objective):
-    eps, on_host = coarsest_eps([]), True
+    eps = coarsest_eps([])
+    _last_kind: Any = None
 
     def __init__(
         self, call: Call, bounds: Any, batch_size: int | None, *, tolerant: bool, trusts_eps: bool
@@ -39,97 +47,139 @@ class HostObjective(Objective):
         super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
         self._batch_size, self._tolerant = batch_size, tolerant
         self._blackbox = cast(Blackbox, call.f)
-        bounds = None if bounds is None else domain.sides(call, bounds)
-        self._context = _Context(call.leaves, list(call.arguments.values()), bounds)
-        args, kwargs = call.with_tree(call.tree, call.arguments)
-        self._signature = callback.signature((tuple(args), kwargs))
+        self._context = _Context(
+            call.leaves, list(call.others.values()), bounds and sides(call, bounds)
+        )
+        self._signature = callback.signature(list(call.arguments.values()))
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _unless_lost(step, self.call.x, self.eps / (2 * stride))
 
     def _at_centre(self) -> Centre:
-        def evaluate(context: _Context) -> tuple[np.ndarray, Any]:
-            (result,) = self._blackbox.evaluate(self._at_x(context), 1)
-            return self._limbs(result), self.split_aux(result)[1]
+        def evaluate(contexts: list[_Context]) -> list[tuple[np.ndarray, Any]]:
+            results = self._evaluate([(context, self._no_moves, 1) for context in contexts])
+            return [(self._limbs([r])[0], self.split_aux(r)[1]) for r in results]
 
         def shapes() -> Any:
             aux = self._declare_output(with_aux=True)
             return self._values_shape(), callback.shapes_of(aux)
 
         values, aux = callback.on_host(evaluate, self._context, shapes)
-        values = jnp.asarray(values)
-        return Centre(values, limbs.unravel(values[:, 0], self.output), aux)
+        output = limbs.unravel(values[:, 0], self.output)
+        return Centre(
+            values, output if self.call.in_numpy else jax.tree.map(jnp.asarray, output), aux
+        )
 
     def along(
         self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
-    ) -> tuple[Any, jax.Array]:
+    ) -> tuple[Any, Any]:
         tolerant = self._tolerant or active is not None
         evaluate = functools.partial(self._evaluate_lines, tolerant=tolerant)
         size = max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
-        def transfer(indices: jax.Array) -> jax.Array:
+        def transfer(indices: Any) -> jax.Array:
             def shapes() -> Any:
                 self._declare_output(with_aux=False)
                 return self._values_shape(len(indices), shape[1])
 
-            operands = self._context, jax.vmap(lines)(indices), indices, nodes, active, shape
-            return jnp.asarray(callback.on_host(evaluate, operands, shapes))
+            operands = self._context, _offsets(lines, indices), indices, nodes, active, shape
+            return callback.on_host(evaluate, operands, shapes)
 
-        values = loops.map_chunks(transfer, jnp.arange(count), size)
-        spent = jnp.sum(jnp.broadcast_to(active, shape), dtype=jnp.int32)
-        return reduce(values, jnp.arange(count)), spent
+        numbers: Any = np.arange(count, dtype=np.int32)
+        xp = jnp if is_traced(active) else np
+        values = loops.map_chunks(transfer, numbers, size)
+        return reduce(values, numbers), xp.sum(xp.broadcast_to(active, shape), dtype=np.int32)
 
-    def _evaluate_lines(self, operands: Any, *, tolerant: bool) -> np.ndarray:
-        context, offsets, indices, *tables, shape = operands
-        nodes, wanted = (np.broadcast_to(table, shape)[indices] for table in tables)
-        lines, at = np.nonzero(wanted)
+    def _evaluate_lines(self, members: list[Any], *, tolerant: bool) -> list[np.ndarray]:
+        jobs, places = [], []
+        for context, offsets, indices, *tables, shape in members:
+            nodes, wanted = (np.broadcast_to(table, shape)[indices] for table in tables)
+            lines, _ = np.nonzero(wanted)
+            moves = functools.partial(_moves, offsets, lines, np.float64(nodes[wanted]))
+            jobs.append((context, moves, len(lines)))
+            places.append(wanted)
+        results = self._evaluate(
+            jobs, batch=self._batch_size and self._batch_size * shape[1], tolerant=tolerant
+        )
 
-        def moves(numbers: Any) -> list[np.ndarray]:
-            node = np.float64(nodes[lines[numbers], at[numbers]])
-            return [(np.asarray(o[lines[numbers]], np.float64).T * node).T for o in offsets]
-
-        batch = self._batch_size and self._batch_size * shape[1]
-        arguments = self._arguments(context, moves)
-        results = self._blackbox.evaluate(arguments, len(lines), batch=batch, tolerant=tolerant)
-        found = {n: self._limbs(r) for n, r in enumerate(results) if not isinstance(r, Exception)}
-        if self.output is None:
+        returned = [not isinstance(result, Exception) for result in results]
+        if self.output is None and not any(returned):
             if not self.call.scalar:  # With no result at all, not even NaN has a shape.
                 raise results[0]
             self.admit(np.zeros(()))
-        values = np.full(self._values_shape(*wanted.shape).shape, np.nan, self.call.dtype)
-        for number, entry in found.items():
-            values[lines[number], at[number]] = entry
-        return values
+        found = self._limbs(list(itertools.compress(results, returned))) if any(returned) else 0
+        filled = np.array(places)
+        filled[filled] = returned
+        values = np.full(self._values_shape(*filled.shape).shape, np.nan, self.call.dtype)
+        values[filled] = found
+        return list(values)
 
-    def _at_x(self, context: _Context) -> Arguments:
-        shapes = self.call.layout.shapes
-        return self._arguments(context, lambda n: [np.zeros(np.shape(n) + s) for s in shapes])
+    def _evaluate(self, jobs: Sequence[tuple[_Context, _Moves, int]], **options: Any) -> list[Any]:
+        """The probes of all jobs, in one round, so that an executor receives them together."""
+        each = [self._arguments(context, moves) for context, moves, _ in jobs]
+        owners = [job for job, (_, _, count) in enumerate(jobs) for _ in range(count)]
+        starts = [0, *itertools.accumulate(count for _, _, count in jobs)]
 
-    def _arguments(self, context: _Context, moves: Callable[[Any], list[np.ndarray]]) -> Arguments:
-        call = self.call
+        def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
+            if isinstance(numbers, list):
+                job = owners[numbers[0]]
+                return each[job](np.array(numbers) - starts[job])
+            return each[owners[numbers]](numbers - starts[owners[numbers]])
+
+        return self._blackbox.evaluate(
+            arguments,
+            len(owners),
+            shared=[value for context, _, _ in jobs for value in context.others],
+            group=owners.__getitem__,
+            value_of=lambda result: self.split_aux(result)[0],
+            **options,
+        )
+
+    def _no_moves(self, numbers: Any) -> list[np.ndarray]:
+        return [np.zeros(np.shape(numbers) + shape) for shape in self.call.layout.shapes]
+
+    def _arguments(self, context: _Context, moves: _Moves) -> Arguments:
+        call, others = self.call, dict(zip(self.call.others, context.others, strict=True))
 
         def inside(parts: list[np.ndarray]) -> list[np.ndarray]:
             return parts if context.bounds is None else list(map(np.clip, parts, *context.bounds))
 
         x = call.parts(np.asarray(context.leaves[number]) for number in call.moving)
         x = inside([part.astype(np.float64) for part in x])
+        has_still = len(call.moving) < len(context.leaves)
 
         def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
             point = inside(list(map(np.add, x, moves(numbers))))
             moved = map(np.asarray, call.merged(point, lambda a, b: a + 1j * b))
-            leaves, others = callback.copied((context.leaves, context.arguments))
-            slots = dict(zip(call.arguments, others, strict=True))
-            return call.with_tree(call.filled(moved, leaves), slots)
+            still = protected(context.leaves) if has_still else None
+            return call.with_tree(call.filled(moved, still, as_point=True), others)
 
         return arguments
 
-    def _limbs(self, result: Any) -> np.ndarray:
-        output = jax.tree.map(np.asarray, self.split_aux(result)[0])
-        self.admit(output)
-        self.warn_if_coarser(output)
-        self._blackbox.outputs_seen[self._signature] = result
-        return limbs.from_host(output, self.call.dtype)
+    def _limbs(self, results: list[Any]) -> np.ndarray:
+        """The values of these results, each checked unless all are plain floats."""
+        plain = not self.call.has_aux and all(isinstance(result, float) for result in results)
+        outputs = [self._output(result) for result in (results[:1] if plain else results)]
+        self._blackbox.outputs_seen[self._signature] = results[-1]
+        if plain:
+            return limbs.from_host(np.array(results)[:, None], self.call.dtype)
+        flat = [
+            np.concatenate([np.float64(a).ravel() for a in jax.tree.leaves(o)]) for o in outputs
+        ]
+        return limbs.from_host(np.array(flat), self.call.dtype)
+
+    def _output(self, result: Any) -> Any:
+        output = jax.tree.map(callback.unmasked, self.split_aux(result)[0])
+        if self.call.scalar and isinstance(output, np.ndarray | list) and np.size(output) == 1:
+            output = np.reshape(output, ())
+        # Checking is slow beside a cheap fn, and nearly every output is like the one before.
+        leaves, treedef = jax.tree.flatten(output)
+        if (kind := (treedef, [(leaf.shape, leaf.dtype) for leaf in leaves])) != self._last_kind:
+            self.admit(output)
+            self.warn_if_coarser(output)
+            self._last_kind = kind
+        return output
 
     def _values_shape(self, *leading: int) -> jax.ShapeDtypeStruct:
         count = limbs.host_limb_count(self.call.dtype)
@@ -144,24 +194,35 @@ class HostObjective(Objective):
         if known is None:
             known = self._blackbox.outputs_seen.get(self._signature)
         output, aux = self.split_aux(self._trial() if known is None else known)
-        self.admit(callback.shapes_of(output))
+        self.admit(np.zeros(()) if self.call.scalar else callback.shapes_of(output))
         return aux
 
     def _trial(self) -> Any:
         def stand_in(leaf: Any) -> Any:
             if is_typed_key(leaf):
                 return np.ones(jax.eval_shape(jax.random.key_data, leaf).shape, np.uint32)
-            return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
+            is_unknown = isinstance(leaf, jax.Array) and is_traced(leaf)
+            return np.ones(leaf.shape, leaf.dtype) if is_unknown else to_numpy(leaf)
 
-        context = callback.copied(jax.tree.map(stand_in, self._context))
+        context = containers.mapped(stand_in, self._context)
         try:
             with jax.core.eval_context():
-                (result,) = self._blackbox.evaluate(self._at_x(context), 1)
+                (result,) = self._evaluate([(context, self._no_moves, 1)])
         except Exception as error:
             error.add_note("This call was to learn the output's shape. Pass `output` to avoid it.")
             raise
         self._blackbox.outputs_seen[self._signature] = result
         return result
+
+
+@loops.jit_if_possible()
+def _offsets(lines: Lines, indices: jax.Array) -> Vector:
+    return jax.vmap(lines)(indices)
+
+
+def _moves(offsets: list[np.ndarray], lines: np.ndarray, nodes: Any, numbers: Any) -> list[Any]:
+    line, node = lines[numbers], nodes[numbers]
+    return [(np.asarray(part[line], np.float64).T * node).T for part in offsets]
 
 
 @jax.jit

@@ -1,22 +1,23 @@
-"""Running a host function at many points: serially, in batches, or on an executor."""
+"""Running a host function at many points: serially, or on an executor."""
 
-import concurrent.futures
 import contextlib
-import copy
-import faulthandler
+import inspect
 import os
 import queue
-import signal
-import sys
-import tempfile
-import threading
 import uuid
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-_QUIET_SECONDS = 2
+import jax
+
+from lpjax._base.arguments import by_slot
+from lpjax._host import worker
+from lpjax._host.copies import protected, size_of
+
+# What may wait for an executor that does not say how many workers it has.
+_BACKLOG_BYTES, _MIN_BACKLOG = 2**25, 4
 
 
 class Task(NamedTuple):
@@ -30,112 +31,135 @@ class Task(NamedTuple):
 Finish = Callable[[Task, Any, Exception | None], None]
 
 
-def _call(fn: Callable[..., Any], args: list, kwargs: dict[str, Any], nonce: str = "") -> Any:
-    """Copies the result at once, as fn may reuse a buffer. Dask would merge equal calls, which
-    is wrong for a noisy fn, were it not for `nonce`."""
-    return copy.deepcopy(fn(*args, **kwargs))
+class Work(NamedTuple):
+    """`shared` holds the ids of arguments that tasks have in common, and must not damage."""
+
+    fn: Callable[..., Any]
+    tasks: Iterable[Task]
+    shared: frozenset[int]
+    finish: Finish
+    check_interrupt: Callable[[], None]
+
+    def private(self, value: Any) -> Any:
+        return protected(value) if id(value) in self.shared else value
 
 
-@contextlib.contextmanager
-def interrupts() -> Iterator[Callable[[], None]]:
-    """Yields a function that raises KeyboardInterrupt if Ctrl-C has been pressed since entry.
-
-    Python raises it in the main thread only, but under `jit` a callback may run in another.
-    Only `faulthandler` lets any thread listen for a signal, and it passes the signal on.
-    """
-    in_main = threading.current_thread() is threading.main_thread()
-    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if in_main or not is_usual or sys.platform == "win32":
-        yield lambda: None
-        return
-    with tempfile.TemporaryFile() as log:
-
-        def check() -> None:
-            if os.fstat(log.fileno()).st_size:
-                raise KeyboardInterrupt
-
-        faulthandler.register(signal.SIGINT, log, all_threads=False, chain=True)
-        try:
-            yield check
-        finally:
-            faulthandler.unregister(signal.SIGINT)
-
-
-def run_serially(
-    fn: Callable[..., Any], tasks: Sequence[Task], finish: Finish, check: Callable[[], None]
-) -> None:
-    for task in tasks:
-        check()
+def run_serially(work: Work) -> None:
+    for task in work.tasks:
+        work.check_interrupt()
         args, kwargs = task.arguments()
-        try:
-            result, error = _call(fn, args, kwargs), None
-        except Exception as raised:
-            result, error = None, raised
-        finish(task, result, error)
+        if work.shared:
+            args = list(map(work.private, args))
+            kwargs = {name: work.private(value) for name, value in kwargs.items()}
+        work.finish(task, *worker.attempt(work.fn, args, kwargs))
 
 
-def run_on(
-    executor: Executor,
-    fn: Callable[..., Any],
-    tasks: Sequence[Task],
-    finish: Finish,
-    check: Callable[[], None],
-    *,
-    keep: bool,
-) -> None:
+class _Portable:
+    """`worker.run`, pickled as its source."""
+
+    __name__ = "lpjax"
+
+    def __call__(self, *args: Any) -> Any:
+        return worker.run(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        load = "(exec(source, scope), scope['run'])[1]"
+        return eval, (load, {"source": inspect.getsource(worker), "scope": {}})
+
+
+class _Pool:
+    """Any `concurrent.futures.Executor`."""
+
+    def __init__(self, executor: Any, work: Work) -> None:
+        self.executor, self.work, self.largest = executor, work, 1
+
+    def has_room(self, futures: Iterable[Future], count: int) -> bool:
+        # No public attribute gives the number, and an executor may lack this one.
+        if workers := getattr(self.executor, "_max_workers", None):
+            return count < 2 * workers
+        waiting = count - sum(future.running() for future in futures)
+        return waiting < max(_BACKLOG_BYTES // self.largest, _MIN_BACKLOG)
+
+    def submit(self, task: Task) -> Future:
+        arguments = {k: self.work.private(v) for k, v in by_slot(*task.arguments()).items()}
+        self.largest = max(self.largest, size_of(list(arguments.values())))
+        return self.executor.submit(_Portable(), _packed(self.work.fn, arguments, []))
+
+    def withdraw(self, future: Future) -> bool:
+        return future.cancel()
+
+
+class _Dask:
+    """fn and the shared arguments go to the cluster once, as tasks, which outlive a lost worker."""
+
+    def __init__(self, executor: Any, client: Any, work: Work) -> None:
+        self.executor, self.client, self.work = executor, client, work
+        self.held: dict[int, Any] = {}
+        self.threads = 0
+
+    def has_room(self, futures: Iterable[Future], count: int) -> bool:
+        if count >= 2 * self.threads:  # The cluster may have grown; a backlog is what grows it.
+            self.threads = max(sum(self.client.nthreads().values()), _MIN_BACKLOG)
+        return count < 2 * self.threads
+
+    def submit(self, task: Task) -> Future:
+        arguments = by_slot(*task.arguments())
+        places = [place for place, value in arguments.items() if id(value) in self.work.shared]
+        held = [self._hold(value) for value in (self.work.fn, *map(arguments.get, places))]
+        packed = _packed(None, arguments | dict.fromkeys(places), places)
+        return self.executor.submit(_Portable(), packed, *held)
+
+    def _hold(self, value: Any) -> Any:
+        if id(value) not in self.held:
+            holder, key = SimpleNamespace(value=value), f"lpjax-shared-{uuid.uuid4().hex}"
+            self.held[id(value)] = self.client.submit(lambda same: same, holder, key=key)
+        return self.held[id(value)]
+
+    def withdraw(self, future: Future) -> bool:
+        """Dask would also cancel a running task, and lose its result."""
+        return False
+
+
+def _packed(fn: Any, arguments: dict[Any, Any], places: list[Any]) -> SimpleNamespace:
+    """Opaque, or Dask would rebuild containers; unique, or it would merge a noisy fn's calls."""
+    where = {"process": os.getpid(), "x64": jax.enable_x64.value, "nonce": uuid.uuid4().hex}
+    return SimpleNamespace(fn=fn, arguments=arguments, places=places, **where)
+
+
+def run_on(executor: Any, work: Work, *, keep: bool) -> None:
     """Cancels pending tasks if anything raises. With `keep`, results still go to `finish`."""
-    futures: dict[Future, Task] = {}
+    if hasattr(executor, "get_executor"):
+        executor, client = executor.get_executor(pure=False), executor
+    else:
+        client = getattr(executor, "_client", None)
+    is_dask = hasattr(client, "nthreads")
+    pool = _Dask(executor, client, work) if is_dask else _Pool(executor, work)
+
+    tasks, futures = iter(work.tasks), dict[Future, Task]()
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
-        for task in tasks:
-            future = executor.submit(_call, fn, *task.arguments(), uuid.uuid4().hex)
-            futures[future] = task
-            future.add_done_callback(ended.put)
-        while futures:
-            check()
-            try:
-                future = ended.get(timeout=0.1)
-            except queue.Empty:
-                continue
-            task, error = futures.pop(future), future.exception()
-            # A broken pool is no fault of the point, and must not pass for a failed evaluation.
-            if error is None:
-                finish(task, future.result(), None)
-            elif isinstance(error, concurrent.futures.BrokenExecutor):
-                raise error
-            elif isinstance(error, Exception):
-                finish(task, None, error)
+        while True:
+            work.check_interrupt()
+            if (
+                ended.empty()
+                and pool.has_room(futures, len(futures))
+                and (task := next(tasks, None))
+            ):
+                futures[future := pool.submit(task)] = task
+                future.add_done_callback(ended.put)
+            elif not futures:
+                return
             else:
-                raise error
+                with contextlib.suppress(queue.Empty):
+                    future = ended.get(timeout=0.1)
+                    work.finish(futures.pop(future), *future.result())
     except BaseException as stop:
-        started = [future for future in futures if not future.cancel()]
         # After an error, running evaluations are worth the wait; after Ctrl-C they are not.
-        wanted = [f for f in started if keep and (f.done() or isinstance(stop, Exception))]
+        patient = keep and isinstance(stop, Exception)
+        wanted = [f for f in futures if (keep and f.done()) or (patient and not pool.withdraw(f))]
+        for future in futures.keys() - wanted:
+            future.cancel()
         for future in wanted:
             with contextlib.suppress(Exception):
-                finish(futures[future], future.result(), None)
+                work.finish(futures[future], *future.result())
         raise
-
-
-@contextlib.contextmanager
-def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that advances the bar. By default only a long, watched run has one."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    tqdm = load_tqdm() if total and (show or (show is None and watched)) else None
-    if tqdm is None:
-        yield lambda _: None
-        return
-    with tqdm(
-        total=total, desc=label, unit="eval", delay=0 if show else _QUIET_SECONDS, leave=False
-    ) as bar:
-        yield bar.update
-
-
-def load_tqdm() -> Any:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Without ipywidgets it warns, then uses a text bar.
-            from tqdm.auto import tqdm
-    except ImportError:
-        return None
-    return tqdm

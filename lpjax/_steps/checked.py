@@ -18,7 +18,7 @@ State = tuple[Sample, Findings]
 class Checked:
     """For a design that determines the gradient."""
 
-    def apply(self, probe: Probe) -> State:
+    def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
         objective, design, call = probe.objective, probe.design, probe.objective.call
         on_axes = follows_axes(design)
         count = call.layout.d if on_axes else design.request.N
@@ -27,10 +27,11 @@ class Checked:
         sample = probe.measure(step)
 
         centre = objective.known_centre and objective.centre.values
-        found = evidence.weigh(standard, design.stride, sample, call.x, centre)
-        in_doubt = _in_doubt(
-            found, objective.domain.where_fixed(0, sample.step), probe.drops_failures, on_axes
+        found, in_doubt = _weigh(
+            standard, design.stride, probe.drops_failures, sample, call.x, centre
         )
+        if loops.is_ruled_out(in_doubt):
+            return sample, None
 
         def look_again(state: State) -> State:
             return _look_again(probe, standard, found, in_doubt, centre, state)
@@ -60,10 +61,18 @@ def _first_step(standard: Standard, stride: float, x: Vector) -> Vector:
     return list(map(step, fixed.sizes(x, standard.dtype), Layout.of(x).indices()))
 
 
-@jax.jit(static_argnums=(2, 3))
-def _in_doubt(found: Evidence, step: Vector, drops_failures: bool, on_axes: bool) -> jax.Array:
+@jax.jit(static_argnums=(0, 1, 2))
+def _weigh(
+    standard: Standard,
+    stride: float,
+    drops_failures: bool,
+    sample: Sample,
+    x: Vector,
+    centre: jax.Array | None,
+) -> tuple[Evidence, jax.Array]:
+    found = evidence.weigh(standard, stride, sample, x, centre)
     lines = found.doubted & ~found.failed if drops_failures else found.doubted | found.failed
-    return lines & (flattened(step) > 0) if on_axes else lines
+    return found, lines & (flattened(sample.step) > 0) if standard.on_axes else lines
 
 
 def _look_again(

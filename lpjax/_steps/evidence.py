@@ -128,14 +128,16 @@ def _has_few_digits(standard: Standard, change: jax.Array, rounding: jax.Array) 
 def _share_a_grain(changes: jax.Array, rounding: jax.Array) -> jax.Array:
     """Whether two changes are small multiples of one amount, as after scaling a rounded value."""
     most, least = jnp.max(changes), jnp.min(changes, where=changes > 0, initial=jnp.inf)
-    multiples = np.arange(1, 257, dtype=changes.dtype)
-    slack = multiples * (8 * rounding / most + 2 * jnp.finfo(changes.dtype).eps)
-    counts = multiples * (least / most)
-    whole = (jnp.abs(counts - jnp.round(counts)) <= slack) & (counts > 0.5) & (slack < 1e-5)
-    return jnp.any(whole) & (jnp.sum(changes > 0) > 1)
+    slack = 8 * rounding + 2 * jnp.finfo(changes.dtype).eps * most
+    # Euclid's algorithm, which ends early only if the two have a large common divisor.
+    a, b, found = most, least, jnp.asarray(False)
+    for _ in range(5):
+        rest, blur = jnp.abs(a - b * jnp.round(a / b)), 2 * slack * most / b
+        found |= (rest <= blur) & (most < 300 * b) & (blur < 1e-5 * b)
+        a, b = b, rest
+    return found & (jnp.sum(changes > 0) > 1)
 
 
-@jax.jit(static_argnums=(0, 1))
 def weigh(
     standard: Standard, stride: float, sample: Sample, x: Vector, centre: jax.Array | None
 ) -> Evidence:
@@ -177,7 +179,6 @@ def weigh(
     return Evidence(doubted | coarse, ~jnp.all(finite, axis=1), signal, coarse)
 
 
-@jax.jit(static_argnums=0)
 def confirm(
     standard: Standard, sample: Sample, signal: jax.Array, centre: jax.Array, spare: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
 from lpjax._base.pytrees import pytree
@@ -64,7 +65,7 @@ class Given:
 
     def is_below(self, eps: float, sigma: Any) -> bool:
         """Whether these steps, which can still move a small x, would not move an f of size 1."""
-        steps = jax.tree.leaves(self.h)
+        steps = jax.tree.leaves(containers.as_pytree(self.h))
         if not steps or is_traced((steps, sigma)):
             return False
         longest = max(np.max(np.asarray(h, float), initial=0) for h in steps)

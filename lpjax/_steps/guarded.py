@@ -15,6 +15,7 @@ from lpjax._base import loops
 from lpjax._base.layout import Vector, any_true
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.domain import Box
+from lpjax._evaluation.objective import one_line
 from lpjax._steps import fixed
 from lpjax._steps.protocol import Probe, Sample
 from lpjax._steps.ruler import Ruler
@@ -31,7 +32,7 @@ class Guarded:
         offset, close = _away_from_close_bounds(box, fixed.units(call.x, call.dtype), objective.eps)
 
         def look(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-            values, spent = _RULER.evaluate(objective, lambda _: offset, close[None])
+            values, spent = _RULER.evaluate(objective, one_line(offset), close[None])
             rough = close & _is_rough(values, centre, objective.eps, call.dtype)
 
             def search(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:

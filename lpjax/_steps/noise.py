@@ -13,7 +13,7 @@ from lpjax._base import loops
 from lpjax._base.layout import Vector, root_sum_squares
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.objective import Objective, one_line
 from lpjax._steps import fixed
 from lpjax._steps.ruler import Ruler
 
@@ -44,7 +44,7 @@ def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
 
     def try_line(search: _Search) -> _Search:
         offset = _offset(search, call.x, objective.domain)
-        values, spent = _RULER.evaluate(objective, lambda _: offset, search.pending[None])
+        values, spent = _RULER.evaluate(objective, one_line(offset), search.pending[None])
         return _advance(search, values, centre, spent, eps)
 
     search = loops.refine(try_line, _start(centre, eps, call.dtype), ROUNDS, lambda s: s.pending)

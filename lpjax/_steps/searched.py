@@ -10,7 +10,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, entry, flattened, looked_up
-from lpjax._base.pytrees import pytree
+from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective
@@ -87,7 +87,7 @@ def search_axes(
     units, state = _begin(model, run, objective.call.x, domain, centre, wanted)
 
     def try_lines(state: _State) -> _State:
-        lines = functools.partial(_line, run, joint, units, domain, state)
+        lines = _Lines(run, joint, units, domain, state)
         values, spent = model.ruler.evaluate(objective, lines, state.search.pending)
         return _advance(model, joint, state, values, centre, spent, tolerated)
 
@@ -161,14 +161,26 @@ def _relative_steps(search: Search) -> jax.Array:
     return jnp.where(search.best.flat, jnp.minimum(search.best.step, 1e-2), search.best.step)
 
 
-@jax.jit(static_argnums=(0, 1))
-def _line(run: int, joint: bool, units: Vector, domain: Domain, state: _State, i: Any) -> Vector:
-    length, pairs = entry(state.search.length, i), zip(_run_numbers(run, units), units, strict=True)
-    alone = [jnp.where(number == i.astype(jnp.int32), length * unit, 0) for number, unit in pairs]
-    if not joint:
-        return alone
-    longest = domain.oriented([2 * part for part in _axis_steps(run, units, state.axes)], i + 1)
-    return jax.tree.map(lambda a, b: jnp.where(state.joint, length * a, b), longest, alone)
+@pytree
+class _Lines:
+    run: int = static()
+    joint: bool = static()
+    units: Vector
+    domain: Domain
+    state: _State
+
+    @jax.jit
+    def __call__(self, i: jax.Array) -> Vector:
+        run, units, state = self.run, self.units, self.state
+        length, pairs = (
+            entry(state.search.length, i),
+            zip(_run_numbers(run, units), units, strict=True),
+        )
+        alone = [jnp.where(n == i.astype(jnp.int32), length * unit, 0) for n, unit in pairs]
+        if not self.joint:
+            return alone
+        longest = self.domain.oriented([2 * s for s in _axis_steps(run, units, state.axes)], i + 1)
+        return jax.tree.map(lambda a, b: jnp.where(state.joint, length * a, b), longest, alone)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

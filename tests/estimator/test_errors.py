@@ -67,7 +67,7 @@ x = np.ones(3, np.float32)
         (ValueError, "needs a `key`", lambda: lp_grad(jnp.sum, N=3, L=1)(x)),
         (ValueError, "needs a `key`", lambda: lp_grad(jnp.sum, directions=directions.signs())(x)),
         (TypeError, "needs a `key`", lambda: lp_grad(lambda x, key: x)(1.0)),
-        (TypeError, "`key` must be a PRNG key", lambda: lp_grad(jnp.sum)(x, key=3)),
+        (TypeError, "`key` must be a PRNG key", lambda: lp_grad(jnp.sum)(x, key=3.0)),
         (TypeError, r"x\['n'\] is int", lambda: lp_grad(jnp.sum)({"n": 1})),
         (TypeError, "must return a scalar", lambda: lp_grad(jnp.sin)(x)),
         (TypeError, "has_aux=True", lambda: lp_grad(lambda x: (x, "aux"))(1.0)),

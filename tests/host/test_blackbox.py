@@ -11,7 +11,7 @@ from support import Logged, point, relative_error
 
 import lpjax
 from lpjax import blackbox, lp_estimate, lp_grad, lp_jacobian
-from lpjax._host import host_objective, runner
+from lpjax._host import console, host_objective
 
 X = np.random.default_rng(0).uniform(-1, 1, 4)
 TRANSFORMS = {
@@ -213,14 +213,14 @@ def test_progress(progress, terminal, shown, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(runner, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(console, "_QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     lp_grad(blackbox(rosen, progress=progress))(X)
     assert ("rosen" in stream.getvalue() and "/8" in stream.getvalue()) == shown
 
 
 @pytest.mark.parametrize(
-    "options", [{"executor": 4}, {"cache": "file"}, {"name": 1}, {"vectorized": 1}, {"progress": 1}]
+    "options", [{"executor": 4}, {"cache": 4}, {"name": 1}, {"vectorized": 1}, {"progress": 1}]
 )
 def test_bad_options(options):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(options))}`"):

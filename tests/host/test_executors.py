@@ -1,13 +1,16 @@
 import concurrent.futures
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 
 import distributed
+import host_cases
 import jax
 import numpy as np
 import pytest
@@ -114,3 +117,51 @@ def test_ctrl_c_cancels_pending_work():
     run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     eager, jitted = map(int, run.stdout.split())
     assert 2 <= eager < 50 and 2 <= jitted < 50
+
+
+def test_a_fault_of_the_pool_is_no_failed_point_and_workers_need_no_jax():
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        grad = lambda fn: lp_grad(blackbox(fn, executor=pool), on_failure="drop")(X)
+        assert blackbox(host_cases.has_jax, executor=pool)(X) == 0
+        for fn in (lambda x: x @ x), host_cases.unpicklable_result:
+            with pytest.raises((AttributeError, pickle.PicklingError), match="local object"):
+                grad(fn)
+        with pytest.raises(concurrent.futures.BrokenExecutor):
+            grad(host_cases.die)
+
+
+def test_memory_follows_the_workers_and_results_are_stored_as_they_end():
+    data, cache, stored_at_start = np.ones(10**6), {}, []
+
+    def fn(x, data):
+        stored_at_start.append(len(cache))
+        return x @ x
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        grad, x = lp_grad(blackbox(fn, executor=pool, cache=cache, name="f")), np.ones(40)
+        grad(2 * x, 0)
+        tracemalloc.start()
+        grad(x, data)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 8 * data.nbytes and stored_at_start[-1] >= 80 + 75
+
+
+def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
+    def fails_first(x):
+        time.sleep(0.05 if x[0] < X[0] else 0.5)
+        return 1 / 0 if x[0] < X[0] else rosen(x)
+
+    with host_cases.local_client(tmp_path, 1, threads=4) as client:
+        assert blackbox(host_cases.has_jax, executor=client)(X) == 0
+        for executor in client, client.get_executor():
+            host_cases.CountsPickles.sent = 0
+            f = blackbox(lambda x, held: x @ x * held.data[0], executor=executor)
+            np.testing.assert_allclose(lp_grad(f)(np.ones(20), host_cases.CountsPickles()), 2)
+            assert 1 <= host_cases.CountsPickles.sent < 8  # Dask also pickles it to name it.
+        with pytest.raises(ZeroDivisionError):
+            lp_grad(blackbox(fails_first, executor=client, cache=(cache := {}), name="f"))(X)
+        assert len(cache) == 7
+        with pytest.raises(distributed.KilledWorker):
+            lp_grad(blackbox(host_cases.die, executor=client), on_failure="drop")(X)

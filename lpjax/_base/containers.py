@@ -1,0 +1,212 @@
+"""Data as people hold it: ordered dicts, dataclasses and pandas objects.
+
+JAX's pytrees sort dicts and do not look inside the others. pandas is recognised, never imported.
+"""
+
+import collections
+import copy
+import dataclasses
+import numbers
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpjax._base.checks import is_traced
+
+_ATOMS = frozenset({float, int, str, bool, type(None), np.float64, np.ndarray})
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _is_node(value: Any) -> bool:
+    return (
+        not jax.tree_util.treedef_is_leaf(treedef := _one_level(value)[1]) or not treedef.num_leaves
+    )
+
+
+def is_flat(x: Any) -> bool:
+    """Whether `x` is a list or tuple of single numbers."""
+    numeric = numbers.Number | np.ndarray | jax.Array
+    return type(x) in (list, tuple) and all(
+        isinstance(a, numeric) and not getattr(a, "ndim", 0) for a in x
+    )
+
+
+def _is_record(value: Any) -> bool:
+    """A plain dataclass or namespace, as opposed to one that JAX knows."""
+    plain = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)
+    return plain and not isinstance(value, type) and not _is_node(value)
+
+
+def _attributes(record: Any) -> dict[str, Any]:
+    declared = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    found = {f.name: getattr(record, f.name) for f in declared if hasattr(record, f.name)}
+    return found | getattr(record, "__dict__", {})
+
+
+def _one_level(node: Any) -> tuple[list[Any], Any]:
+    root = iter([False])
+    return jax.tree.flatten(node, is_leaf=lambda _: next(root, True))
+
+
+def mapped(fn: Callable[[Any], Any], value: Any, done: dict[int, Any] | None = None) -> Any:
+    """`value` in new containers of the same types and order, with `fn` applied to the rest."""
+    if type(value) in _ATOMS or isinstance(value, jax.Array):
+        return fn(value)
+    done = {} if done is None else done
+    if type(value) is tuple:
+        return tuple([mapped(fn, entry, done) for entry in value])
+    if id(value) in done:
+        return done[id(value)][1]
+    if isinstance(value, dict | list | collections.deque | collections.UserDict):
+        done[id(value)] = value, (new := copy.copy(value))
+        for key in range(len(value)) if isinstance(value, list | collections.deque) else value:
+            new[key] = mapped(fn, value[key], done)
+        return new
+    if _is_record(value):
+        done[id(value)] = value, (new := copy.copy(value))
+        for name, entry in _attributes(value).items():
+            object.__setattr__(new, name, mapped(fn, entry, done))
+        return new
+    if _is_node(value):
+        children, treedef = _one_level(value)
+        return jax.tree.unflatten(treedef, [mapped(fn, child, done) for child in children])
+    return fn(value)
+
+
+def leaves(value: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(lambda leaf: found.append(leaf) or leaf, value)  # type: ignore[func-returns-value]
+    return found
+
+
+def _parameters(record: Any) -> list[str]:
+    """The fields of a record that are differentiated: those that it is built from, if numeric."""
+    fields = _attributes(record)
+    if dataclasses.is_dataclass(record):
+        fields = {
+            field.name: fields[field.name] for field in dataclasses.fields(record) if field.init
+        }
+
+    def is_numeric(leaf: Any) -> bool:
+        array = isinstance(leaf, numbers.Number | np.ndarray | jax.Array) or is_pandas(leaf)
+        return array and not isinstance(leaf, bool)
+
+    return [name for name, entry in fields.items() if any(map(is_numeric, leaves(entry)))]
+
+
+def as_pytree(x: Any) -> Any:
+    """A point as JAX can take it: records become dicts, tables arrays, and integers floats."""
+    if is_pandas(x):
+        try:
+            return x.to_numpy(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"x must hold numbers only; select its numeric part. {error}") from None
+    if isinstance(x, np.ndarray | np.generic):
+        return np.asarray(x, float if x.dtype.kind in "iu" else None)
+    if type(x) is int:
+        return float(x)
+    if _is_record(x):
+        return {name: as_pytree(getattr(x, name)) for name in _parameters(x)}
+    if not _is_node(x):
+        return x
+    children, treedef = _one_level(x)
+    return jax.tree.unflatten(treedef, map(as_pytree, children))
+
+
+def restored(x: Any, tree: Any, *, as_point: bool = False) -> Any:
+    """`tree`, shaped like `as_pytree(x)` apart from leading axes, in the containers of `x`.
+
+    A point is built as its class intends, so that what a dataclass derives from its fields
+    follows them. A gradient need not be a valid point, and is filled in directly.
+    """
+    if isinstance(x, np.ndarray) or is_pandas(x):
+        return tree if type(x) is np.ndarray else _labelled(x, tree, as_point)
+    if _is_record(x):
+        fields = {k: restored(getattr(x, k), part, as_point=as_point) for k, part in tree.items()}
+        if as_point and dataclasses.is_dataclass(x):
+            given = {field.name for field in dataclasses.fields(x) if field.init}
+            if _attributes(x).keys() - given:
+                return dataclasses.replace(x, **fields)  # type: ignore[type-var]
+        new = copy.copy(x)
+        for name, entry in fields.items():
+            object.__setattr__(new, name, entry)
+        return new
+    if isinstance(x, dict) and isinstance(tree, dict):
+        new = copy.copy(x)
+        new.update({key: restored(x[key], tree[key], as_point=as_point) for key in x})
+        return new
+    if tree is None or not _is_node(x):
+        return tree[()] if as_point and isinstance(tree, np.ndarray) and not tree.ndim else tree
+    (children, treedef), parts = _one_level(x), _one_level(tree)[0]
+    pairs = zip(children, parts, strict=True)
+    return jax.tree.unflatten(treedef, [restored(*pair, as_point=as_point) for pair in pairs])
+
+
+def _labelled(x: Any, array: Any, as_point: bool) -> Any:
+    if not isinstance(array, np.ndarray | jax.Array) or is_traced(array):
+        return array
+    if isinstance(x, np.ndarray):  # A subclass, such as a masked array.
+        if not as_point or array.shape != x.shape:
+            return array
+        new = x.astype(array.dtype)
+        np.asarray(new)[...] = array
+        return new
+    pandas, values = sys.modules["pandas"], np.array(array)
+    if values.shape == x.shape:
+        labels = {"name": x.name} if x.ndim == 1 else {"columns": x.columns}
+        return type(x)(values, index=x.index, **labels)
+    return pandas.DataFrame(values, columns=x.index) if (x.ndim, values.ndim) == (1, 2) else array
+
+
+def aligned(name: str, value: Any, x: Any) -> Any:
+    """An option that is given in the containers of `x`, or a prefix → the same for its pytree."""
+    if value is None:
+        return None
+    if is_pandas(x):
+        return _by_label(name, value, x)
+    if _is_record(x) and (isinstance(value, dict) or _is_record(value)):
+        given, names = value if isinstance(value, dict) else _attributes(value), _parameters(x)
+        if isinstance(value, dict) or not given.keys() >= set(names):
+            _check_labels(name, list(given), names)
+        return {key: aligned(name, given[key], getattr(x, key)) for key in names}
+    if isinstance(x, dict) and is_pandas(value):
+        value = dict(value.items())
+    if is_flat(x):
+        is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+        value = type(x)(value) if is_sequence else value
+    if _is_node(x) and _is_node(value):
+        (children, treedef), (parts, structure) = _one_level(x), _one_level(value)
+        if treedef == structure:
+            pairs = zip(parts, children, strict=True)
+            return jax.tree.unflatten(treedef, [aligned(name, *pair) for pair in pairs])
+    return value.to_numpy() if is_pandas(value) else value
+
+
+def _by_label(name: str, value: Any, x: Any) -> Any:
+    if isinstance(value, dict):
+        value = sys.modules["pandas"].Series(
+            value, dtype=object if None in value.values() else None
+        )
+    if not is_pandas(value):
+        return value
+    # As in pandas' own arithmetic, the last axes are the ones that meet.
+    for axis, labels in zip(range(value.ndim - 1, -1, -1), reversed(x.axes), strict=False):
+        if not value.axes[axis].equals(labels):
+            _check_labels(name, list(value.axes[axis]), list(labels))
+            value = value.reindex(labels, axis=axis)
+    return value.to_numpy()
+
+
+def _check_labels(name: str, given: list[Any], expected: list[Any]) -> None:
+    if len(given) != len(expected) or set(given) != set(expected):
+        raise ValueError(
+            f"`{name}` has the labels {given}, but x has {expected}. Give each label of x once."
+        )

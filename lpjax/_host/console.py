@@ -1,0 +1,63 @@
+"""What a person at the terminal sees and does during a long run: a progress bar, and Ctrl-C."""
+
+import contextlib
+import faulthandler
+import os
+import signal
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_QUIET_SECONDS = 2
+
+
+@contextlib.contextmanager
+def interrupts() -> Iterator[Callable[[], None]]:
+    """Yields a function that raises KeyboardInterrupt if Ctrl-C has been pressed since entry.
+
+    Python raises it in the main thread only, but under `jit` a callback may run in another.
+    Only `faulthandler` lets any thread listen for a signal, and it passes the signal on.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if in_main or not is_usual or sys.platform == "win32":
+        yield lambda: None
+        return
+    with tempfile.TemporaryFile() as log:
+
+        def check() -> None:
+            if os.fstat(log.fileno()).st_size:
+                raise KeyboardInterrupt
+
+        faulthandler.register(signal.SIGINT, log, all_threads=False, chain=True)
+        try:
+            yield check
+        finally:
+            faulthandler.unregister(signal.SIGINT)
+
+
+@contextlib.contextmanager
+def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that advances the bar. By default only a long, watched run has one."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    tqdm = load_tqdm() if total and (show or (show is None and watched)) else None
+    if tqdm is None:
+        yield lambda _: None
+        return
+    with tqdm(
+        total=total, desc=label, unit="eval", delay=0 if show else _QUIET_SECONDS, leave=False
+    ) as bar:
+        yield bar.update
+
+
+def load_tqdm() -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Without ipywidgets it warns, then uses a text bar.
+            from tqdm.auto import tqdm
+    except ImportError:
+        return None
+    return tqdm

@@ -1,0 +1,125 @@
+"""Cache keys of format 1, which must not change. They see only part of a function."""
+
+import dis
+import functools
+import hashlib
+import pickle
+import types
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lpjax._base.checks import is_typed_key
+
+FORMAT = "lpjax-1"
+
+_SCALARS = (type(None), bool, int, float, complex, str, bytes)
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+
+class Digested(NamedTuple):
+    """Stands for a value whose digest is known."""
+
+    digest: str
+
+
+def identity(fn: Callable[..., Any]) -> str:
+    """The name of `fn`, and a digest of its code and of the constants bound to it."""
+    return f"{label(fn)}@{digest(_recipe(fn))[:16]}"
+
+
+def label(fn: Callable[..., Any]) -> str:
+    named = fn.func if isinstance(fn, functools.partial) else fn
+    named = named if hasattr(named, "__qualname__") else type(named)
+    return f"{getattr(named, '__module__', '')}.{named.__qualname__}"
+
+
+def digest(value: Any) -> str:
+    return value.digest if isinstance(value, Digested) else digest_of_chunks(_encoded(value))
+
+
+def digest_of_chunks(chunks: Iterable[bytes]) -> str:
+    total = hashlib.sha256()
+    for chunk in chunks:
+        total.update(len(chunk).to_bytes(8, "little"))
+        total.update(chunk)
+    return total.hexdigest()
+
+
+def _encoded(value: Any) -> Iterator[bytes]:
+    """Unlike a pickle, the same for equal values in any process and any version of NumPy."""
+    if type(value) in _SCALARS:
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        yield f"array {value.dtype} {value.shape}".encode()
+        yield value.tobytes()
+    elif isinstance(value, tuple | list | dict | set | frozenset):
+        yield f"{type(value).__name__} {len(value)}".encode()
+        items = value.items() if isinstance(value, dict) else value
+        digests = [digest(item).encode() for item in items]
+        yield from digests if isinstance(value, tuple | list) else sorted(digests)
+    elif isinstance(value, types.FunctionType):
+        yield f"function {identity(value)}".encode()
+    else:
+        try:
+            yield pickle.dumps(value, protocol=4)
+        except Exception as error:
+            raise TypeError(
+                f"`cache` cannot identify an argument of type {type(value).__name__}, which does "
+                "not pickle. Bind it inside fn, and tell its variants apart with `name`."
+            ) from error
+
+
+def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
+    """What determines a function's results, as far as it can be told from its bookkeeping.
+
+    Lists, dicts, other objects and whatever the function assigns to are taken for logs and
+    counters, and left out.
+    """
+    if isinstance(value, _ARRAYS):
+        return np.asarray(jax.random.key_data(value) if is_typed_key(value) else value)  # type: ignore[arg-type]
+    if type(value) in _SCALARS:
+        return value
+    if id(value) in seen:
+        return None
+    recipe = functools.partial(_recipe, seen=(*seen, id(value)))
+    if isinstance(value, tuple):
+        return tuple(map(recipe, value))
+    if isinstance(value, frozenset):
+        return frozenset(map(recipe, value))
+    if isinstance(value, types.CodeType):
+        return value.co_code, value.co_names, recipe(value.co_consts)
+    if isinstance(value, functools.partial):
+        return recipe(value.func), _all_of((value.args, value.keywords), recipe)
+    if isinstance(value, types.FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        bound = {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
+        defaults = _all_of((value.__defaults__, value.__kwdefaults__), recipe)
+        return recipe(value.__code__), defaults, _unassigned(bound, value, recipe)
+    if isinstance(value, types.MethodType):
+        attributes = getattr(value.__self__, "__dict__", {})
+        return recipe(value.__func__), _unassigned(attributes, value.__func__, recipe)
+    if callable(value) and isinstance(value.__call__, types.MethodType):
+        return recipe(value.__call__)
+    return getattr(value, "__name__", None) if callable(value) else None
+
+
+def _is_filled(cell: types.CellType) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False
+
+
+def _all_of(tree: Any, recipe: Callable[[Any], Any]) -> Any:
+    return [
+        (jax.tree_util.keystr(at), recipe(leaf)) for at, leaf in jax.tree.leaves_with_path(tree)
+    ]
+
+
+def _unassigned(bound: Mapping[str, Any], fn: Any, recipe: Callable[[Any], Any]) -> Any:
+    instructions = dis.get_instructions(fn) if isinstance(fn, types.FunctionType) else ()
+    assigned = {op.argval for op in instructions if op.opname in ("STORE_DEREF", "STORE_ATTR")}
+    return {name: recipe(value) for name, value in bound.items() if name not in assigned}
