@@ -1,5 +1,7 @@
 """How time, memory and compile time grow with d, N and the number of leaves."""
 
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,6 +38,26 @@ def step_cost(d: int, leaves: int) -> tuple[Cost, Cost]:
     return costs["step"], costs["f"]
 
 
+def in_leaves() -> Iterator[list[Any]]:
+    """A deep network with layers of 20 different widths."""
+
+    def loss(params: list[Any]) -> jax.Array:
+        x = jnp.ones(16)
+        for weights, bias in params:
+            x = jnp.tanh(x @ weights + bias)
+        return x.sum()
+
+    for layers in 10, 100:
+        widths = [16 + n % 20 for n in range(layers + 1)]
+        params = [
+            (jnp.ones(shape) / 20, jnp.zeros(shape[1])) for shape in itertools.pairwise(widths)
+        ]
+        grad = functools.partial(lpjax.lp_grad(loss, N=8), key=0)
+        costs = race({"ours": grad, "jax": jax.value_and_grad(loss)}, params, laps=1)
+        ours, theirs = (cost.compile_s for cost in costs.values())
+        yield [2 * layers, ours, theirs, ours / theirs]
+
+
 def in_directions() -> Iterator[list[Any]]:
     for d, N in (10**4, 64), (10**5, 64), (10**6, 8), (10**6, 64), (10**6, 512):
         default, sphere = gradient_cost(d, N=N), gradient_cost(d, N=N, p=7)
@@ -57,6 +79,7 @@ if __name__ == "__main__":
         ["d", "N", "copies", "copies, p=7", "compile s", "compile s, p=7"],
         in_directions(),
     )
+    table("Seconds to compile", ["leaves", "lp_grad", "jax.value_and_grad", "ratio"], in_leaves())
     table(
         "One lp_transform step with N = 1, batch_size = 1",
         [

@@ -53,9 +53,11 @@ def compare(name: str, f: Function, d: int, N: int) -> None:
     sizes = [size for size in (1, 2, 4, 8, 16, 32, 64, 128, 256, 512) if size <= 2 * N]
     floors: dict[Any, Function] = {size: floor(f, 2 * N, size) for size in sizes}
     # The peers' large arrays slow whatever runs next, so the close contest is held apart.
-    close = race(
-        floors | {"lpjax": lambda x, key: lpjax.lp_grad(f, N=N)(x, key=key)}, x, key, laps=31
-    )
+    ours = {
+        name: functools.partial(lambda grad, x, key: grad(x, key=key), lpjax.lp_grad(f, N=N, h=h))
+        for name, h in [("lpjax", None), ("lpjax, fixed", "fixed")][: 1 + (d == N)]
+    }
+    close = race(floors | ours, x, key, laps=31)
     best = min(sizes, key=lambda size: close[size].ms)
     entries = {
         "lpjax, p=7": lambda x, key: lpjax.lp_grad(f, N=N, p=7)(x, key=key),
@@ -65,7 +67,7 @@ def compare(name: str, f: Function, d: int, N: int) -> None:
     if d == N:
         central = finitediffx.fgrad(f, offsets=jnp.array([-1.0, 1.0]))
         entries["finitediffx"] = lambda x, key: central(x)
-    costs = {f"floor (batches of {best})": close[best], "lpjax": close["lpjax"]}
+    costs = {f"floor (batches of {best})": close[best]} | {name: close[name] for name in ours}
     costs |= race(entries, x, key)
     fastest = min(close[size].fastest_ms for size in sizes)
     exact, base = jax.grad(f)(x), next(iter(costs.values()))
@@ -74,7 +76,7 @@ def compare(name: str, f: Function, d: int, N: int) -> None:
         for method, cost in costs.items():
             error = "" if cost is base else relative_error(cost.result, exact)
             ratios = cost.ms / base.ms, cost.fastest_ms / fastest, cost.ms / costs["lpjax"].ms
-            yield [method, cost.ms, *ratios, cost.temp_mb, error]
+            yield [method, cost.ms, *ratios, cost.temp_mb, cost.compile_s, error]
 
     header = [
         "method",
@@ -83,6 +85,7 @@ def compare(name: str, f: Function, d: int, N: int) -> None:
         "÷ floor, fastest laps",
         "÷ lpjax",
         "temporary MB",
+        "compile s",
         "relative error",
     ]
     table(f"{name}, d = {d:,}, N = {N:,}", header, rows())

@@ -8,6 +8,7 @@ from lpjax._estimator.stencil import Stencil, stencil
 from lpjax._fronts.dependent_grad import dependent_grad, scale_by_metric
 from lpjax._fronts.differentiable import differentiable
 from lpjax._fronts.estimate import Estimate, lp_estimate
+from lpjax._fronts.fallbacks import fallbacks
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
 from lpjax._fronts.transform import LpState, lp_transform
 from lpjax._host.blackbox import blackbox
@@ -23,6 +24,7 @@ __all__ = [
     "dependent_grad",
     "differentiable",
     "directions",
+    "fallbacks",
     "lp_estimate",
     "lp_grad",
     "lp_jacobian",

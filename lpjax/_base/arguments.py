@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from lpjax._base import containers
-from lpjax._base.checks import is_traced
+from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
 
 # A position or a keyword in a call.
@@ -109,7 +109,7 @@ class Call:
             return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
         return jnp.asarray(leaf)
 
-    def names(self) -> Callable[[int], str]:
+    def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
         """Coordinate number → how the user would write it. It holds on to no array."""
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.tree)]
         pairs, layout = zip(self.moving, self.is_complex, strict=True), self.layout
@@ -118,7 +118,8 @@ class Call:
         def name(coordinate: int) -> str:
             part = bisect.bisect(layout.starts, coordinate) - 1
             index = np.unravel_index(coordinate - layout.starts[part], layout.shapes[part])
-            return f"x{parts[part][0]}{list(map(int, index)) or ''}{parts[part][1]}"
+            place = "" if whole_leaves or not index else list(map(int, index))
+            return f"x{parts[part][0]}{place}{parts[part][1]}"
 
         return name
 
@@ -131,6 +132,10 @@ class Call:
         """The inverse of `parts`, where `pair` joins a real and an imaginary part."""
         it = iter(parts)
         return [pair(next(it), next(it)) if is_pair else next(it) for is_pair in self.is_complex]
+
+    def loose(self, parts: Iterable[Any]) -> list[Any]:
+        """A vector like `x` → one array for each real part of a leaf, which here it is already."""
+        return list(parts)
 
     def cast(self, vector: Vector) -> Vector:
         """`vector` in the dtypes of x."""
@@ -168,7 +173,10 @@ class Call:
     def at(self, point: Vector) -> Any:
         """f at `point`."""
         tree = self.filled(self.merged(self.cast(point), lax.complex), self.leaves)
-        args, kwargs = self.with_tree(tree, {})
+        # Every evaluation is meant to draw the same numbers, which `debug_key_reuse` must be told.
+        args, kwargs = self.with_tree(
+            tree, {slot: jax.random.clone(a) for slot, a in self.others.items() if is_typed_key(a)}
+        )
         return self.f(*args, **kwargs)
 
     def spread(self, name: str, prefix: Any) -> list[Any]:

@@ -18,6 +18,8 @@ _depth = contextvars.ContextVar("depth", default=0)
 # Far from the small numbers that f might fold into the same key.
 _SALT = 0x6C706A78
 
+_THREEFRY = "threefry2x32"
+
 
 @contextlib.contextmanager
 def nested() -> Iterator[None]:
@@ -30,7 +32,11 @@ def nested() -> Iterator[None]:
 
 def for_directions(key: Any) -> jax.Array:
     """A key independent of what f draws. Without `key`, one that only a full design may use."""
-    key = jax.random.key(0) if key is None else typed_key(key)
+    key = jax.random.key(0, impl=_THREEFRY) if key is None else typed_key(key)
+    if jax.random.key_impl(key) != _THREEFRY:
+        # Other generators draw other numbers under `vmap`, and a direction is drawn more than once.
+        words = jax.random.key_data(key)
+        key = functools.reduce(jax.random.fold_in, words, jax.random.key(0, impl=_THREEFRY))
     return jax.random.fold_in(key, _SALT + _depth.get())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
@@ -122,6 +123,14 @@ def flattened(vector: Vector, leading: int = 0) -> jax.Array:
         return part.reshape(*part.shape[:leading], math.prod(part.shape[leading:]))
 
     return jnp.concatenate(list(map(flat, vector)), axis=-1)
+
+
+def spread_over(step: jax.Array, part: jax.Array) -> jax.Array:
+    """A step that a whole leaf shares, for each entry, so that results are sharded like it."""
+    if step.shape == part.shape:
+        return step
+    spread = jnp.broadcast_to(step, part.shape)
+    return shard_alike(spread, part)[0] if jax.typeof(part).sharding.mesh.auto_axes else spread
 
 
 def unsharded(array: jax.Array) -> jax.Array:

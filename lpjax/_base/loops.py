@@ -5,6 +5,8 @@ in the objective. `jax.grad` does neither, so neither may we. What does not invo
 is jitted in module-level functions, so that a first call compiles a few programs, not hundreds.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -35,6 +37,10 @@ def is_ruled_out(condition: Any) -> bool:
     return not is_traced(condition) and not known_true(condition)
 
 
+def is_arrays(tree: Any) -> bool:
+    return all(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(tree))
+
+
 def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit`, unless an argument is no pytree of arrays, as a user's `Design` need not be."""
 
@@ -42,8 +48,7 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
         jitted = jax.jit(fn, static_argnames=static)
 
         def run(*args: Any, **kwargs: Any) -> Any:
-            arrays = all(isinstance(a, _ARRAYS) for a in jax.tree.leaves(args))
-            return (jitted if arrays else fn)(*args, **kwargs)
+            return (jitted if is_arrays(args) else fn)(*args, **kwargs)
 
         return run
 
@@ -72,13 +77,48 @@ def anywhere(flags: Any) -> jax.Array:
     """Whether any flag is set, in any member of a batch, so that `vmap` keeps a branch a branch."""
     if not is_traced(flags):
         return np.any(np.asarray(flags))  # type: ignore[return-value]
-    return worst_of_batch(jnp.any(flags))
+    flag = worst_of_batch(jnp.any(flags))
+    # The devices of a `shard_map` must agree, in case f makes them wait for each other.
+    return lax.pmax(flag.astype(jnp.int32), axes) > 0 if (axes := tuple(_varying(flag))) else flag
+
+
+def _varying(array: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which `array` may differ."""
+    kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
+    manual = getattr(kind, "manual_axis_type", None)  # JAX 0.10 renamed it.
+    return frozenset(manual.varying if manual else getattr(kind, "vma", None) or ())
+
+
+def settled(body: Callable[[State], State], state: State) -> tuple[Callable[[State], State], State]:
+    """`body` and `state`, made to vary alike, as a loop or a branch in a `shard_map` demands."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return body, state
+
+    def widened(array: Any, like: Any) -> Any:
+        axes = tuple(_varying(like) - _varying(array))
+        cast: Any = (
+            functools.partial(lax.pcast, to="varying")
+            if hasattr(lax, "pcast")
+            else vars(lax)["pvary"]
+        )
+        return cast(array, axes) if axes else array
+
+    wider = jax.tree.map(widened, state, jax.eval_shape(body, state))
+    if all(map(operator.is_, jax.tree.leaves(wider), jax.tree.leaves(state))):
+        return lambda state: jax.tree.map(widened, body(state), wider), state
+    return settled(body, wider)
+
+
+def repeat(count: int, body: Callable[[Any, State], State], state: State) -> State:
+    """`lax.fori_loop` from zero."""
+    return lax.fori_loop(0, count, body, settled(functools.partial(body, jnp.int32(0)), state)[1])
 
 
 def when(flags: Any, then: Callable[[State], State], state: State) -> State:
     """`then(state)` if `anywhere(flags)`, else `state`. It must leave unflagged work alone."""
     needed = anywhere(flags)
     if is_traced(needed) and is_staging():
+        then, state = settled(then, state)
         return lax.cond(needed, then, lambda state: state, state)
     return state if is_ruled_out(needed) else then(state)
 
@@ -91,6 +131,7 @@ def refine(
     The staged form has a fixed length because reverse mode cannot pass a `while_loop`.
     """
     if is_staging():
+        body, state = settled(body, state)
         return lax.scan(lambda s, _: (when(pending(s), body, s), None), state, length=rounds)[0]
     for _ in range(rounds):
         if is_ruled_out(anywhere(pending(state))):

@@ -1,11 +1,13 @@
 """The error of each entry, and its status, from the noise and a second pass at a shorter step."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from lpjax._base import loops
+from lpjax._base.judging import sealed
 from lpjax._base.layout import Vector, flattened, root_sum_squares
 from lpjax._estimator import pipeline
 from lpjax._estimator.pipeline import Run
@@ -70,7 +72,13 @@ def _rms(array: jax.Array) -> jax.Array:
 
 
 @loops.jit_if_possible("order", "sparse", "eps")
-def _assess(
+def _assess(design: Design, *arrays: Any, **options: Any) -> Any:
+    judge: Any = functools.partial(_errors, **options)
+    # A user's design need not be a pytree of arrays.
+    return sealed(judge, design, *arrays) if loops.is_arrays(design) else judge(design, *arrays)
+
+
+def _errors(
     design: Design,
     samples: tuple[Sample, Sample],
     measurements: tuple[Measurement, Measurement],
@@ -85,11 +93,13 @@ def _assess(
     eps: float,
 ) -> tuple[Vector, Status, Vector, jax.Array]:
     """Arrays are (axis, output), and errors are in units of the step until they are added."""
-    samples, measurements, centre = jax.lax.stop_gradient((samples, measurements, centre))
     sample, result, request = samples[0], measurements[0], design.request
     d, dtype, root_N, L = request.layout.d, request.dtype, request.N**0.5, sample.values.shape[1]
     grad, again = (flattened(each.rows, leading=1).T for each in measurements)
-    step, kept = flattened(sample.step)[:, None], jnp.isfinite(sample.slopes)
+    step, kept = (
+        flattened(list(map(jnp.broadcast_to, sample.step, request.layout.shapes)))[:, None],
+        jnp.isfinite(sample.slopes),
+    )
     typical = _rms(jnp.where(kept, sample.slopes, 0))
     if findings is not None:
         noise = jnp.maximum(noise, jnp.max(findings.noise, axis=0) / 2)

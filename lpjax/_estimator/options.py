@@ -24,7 +24,8 @@ from lpjax._steps.guarded import Guarded
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import Searched
 from lpjax.directions import Design, Directions, Request, sphere
-from lpjax.directions._coordinates import Separate
+from lpjax.directions._coordinates import Coordinates, Separate
+from lpjax.directions._sampled import Sampled
 from lpjax.directions._structured import Structured
 
 # Up to here, float32 along the axes is within a digit of dense directions.
@@ -105,6 +106,17 @@ class Settings:
         separate = precise and request.rank >= d and not isinstance(self.step, Given)
         return Separate() if separate else Structured()
 
+    @property
+    def ignores_leaves(self) -> bool:
+        """Whether the estimate depends on x's coordinates alone, not on where its leaves end."""
+        h = self.step.h if isinstance(self.step, Given) else 1.0
+        one_step = jax.tree_util.all_leaves([h]) and not np.ndim(h)
+        return (
+            one_step
+            and self.bounds is None
+            and isinstance(self.directions, Structured | Sampled | Coordinates | Separate | None)
+        )
+
     def step_for(self, design: Design) -> Step:
         if design.request.layout.d == 0:
             return Fixed()
@@ -119,7 +131,14 @@ class Settings:
         trusts_eps = isinstance(step, Fixed | Guarded)
         if not call.on_host:
             where = domain.around(call, self.bounds)
-            return JaxObjective(call, where, self.batch_size, self.mesh, trusts_eps=trusts_eps)
+            return JaxObjective(
+                call,
+                where,
+                self.batch_size,
+                self.mesh,
+                trusts_eps=trusts_eps,
+                own_step=not isinstance(step, Given | None),
+            )
         if self.mesh is not None:
             raise ValueError(
                 "`mesh` divides work among JAX devices, but a blackbox runs on the host. Leave "

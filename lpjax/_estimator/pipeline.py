@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
 from lpjax._base.checks import known_true, typed_key, warn_if_any
+from lpjax._base.packing import packed
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
@@ -48,6 +49,9 @@ class Run(NamedTuple):
 
 def plan(call: Call, settings: Settings, key: Any) -> tuple[Step, Prober]:
     """Evaluates nothing, so that a missing key or a refused size is reported before f runs."""
+    # In half precision the default step follows the scale of each leaf.
+    if settings.ignores_leaves and not call.on_host and all(a.dtype.itemsize > 2 for a in call.x):
+        call = packed(call)
     design = _draw(call, settings, key)
     step = settings.step_for(design)
     objective = settings.objective(call, step)
@@ -111,11 +115,13 @@ def report_trouble(run: Run, measured: Measurement) -> None:
     if isinstance(settings.step, Given) and settings.step.is_below(objective.eps, settings.sigma):
         message = "All differences are zero, and h·σ is too small for f's dtype. Pass a larger `h`."
         warn_if_any(jnp.all(run.sample.slopes == 0), lambda _: message)
+    # A compiled JAX function gets no callback for these, so that it can be exported.
+    if not objective.call.on_host and loops.is_staging():
+        return
     if settings.drop:
         rest = f"of {run.probe.design.request.N} directions failed and were dropped"
         warn_if_any(measured.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
-    # A compiled JAX function gets no callback, so that it can be exported.
-    if measured.causes is not None and (objective.call.on_host or not loops.is_staging()):
+    if measured.causes is not None:
         warn_if_any(measured.causes, functools.partial(verdict.explain, objective.call.names()))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from lpjax._base import loops
 from lpjax._base.checks import nan_unless
-from lpjax._base.layout import Vector, any_true, flattened
+from lpjax._base.layout import Vector, any_true, flattened, spread_over
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
@@ -48,6 +48,7 @@ def recombine(
     sparsity: int | None,
 ) -> Measurement:
     request = design.request
+    step = list(map(spread_over, step, x))
     # A fixed coordinate has no step, and gradient 0.
     divisors = domain.where_fixed(jnp.inf, [jnp.where(part > 0, part, jnp.nan) for part in step])
     defined = jnp.broadcast_to(jnp.logical_not(domain.violated), slopes.shape[1])
@@ -87,6 +88,6 @@ def recombine(
     measured = Measurement(rows, sampling_error, not_sparse, dropped, rounded_away)
     if findings is None:
         return measured
-    jacobian = jax.lax.stop_gradient(flattened(rows, leading=1).T)
+    jacobian = flattened(rows, leading=1).T
     error, causes = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
     return measured._replace(search_error=error, causes=causes)

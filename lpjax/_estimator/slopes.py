@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from lpjax._base.factored import Factored
 from lpjax._base.layout import Vector, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
@@ -15,6 +16,7 @@ from lpjax._evaluation.objective import Lines, Objective, one_line
 from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
+from lpjax.directions._low_rank import OuterProducts
 
 
 @pytree
@@ -48,7 +50,26 @@ class Rule:
 
 
 def lines_of(design: Design, rule: Rule, step: Vector) -> Lines:
+    if isinstance(design, OuterProducts) and rule.tilt is None:
+        return _FactoredLines(design, step)
     return Partial(_line, design, rule.tilt, step)
+
+
+@pytree
+class _FactoredLines:
+    design: OuterProducts
+    step: Vector
+
+    factored = True
+
+    @jax.jit
+    def __call__(self, i: jax.Array) -> list[Any]:
+        def scaled(part: Any, step: jax.Array) -> Any:
+            if isinstance(part, Factored):
+                return part.formed() * step if step.ndim else part.scaled(step)
+            return part * step
+
+        return list(map(scaled, self.design.factored_row(i), self.step))
 
 
 def _line(design: Design, tilt: Vector | None, step: Vector, i: jax.Array) -> Vector:

@@ -2,11 +2,13 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lpjax._base import loops
 from lpjax._base.layout import root_sum_squares
 from lpjax._estimator.average import Recovered, kept_part
 from lpjax.directions import Request
@@ -47,7 +49,7 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
     # Spare picks repair early mistakes, so that far fewer directions suffice.
     picks = min(2 * sparsity, request.rank // 2)
 
-    def pick(t: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def pick(t: jax.Array, state: Any) -> Any:
         support, basis, residual = state
         scores = jnp.abs(design.unsigned_sums(residual)).at[support].set(-1, mode="drop")
         k = jnp.argmax(scores).astype(support.dtype)
@@ -58,7 +60,7 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
         return (support.at[t].set(k), basis.at[t].set(new), residual - new * _matmul(new, residual))
 
     start = (jnp.full(picks, jnp.uint32(d)), jnp.zeros((picks, request.N), request.dtype), slopes)
-    support, _, _ = lax.fori_loop(0, picks, pick, start)
+    support, _, _ = loops.repeat(picks, pick, start)
     columns = jax.vmap(column, out_axes=1)(support)
 
     def fit(chosen: jax.Array) -> tuple[jax.Array, jax.Array]:

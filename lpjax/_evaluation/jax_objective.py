@@ -1,6 +1,8 @@
 """Evaluating a JAX function: in batches where it can be traced, else one point at a time."""
 
+import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +14,13 @@ from jax.sharding import Mesh
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call
+from lpjax._base.factored import Factored, formed
 from lpjax._base.layout import Vector, entry
-from lpjax._evaluation import devices, limbs
+from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
+from lpjax._evaluation.sharing import Interpreter
+from lpjax._evaluation.sharing_rules import Perturbed
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -48,13 +53,15 @@ class JaxObjective(Objective):
         mesh: Mesh | None,
         *,
         trusts_eps: bool,
+        own_step: bool,
     ) -> None:
         super().__init__(call, domain, trusts_eps=trusts_eps)
         self._batch_size, self._mesh = batch_size, mesh
         self._x = [part.astype(call.dtype) for part in call.x]
-        self._traceable = True
+        self._precision = precision.highest_unless_chosen if own_step else contextlib.nullcontext
+        self._traceable, self._interpreter = True, Interpreter(self.fallbacks)
         try:
-            jax.eval_shape(lambda x: self._evaluate(x).values, self._x)
+            self._jaxpr = jax.make_jaxpr(lambda x: self._evaluate(x).values)(self._x)
         except _NEEDS_VALUES as error:
             if loops.is_staging() or mesh is not None:
                 error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
@@ -62,9 +69,11 @@ class JaxObjective(Objective):
                 raise
             self._traceable = False
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
+        if self._traceable and own_step:
+            self.eps = max(self.eps, precision.eps_of_products(self._jaxpr.jaxpr))
 
     def _evaluate(self, point: Vector) -> Centre:
-        with keys.nested():
+        with keys.nested(), self._precision():
             result = self.call.at(self.domain.clip(point))
         output, aux = self.split_aux(result)
         output = jax.tree.map(
@@ -103,10 +112,10 @@ class JaxObjective(Objective):
         self, lines: Lines, nodes: jax.Array, active: Any, indices: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The values, and whether each was computed. A batch with nothing active is skipped."""
-        size = self._batch_size or default_batch_size(len(indices), self.call.layout.d)
+        evaluate, entries = self._evaluator(lines, tolerant=active is not None)
+        size = self._batch_size or default_batch_size(len(indices), entries)
         size = size if self._traceable else 1
         each: Callable[..., Any] = jax.vmap if size > 1 else _as_batch_of_one
-        evaluate = self._at if active is None or self._traceable else self._at_or_nan
 
         def rows(table: Any, indices: jax.Array) -> jax.Array:
             """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
@@ -131,8 +140,33 @@ class JaxObjective(Objective):
 
         return loops.map_chunks(batch, indices, size)
 
-    def _at(self, node: jax.Array, offset: Vector) -> jax.Array:
-        return self._evaluate(_moved(self._x, node, offset)).values
+    def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., jax.Array], int]:
+        """(node, offset) → values; and the most entries in an array that one evaluation makes."""
+        d = self.call.layout.d
+        if not self._traceable:
+            return self._at_or_nan if tolerant else self._at, d
+        if not getattr(lines, "factored", False):
+            return self._at, d
+        try:
+            jax.eval_shape(lambda i: self._at_shared(jnp.ones((), self.call.dtype), lines(i)), 0)
+        except Exception as error:  # Jaxprs change between versions. A fault of f's is met again.
+            reason = f"formed because f could not be rewritten: {type(error).__name__}: {error}"
+            self.fallbacks.update(dict.fromkeys(range(len(self._x)), reason))
+            return self._at, d
+        return self._at_shared, self._interpreter.largest // 4
+
+    def _at(self, node: jax.Array, offset: list[Any]) -> jax.Array:
+        return self._evaluate(_moved(self._x, node, formed(offset))).values
+
+    def _at_shared(self, node: jax.Array, offset: list[Any]) -> jax.Array:
+        def moved(number: int, move: Any) -> Any:
+            part = self._x[number]
+            if isinstance(move, Factored):
+                return Perturbed(part, move.scaled(node), number)
+            return part + node * move
+
+        results = self._interpreter.run(self._jaxpr, *itertools.starmap(moved, enumerate(offset)))
+        return self._interpreter.formed(results, "the output")[0]
 
     def _at_or_nan(self, node: jax.Array, offset: Vector) -> jax.Array:
         try:
@@ -160,8 +194,17 @@ def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
 @jax.jit(static_argnames="stride")
 def _representable(x: Vector, step: Vector, stride: float) -> Vector:
     def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
-        size, info = (jnp.abs(lax.stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype))
+        size, info = jnp.abs(lax.stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
+        move, shared = stride * step, step.shape != part.shape
+        size = jnp.max(size) if shared else size
+        if info.bits < 32:  # Any shorter, and rounding would bias the moves or lose them.
+            move = jnp.where(
+                move > 0, jnp.maximum(move, (1 if shared else 3) * float(info.eps) * size), move
+            )
+        if shared:  # A multiple of the widest spacing is a move that every entry can make.
+            spacing = float(info.eps) * 2.0 ** jnp.floor(jnp.log2(jnp.maximum(size, move)))
+            return jnp.round(move / spacing) * spacing / stride
         # Unlike a cast, `reduce_precision` is never optimised away.
-        return (lax.reduce_precision(size + stride * step, info.nexp, info.nmant) - size) / stride
+        return (lax.reduce_precision(size + move, info.nexp, info.nmant) - size) / stride
 
     return jax.tree.map(rounded, x, step)

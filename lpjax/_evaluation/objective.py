@@ -17,7 +17,8 @@ from lpjax._base.layout import Vector
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
-Lines = Callable[[jax.Array], Vector]
+# Lines that are marked `factored` may give `Factored` parts.
+Lines = Callable[[jax.Array], list[Any]]
 Reduce = Callable[[jax.Array, jax.Array], Any]
 
 
@@ -45,6 +46,7 @@ class Objective(abc.ABC):
     """Evaluates f along lines through x.
 
     Attributes:
+        fallbacks: Why a part of x, by number, was formed although its offset was factored.
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
         output: The shapes of f's output, once they are known.
@@ -55,6 +57,7 @@ class Objective(abc.ABC):
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
         self.output: Any = None
+        self.fallbacks: dict[int, str] = {}
 
     @functools.cached_property
     def centre(self) -> Centre:

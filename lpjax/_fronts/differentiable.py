@@ -133,7 +133,7 @@ class _Application:
         measured = pipeline.measurement(run)
         pipeline.report_trouble(run, measured)
         output, aux = run.result
-        return _as_floats(output), aux, measured.rows
+        return _as_floats(output), aux, run.objective.call.loose(measured.rows)
 
 
 def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -78,7 +78,7 @@ def lp_estimate(
 
 def _estimate(settings: Settings, call: Call, key: Any, guess: Any) -> Any:
     step, prober = pipeline.plan(call, settings, key)
-    objective, request = prober.objective, prober.design.request
+    objective, request, call = prober.objective, prober.design.request, prober.objective.call
     noise = measure_noise(objective)
     run = pipeline.Run(settings, prober, *step.apply(prober))
     found = assess(run, noise, guess)

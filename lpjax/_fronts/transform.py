@@ -163,7 +163,8 @@ def _is_function(value: Any) -> bool:
 
 
 def _chosen(mask: Any, params: Any) -> list[bool] | None:
-    if mask is None:
+    # optax's tree tools call `init` with an empty stand-in for the parameters.
+    if mask is None or not jax.tree.leaves(params):
         return None
     flags = leaves_of_prefix("mask", mask(params) if _is_function(mask) else mask, params)
     if checks.is_traced(flags) or any(np.ndim(a) or np.asarray(a).dtype != bool for a in flags):

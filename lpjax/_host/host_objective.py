@@ -12,6 +12,7 @@ import numpy as np
 from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, is_typed_key
+from lpjax._base.factored import formed
 from lpjax._base.layout import Vector
 from lpjax._evaluation import domain, limbs
 from lpjax._evaluation.bounds import sides
@@ -217,7 +218,7 @@ class HostObjective(Objective):
 
 @loops.jit_if_possible()
 def _offsets(lines: Lines, indices: jax.Array) -> Vector:
-    return jax.vmap(lines)(indices)
+    return jax.vmap(lambda i: formed(lines(i)))(indices)
 
 
 def _moves(offsets: list[np.ndarray], lines: np.ndarray, nodes: Any, numbers: Any) -> list[Any]:

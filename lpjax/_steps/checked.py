@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from lpjax._base import loops
+from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, flattened
 from lpjax._base.pytrees import pytree
 from lpjax._steps import evidence, fixed, searched
@@ -39,7 +40,7 @@ class Checked:
         return loops.when(in_doubt, look_again, (sample, searched.nothing_found(objective)))
 
 
-@jax.jit(static_argnums=(0, 1))
+@judging(static=2)
 def _first_step(standard: Standard, stride: float, x: Vector) -> Vector:
     def step(size: jax.Array, index: jax.Array) -> jax.Array:
         # Unequal steps make equal curvatures, and equal faults, show as unequal intercepts.
@@ -61,7 +62,7 @@ def _first_step(standard: Standard, stride: float, x: Vector) -> Vector:
     return list(map(step, fixed.sizes(x, standard.dtype), Layout.of(x).indices()))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@judging(static=3)
 def _weigh(
     standard: Standard,
     stride: float,
@@ -109,7 +110,7 @@ def _spare_probes(
     return nodes, jnp.stack([in_doubt & ~found.coarse, first], axis=1)
 
 
-@jax.jit(static_argnums=0)
+@judging(static=1)
 def _judge(
     standard: Standard,
     sample: Sample,
@@ -119,7 +120,7 @@ def _judge(
     values: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """f(x), the axes to search, the noise that others can bear, and the outputs undefined at x."""
-    centre = jax.lax.stop_gradient(values[0, 1] if centre is None else centre)
+    centre = values[0, 1] if centre is None else centre
     fits, bent = evidence.confirm(standard, sample, found.signal, centre, values[:, 0])
     wanted = in_doubt & (found.coarse | ~fits)
     wanted |= jnp.any(wanted) & bent

@@ -141,7 +141,6 @@ def _share_a_grain(changes: jax.Array, rounding: jax.Array) -> jax.Array:
 def weigh(
     standard: Standard, stride: float, sample: Sample, x: Vector, centre: jax.Array | None
 ) -> Evidence:
-    sample, centre = jax.lax.stop_gradient((sample, centre))
     dtype, count, nodes = standard.dtype, standard.count, _nodes(standard, sample)
     values, finite = sample.values[:count], jnp.isfinite(sample.slopes[:count])
     slopes = jnp.where(finite, jnp.abs(sample.slopes[:count]), 0)
@@ -184,7 +183,6 @@ def confirm(
 ) -> tuple[jax.Array, jax.Array]:
     """Whether each line, with f(x) and its `spare` value, is the polynomial that it should be; and
     whether it is far from straight, which it could hide while others were equally so."""
-    sample, centre, spare = jax.lax.stop_gradient((sample, centre, spare))
     dtype, values, nodes = standard.dtype, sample.values[: standard.count], _nodes(standard, sample)
     stray = jnp.abs(intercepts(nodes, values, centre)) if len(nodes) > 1 else 0.0
     changes = [limbs.minus(v, centre, dtype) for v in (*jnp.unstack(values, axis=1), spare)]

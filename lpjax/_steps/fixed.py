@@ -1,5 +1,6 @@
 """Steps that cost no evaluation: one that follows from the dtype, and one that is given."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,10 @@ from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
 from lpjax._base.pytrees import pytree
 from lpjax._steps.protocol import Probe, Sample
+from lpjax.directions import Design
+from lpjax.directions._low_rank import OuterProducts, is_factored
+
+_COARSE, _MANY = 1e-4, 100
 
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:
@@ -38,7 +43,40 @@ def fixed_step(probe: Probe) -> Vector:
     call, eps, stride = probe.objective.call, probe.objective.eps, probe.design.stride
     power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
-    return units(call.x, call.dtype, eps ** (1 / (probe.formula.order + 1)) * shrink)
+    scales = _typical_sizes if eps > _COARSE and stride == 1 else units
+    step = scales(call.x, call.dtype, eps ** (1 / (probe.formula.order + 1)) * shrink)
+    return shared_by_matrices(probe.design, step, jnp.mean)
+
+
+@jax.jit(static_argnames="dtype")
+def _typical_sizes(x: Vector, dtype: np.dtype, times: float) -> Vector:
+    """In half precision a step is a tenth of its scale, and weights are mostly far below 1.
+
+    A large leaf has the scale of its own entries; a zero one, that of all entries.
+    """
+    parts = sizes(x, dtype)
+    squares = [jnp.sum(part**2) for part in parts]
+    overall = sum(squares) / max(sum(part.size for part in parts), 1)
+
+    def scale(part: jax.Array, square: jax.Array) -> jax.Array:
+        typical = jnp.sqrt(jnp.maximum(square / max(part.size, 1), overall / 16))
+        return jnp.maximum(part, jnp.where(typical > 0, jnp.minimum(typical, 1), 1)) / 2
+
+    few = sum(part.size for part in parts) < _MANY
+    return (
+        units(x, dtype, times)
+        if few
+        else [times * scale(*pair) for pair in zip(parts, squares, strict=True)]
+    )
+
+
+def shared_by_matrices(
+    design: Design, step: Vector, reduce: Callable[[jax.Array], jax.Array]
+) -> Vector:
+    """A low-rank direction stays so only if its whole leaf has one step, which is then a scalar."""
+    if not isinstance(design, OuterProducts):
+        return step
+    return [reduce(part) if is_factored(part.shape) else part for part in step]
 
 
 @pytree
@@ -58,10 +96,15 @@ class Given:
         given = call.spread("h", self.h)
         rest = fixed_step(probe) if any(h is None for h in given) else call.x
 
-        def step(h: Any, other: jax.Array) -> jax.Array:
-            return other if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), other.shape)
+        def step(h: Any, other: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+            if h is None:
+                return other
+            shared = (
+                isinstance(probe.design, OuterProducts) and is_factored(shape) and not np.ndim(h)
+            )
+            return jnp.broadcast_to(jnp.asarray(h, call.dtype), () if shared else shape)
 
-        return probe.measure(list(map(step, given, rest))), None
+        return probe.measure(list(map(step, given, rest, call.layout.shapes))), None
 
     def is_below(self, eps: float, sigma: Any) -> bool:
         """Whether these steps, which can still move a small x, would not move an f of size 1."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
+from lpjax._base.judging import judging
 from lpjax._base.layout import Vector, any_true
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.domain import Box
@@ -33,7 +34,7 @@ class Guarded:
 
         def look(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
             values, spent = _RULER.evaluate(objective, one_line(offset), close[None])
-            rough = close & _is_rough(values, centre, objective.eps, call.dtype)
+            rough = close & _is_rough(objective.eps, call.dtype, values, centre)
 
             def search(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
                 found = search_for_step(probe, centre, rough)
@@ -54,8 +55,8 @@ def _away_from_close_bounds(box: Box, units: Vector, eps: float) -> tuple[Vector
     return box.oriented(lengths), any_true(close)
 
 
-@jax.jit(static_argnums=(2, 3))
-def _is_rough(values: jax.Array, centre: jax.Array, eps: float, dtype: np.dtype) -> jax.Array:
+@judging(static=2)
+def _is_rough(eps: float, dtype: np.dtype, values: jax.Array, centre: jax.Array) -> jax.Array:
     fit = _RULER.fit(values, centre, eps, dtype)
     terms = jnp.abs(fit.terms)
     return ~jnp.all(terms[2] <= 200 * fit.rounding + eps**0.5 / 10 * jnp.max(terms[:2], axis=0))

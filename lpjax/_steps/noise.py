@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
+from lpjax._base.judging import judging
 from lpjax._base.layout import Vector, root_sum_squares
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
@@ -45,7 +46,7 @@ def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
     def try_line(search: _Search) -> _Search:
         offset = _offset(search, call.x, objective.domain)
         values, spent = _RULER.evaluate(objective, one_line(offset), search.pending[None])
-        return _advance(search, values, centre, spent, eps)
+        return _advance(eps, search, values, centre, spent)
 
     search = loops.refine(try_line, _start(centre, eps, call.dtype), ROUNDS, lambda s: s.pending)
     return search.noise.level, search.spent
@@ -71,9 +72,9 @@ def _offset(search: _Search, x: Vector, domain: Domain) -> Vector:
     return domain.oriented([search.length * scale for scale in scales])
 
 
-@jax.jit(static_argnames="eps")
+@judging(static=1)
 def _advance(
-    search: _Search, values: jax.Array, centre: jax.Array, spent: jax.Array, eps: float
+    eps: float, search: _Search, values: jax.Array, centre: jax.Array, spent: jax.Array
 ) -> _Search:
     fit = _RULER.fit(values, centre, eps, search.length.dtype)
     terms, rounding, finite = jnp.abs(fit.terms[:, 0]), 2 * fit.rounding[0], fit.finite[0]

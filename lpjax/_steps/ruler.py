@@ -64,7 +64,6 @@ class Ruler:
         return jax.lax.stop_gradient(values), spent
 
     def fit(self, values: jax.Array, centre: jax.Array, eps: float, dtype: np.dtype) -> Fit:
-        centre = jax.lax.stop_gradient(centre)
         size = limbs.magnitude(centre, dtype)
         defined = jnp.isfinite(size)
         size, moved = jnp.where(defined, size, 0), limbs.minus(values, centre, dtype)

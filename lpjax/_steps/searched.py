@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
+from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, entry, flattened, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation import limbs
@@ -54,7 +55,7 @@ def search_for_step(
     joint = design.stride == 1 and run < d
     found = search_axes(objective, probe.formula, centre, wanted, tolerated, run=run, joint=joint)
     step = _resolvable(found.step, objective.call.x, objective.eps, design.stride)
-    return found._replace(step=step)
+    return found._replace(step=fixed.shared_by_matrices(design, step, jnp.min))
 
 
 class _State(NamedTuple):
@@ -97,7 +98,7 @@ def search_axes(
     return Found(step, findings, state.spent)
 
 
-@jax.jit(static_argnums=(0, 1))
+@judging(static=2)
 def _begin(
     model: Model, run: int, x: Vector, domain: Domain, centre: jax.Array, wanted: jax.Array
 ) -> tuple[Vector, _State]:
@@ -114,7 +115,7 @@ def _begin(
     return units, _State(search, search, search.pending, no, jnp.int32(ROUNDS), jnp.int32(0))
 
 
-@jax.jit(static_argnums=(0, 1))
+@judging(static=2)
 def _advance(
     model: Model,
     joint: bool,
@@ -183,7 +184,7 @@ class _Lines:
         return jax.tree.map(lambda a, b: jnp.where(state.joint, length * a, b), longest, alone)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@judging(static=3)
 def _findings(
     model: Model, run: int, joint: bool, units: Vector, state: _State, centre: jax.Array
 ) -> tuple[Vector, Findings]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.judging import judging
 from lpjax._steps.protocol import Findings
 
 # The likely error, as a share of an entry, that earns a warning: 1% is then 2.5 standard errors.
@@ -39,6 +40,7 @@ def scale_of(jacobian: jax.Array, units: jax.Array, by_row: Any = True) -> jax.A
     return jnp.maximum(size, _NEGLIGIBLE * jnp.maximum(jnp.where(by_row, row, 0), column))
 
 
+@judging()
 def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The error of each searched entry, and the code of each axis's trouble.
 

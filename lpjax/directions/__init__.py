@@ -3,6 +3,7 @@
 from lpjax._base.layout import Layout
 from lpjax.directions._coordinates import coordinates
 from lpjax.directions._laws import ball, independent, signs, sphere
+from lpjax.directions._low_rank import low_rank
 from lpjax.directions._protocol import Design, Directions, Request
 from lpjax.directions._sampled import from_sampler
 from lpjax.directions._structured import structured
@@ -16,6 +17,7 @@ __all__ = [
     "coordinates",
     "from_sampler",
     "independent",
+    "low_rank",
     "signs",
     "sphere",
     "structured",

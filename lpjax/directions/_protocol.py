@@ -7,8 +7,8 @@ from typing import Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector
 
 
@@ -63,7 +63,7 @@ class Design(abc.ABC):
             return jax.tree.map(lambda part, v: part + weight * v, total, self.row(i))
 
         zeros = [jnp.zeros_like(index, request.dtype) for index in request.layout.indices()]
-        return lax.fori_loop(0, request.N, add, zeros)
+        return loops.repeat(request.N, add, zeros)
 
     @property
     def relative_mse(self) -> float:

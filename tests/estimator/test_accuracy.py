@@ -115,7 +115,7 @@ def test_a_step_that_rounds_away_is_never_a_zero():
     with pytest.raises(ValueError, match="rounds away"):
         grad(x)
     assert np.isnan(jax.jit(grad)(x)[1]) and np.isnan(jax.jit(lambda: grad(x))()[1])
-    assert np.isnan(jax.jit(lp_grad(jnp.sin, h=1e-3))(jnp.bfloat16(1)))
+    assert float(lp_grad(jnp.sin, h=1e-3)(jnp.bfloat16(1))) == pytest.approx(0.54, abs=0.1)
 
 
 def test_the_papers_step_in_float32_is_not_a_silent_zero():

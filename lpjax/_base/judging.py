@@ -1,0 +1,33 @@
+"""Arithmetic that judges an estimate, as opposed to arithmetic that is part of it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with `static` leading arguments, for a function whose results are `sealed`."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def run(*args: Any) -> Any:
+            return sealed(functools.partial(fn, *args[:static]), *args[static:])
+
+        return jax.jit(run, static_argnums=tuple(range(static)))
+
+    return decorate
+
+
+def sealed(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, hidden from autodiff, and from `checkify`: its NaN and infinities are meant."""
+    opaque = jax.custom_batching.custom_vmap(fn)
+
+    @opaque.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        results = sealed(jax.vmap(fn, axes, axis_size=size), *args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return opaque(*jax.lax.stop_gradient(args))

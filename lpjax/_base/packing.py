@@ -1,0 +1,75 @@
+"""Many small leaves as a few flat arrays, so that compile time does not grow with their number."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.arguments import Call
+from lpjax._base.layout import Layout, Vector
+
+_FEW_LEAVES = 16
+# A copy of this many entries is cheap beside the model that has them.
+_LARGEST_LEAF, _LARGEST_PACK = 2**18, 2**23
+
+
+def packed(call: Call) -> Call:
+    """`call`, with runs of small leaves joined. The coordinates keep their numbers."""
+    if len(call.x) <= _FEW_LEAVES or not jax.sharding.get_abstract_mesh().empty:
+        return call
+
+    def kind(number: int) -> Any:
+        part = call.x[number]
+        is_small = part.size <= _LARGEST_LEAF and jax.typeof(part).sharding.mesh.size <= 1
+        return (part.dtype, call.layout.starts[number] // _LARGEST_PACK) if is_small else number
+
+    return PackedCall(call, [list(run) for _, run in itertools.groupby(range(len(call.x)), kind)])
+
+
+class PackedCall(Call):
+    """Options that go through `spread` must be the same for all leaves."""
+
+    def __init__(self, call: Call, runs: list[list[int]]) -> None:
+        vars(self).update(vars(call))
+        self._loose, self._runs = call, runs
+        self.x = self._joined(call.x)
+        self.layout = Layout.of(self.x)
+
+    def _joined(self, parts: list[Any]) -> Vector:
+        def flat(number: int) -> Any:
+            part, shape = parts[number], self._loose.layout.shapes[number]
+            return part.reshape(*part.shape[: part.ndim - len(shape)], math.prod(shape))
+
+        return [
+            jnp.concatenate(list(map(flat, run)), -1) if run[1:] else parts[run[0]]
+            for run in self._runs
+        ]
+
+    def loose(self, parts: Iterable[Any]) -> list[Any]:
+        found = []
+        for run, part in zip(self._runs, parts, strict=True):
+            shapes = [self._loose.layout.shapes[number] for number in run]
+            if len(run) == 1:
+                found.append(part)
+                continue
+            pieces = jnp.split(part, np.cumsum(list(map(math.prod, shapes)))[:-1], axis=-1)
+            found += [
+                a.reshape(*a.shape[:-1], *shape) for a, shape in zip(pieces, shapes, strict=True)
+            ]
+        return found
+
+    def parts(self, arrays: Iterable[Any]) -> list[Any]:
+        return self._joined(super().parts(arrays))
+
+    def merged(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
+        return super().merged(self.loose(parts), pair)
+
+    def spread(self, name: str, prefix: Any) -> list[Any]:
+        return super().spread(name, prefix)[: len(self._runs)]
+
+    def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
+        return self._loose.names(whole_leaves=whole_leaves)

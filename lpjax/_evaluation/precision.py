@@ -1,0 +1,62 @@
+"""The precision in which f's matrix products run, which can be far below that of their dtype."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+_BFLOAT16, _TENSORFLOAT32 = 2.0**-7, 2.0**-10
+
+
+def highest_unless_chosen() -> Any:
+    """By default, accelerators round the operands of a float32 product to 8 or 11 bits."""
+    chosen = jax.config.values["jax_default_matmul_precision"] is not None
+    return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
+
+
+def eps_of_products(jaxpr: Any) -> float:
+    """The coarsest precision of a product that depends on the inputs, on any platform; or zero."""
+    moving, eps = set(jaxpr.invars), 0.0
+    for eqn in jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars):
+            moving.update(eqn.outvars)
+            eps = max([eps, *map(eps_of_products, _inner_jaxprs(eqn.params.values()))])
+            if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
+                eps = max(eps, _eps_of(eqn.invars[0].aval.dtype, eqn.params["precision"]))
+    return eps
+
+
+def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Any]:
+    for value in params:
+        if hasattr(value, "eqns"):
+            yield getattr(value, "jaxpr", value)
+        elif isinstance(value, tuple):
+            yield from _inner_jaxprs(value)
+
+
+def _eps_of(dtype: Any, precision: Any) -> float:
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return 0.0
+    if isinstance(precision, tuple):
+        return max(_eps_of(dtype, side) for side in precision)
+    own = float(jnp.finfo(dtype).eps)
+    if isinstance(precision, lax.DotAlgorithm):
+        passes = precision.num_primitive_operations
+        return max(own, float(jnp.finfo(precision.lhs_precision_type).eps) ** (1 + passes // 3))
+    if isinstance(precision, lax.DotAlgorithmPreset) and precision.name != "DEFAULT":
+        operand, times = precision.name.partition("_")[0], precision.name.partition("_X")[2]
+        eps = {
+            "ANY": 0.125,
+            "BF16": _BFLOAT16,
+            "F16": 2**-10,
+            "TF32": _TENSORFLOAT32,
+            "F32": 2**-23,
+        }
+        return max(own, eps.get(operand, 0) ** (1 + int(times or 1) // 3))
+    if dtype != jnp.float32 or precision in (None, lax.Precision.HIGHEST):
+        return own
+    return _TENSORFLOAT32 if precision == lax.Precision.HIGH else _BFLOAT16

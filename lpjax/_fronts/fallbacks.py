@@ -1,0 +1,55 @@
+"""Which weights lose the speed of low-rank directions, and why."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import jax
+
+from lpjax._base.arguments import Call
+from lpjax._estimator import pipeline
+from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._fronts.wrapper import front
+from lpjax.directions import low_rank
+from lpjax.directions._low_rank import is_factored
+
+
+@lists_options
+def fallbacks(
+    f: Callable[..., Any],
+    argnums: int | Sequence[int] = 0,
+    has_aux: bool = False,
+    **options: Unpack[Options],
+) -> Callable[..., dict[str, str]]:
+    """Lists the matrices that `directions.low_rank` has to form for each evaluation of f.
+
+    That costs speed and memory, never accuracy. The arguments are those of `lp_grad`. f is traced,
+    but not run.
+
+    Returns:
+        A function of f's arguments. It gives a dict from the name of each such leaf to the reason.
+
+    Example:
+        >>> import jax.numpy as jnp, lpjax
+        >>> loss = lambda w: (jnp.ones(4) @ w["in"] @ jnp.tanh(w["out"])).sum()
+        >>> lpjax.fallbacks(loss)({"in": jnp.ones((4, 4)), "out": jnp.ones((4, 4))})
+        {"x['out']": 'formed for lack of a rule for `tanh`'}
+    """
+    defaults: Options = {"directions": low_rank(), "N": 2}
+    settings = settle(defaults | options)
+
+    def report(call: Call, key: Any, guess: Any) -> dict[str, str]:
+        reasons: dict[int, str] = {}
+
+        def trace() -> None:
+            run = pipeline.probe(call, settings, 0)
+            for number, step in enumerate(run.sample.step):
+                if step.ndim or call.on_host:
+                    reasons[number] = "formed for a blackbox, `bounds`, or an `h` for each entry"
+            reasons.update(run.objective.fallbacks)
+
+        jax.eval_shape(trace)
+        layout, name = call.layout, call.names(whole_leaves=True)
+        matrices = (number for number in sorted(reasons) if is_factored(layout.shapes[number]))
+        return {name(layout.starts[number]): reasons[number] for number in matrices}
+
+    return front(f, argnums, has_aux, report, scalar=False)

@@ -1,0 +1,129 @@
+"""The habits of people who run on accelerators, and of JAX's own tools."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.experimental import checkify
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
+from support import assert_mean, flat, point, relative_error, rosenbrock, wavy
+
+import lpjax
+from benchmarks import network_cases
+from lpjax import directions, lp_estimate, lp_grad
+
+KINDS = {
+    "structured": directions.structured(),
+    "signs": directions.signs(),
+    "sphere": directions.sphere(3, orthogonal=False),
+    "low rank": directions.low_rank(),
+    "user": directions.from_sampler(lambda key, d, dtype: jax.random.normal(key, (d,), dtype)),
+}
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+@pytest.mark.parametrize("name", KINDS)
+def test_unbiased_under_each_generator(name, impl):
+    a = point(6).reshape(2, 3)
+    grad = lp_grad(lambda x: jnp.sum(a * x), N=4, directions=KINDS[name])
+    keys = jax.random.split(jax.random.key(0, impl=impl), 2000)
+    assert_mean(jax.jit(jax.vmap(lambda key: grad(0 * a, key=key).ravel()))(keys), a.ravel())
+
+
+def layer(x, precision=None):
+    return jnp.sum(jnp.tanh(jnp.matmul(point(7 * 40).reshape(7, 40), x, precision=precision)))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_products_run_at_the_highest_precision_unless_the_user_chose(platform):
+    def precisions(f, **options):
+        grad = jax.jit(lp_grad(f, N=2, **options))
+        text = jax.export.export(grad, platforms=[platform])(point(40), key=0).mlir_module()
+        return set(re.findall(r"dot_general.*?precision = \[(\w+)", text))
+
+    assert precisions(layer) == {"HIGHEST"} and not precisions(layer, h=0.1) - {"DEFAULT"}
+    assert precisions(lambda x: layer(x, "high")) == {"HIGH"}
+
+
+def test_the_step_suits_a_chosen_precision():
+    step = lambda f: float(jax.jit(lp_estimate(f, N=2))(point(40), key=0).h.mean())
+    usual, tensorfloat = step(layer), step(lambda x: layer(x, "tensorfloat32"))
+    with jax.default_matmul_precision("bfloat16"):
+        assert step(layer) == pytest.approx(2 * tensorfloat) and tensorfloat > 10 * usual
+        assert step(wavy) == usual
+
+
+@pytest.mark.lenient
+def test_bfloat16_weights_give_an_unbiased_gradient():
+    half, full = (network_cases.transformer(16, 1, 16, t) for t in (jnp.bfloat16, jnp.float32))
+    tokens, widened = half.examples(2), jax.tree.map(lambda a: a.astype(jnp.float32), half.params)
+    exact = flat(jax.jit(jax.grad(full.mean))(widened, tokens)).real
+    grad = jax.jit(lp_grad(half.mean, N=1024))
+    shares = [flat(grad(half.params, tokens, key=seed)).real @ exact for seed in range(8)]
+    assert np.mean(shares) / (exact @ exact) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "grad",
+    [
+        lambda f: lp_grad(f, N=2),
+        lambda f: lp_grad(f, N=2, h="adaptive", bounds=(-1, 1)),
+        lambda f: lp_grad(f, N=30, sparsity=1, h=0.1),
+        lambda f: lambda *args, key: lp_estimate(f)(*args, key=key).grad,
+    ],
+    ids=["few", "adaptive", "sparse", "estimate"],
+)
+def test_inside_a_shard_map(grad):
+    mesh, data = jax.make_mesh((4,), ("data",), (AxisType.Auto,)), jnp.arange(1.0, 5)
+    grad, w = grad(lambda w, shard: jnp.sum(shard) * jnp.sin(w[3])), point(100)
+    local = lambda w, shard: jax.lax.pmean(grad(w, shard, key=0), "data")
+    found = jax.jit(jax.shard_map(local, mesh=mesh, in_specs=(P(), P("data")), out_specs=P()))
+    each = jax.jit(jax.vmap(lambda shard: grad(w, shard, key=0)))(data[:, None])
+    assert relative_error(found(w, data), each.mean(axis=0)) < 1e-3
+
+
+@pytest.mark.parametrize("reuse", [False, True])
+def test_optax_tree_tools(reuse):
+    params, mask = {"a": jnp.ones(2), "b": jnp.ones(3)}, {"a": True, "b": False}
+    tx = optax.chain(lpjax.lp_transform(key=0, mask=mask, reuse=reuse), optax.trace(0.5))
+    estimator, trace = optax.tree_utils.tree_map_params(tx, lambda a: a + 1, tx.init(params))
+    assert trace.trace["b"].sum() == 3 and estimator.count == 0
+    assert estimator.guess["a"].sum() == 2 if reuse else estimator.guess is None
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, None)}, {"bounds": (0, 1), "N": 2}])
+def test_checkify_raises_no_false_alarm(options):
+    f = lambda x: jnp.sqrt(x[0]) + x[1] ** 2
+    checked = checkify.checkify(
+        lp_grad(f, **options), checkify.float_checks | checkify.index_checks
+    )
+    points = [[0.5, 0.5, 0.5], [0.5, 0, 0]] + [[1e-4, 0, 1]] * bool(options)
+    for x in points:
+        assert jax.jit(checked)(jnp.array(x), key=0)[0].get() is None
+
+
+def test_a_shared_key_is_no_reuse():
+    f = lambda x, key: wavy(x) + jax.random.normal(key)
+    with jax.debug_key_reuse(True):
+        found = jax.jit(lp_grad(f))(point(3), key=jax.random.key(0))
+    assert relative_error(found, jax.grad(wavy)(point(3))) < 1e-3
+
+
+def test_dropping_can_be_exported():
+    exported = jax.export.export(jax.jit(lp_grad(wavy, on_failure="drop")))(point(3))
+    assert relative_error(exported.call(point(3)), jax.grad(wavy)(point(3))) < 1e-3
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("options", [{"N": 5, "h": 0.1}, {"N": 5, "p": 3}, {}])
+def test_many_leaves_give_what_one_leaf_gives(options):
+    x = point(80)
+    tree = [part.reshape(2, 2) for part in jnp.split(x, 20)]
+    f = lambda tree: rosenbrock(jnp.concatenate([leaf.ravel() for leaf in tree]))
+    joined, apart = jax.jit(lp_grad(rosenbrock, **options)), jax.jit(lp_grad(f, **options))
+    found = apart(tree, key=0, guess=tree)
+    assert found[7].shape == (2, 2) and relative_error(found, joined(x, key=0, guess=x)) < 1e-3
