@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 STEPS, TICK, MAX_TORQUE = 64, 0.075, 3.0
+SPEED_COST = 0.02  # Without it, spinning is a local optimum.
 POLICY = nn.Sequential([nn.Dense(256), nn.tanh, nn.Dense(256), nn.tanh, nn.Dense(1)])
 
 
@@ -15,14 +16,14 @@ def initial_params(key: jax.Array) -> Any:
 
 
 def reward(params: Any, start: jax.Array) -> jax.Array:
-    """The mean height of the bob, from −1 to 1, over an episode that starts at this angle."""
+    """The bob's mean height, at most 1, less a cost of speed, in an episode from this angle."""
 
     def step(state: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
         angle, speed = state
         seen = jnp.stack([jnp.cos(angle), jnp.sin(angle), speed / 4])
         torque = MAX_TORQUE * jnp.tanh(POLICY.apply(params, seen)[0])
         speed = jnp.clip(speed + TICK * (15 * jnp.sin(angle) + 3 * torque), -8, 8)
-        return (angle + TICK * speed, speed), jnp.cos(angle)
+        return (angle + TICK * speed, speed), jnp.cos(angle) - SPEED_COST * speed**2
 
     return jax.lax.scan(step, (start, 0 * start), length=STEPS)[1].mean()
 

@@ -52,11 +52,17 @@ def _fit(p: float, words: int) -> tuple[int, Chebyshev]:
 
 def _clenshaw(series: Chebyshev, t: jax.Array) -> jax.Array:
     z = t * (2 / float(series.domain[1])) - 1
-    first, *rest = series.coef.tolist()
-    b1 = b2 = jnp.zeros_like(z)
-    for coefficient in reversed(rest):
-        b1, b2 = 2 * z * b1 + (coefficient - b2), b1
-    return z * b1 + (first - b2)
+    double = 4 * z * z - 2
+
+    def last_two(coefficients: np.ndarray) -> tuple[jax.Array, jax.Array]:
+        b0 = b1 = jnp.zeros_like(z)
+        for coefficient in reversed(coefficients.tolist()):
+            b0, b1 = double * b0 + (coefficient - b1), b0
+        return b0, b1
+
+    # Even and odd terms make two short chains, which a processor runs side by side.
+    (even0, even1), (odd0, odd1) = last_two(series.coef[::2]), last_two(series.coef[1::2])
+    return (even0 - double / 2 * even1) + z * (odd0 - odd1)
 
 
 def open_uniform(words: Sequence[jax.Array], dtype: np.dtype) -> jax.Array:

@@ -33,16 +33,20 @@ def kept_part(slopes: jax.Array, kept: jax.Array, centred: bool) -> jax.Array:
     return jnp.where(kept, slopes - mean, 0)
 
 
-def average(design: Design, slopes: jax.Array, kept: jax.Array, *, refit: bool) -> Recovered:
+def average(
+    design: Design, slopes: jax.Array, kept: jax.Array, summed: Vector | None, *, refit: bool
+) -> Recovered:
     """The paper's estimator, from the directions that are `kept`.
 
     With `refit`, a design that determines the gradient makes up for the others by least squares.
+    `summed` is `design.combine(slopes)`, if that is known already.
     """
     request, d = design.request, float(max(design.request.layout.d, 1))
     slopes = kept_part(slopes, kept, request.centred)
     rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
     if design.relative_mse:
-        vector = design.combine(slopes * (request.N / rank))
+        scale = request.N / rank
+        vector = [scale * part for part in summed] if summed else design.combine(slopes * scale)
         relative_mse = (1 + design.relative_mse) * request.rank / rank - 1
     else:
         vector = design.combine(slopes)

@@ -93,6 +93,7 @@ def measurement(run: Run, guess: Any = None) -> Measurement:
     return recombine(
         run.probe.design,
         run.sample.slopes,
+        run.sample.summed if guess is None else None,
         run.sample.step,
         run.findings,
         None if guess is None else objective.call.as_rows("guess", guess, objective.output),

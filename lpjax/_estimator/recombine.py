@@ -1,6 +1,6 @@
 """From slopes back to a gradient for each output."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ class Measurement(NamedTuple):
 def recombine(
     design: Design,
     slopes: jax.Array,
+    summed: Vector | None,
     step: Vector,
     findings: Findings | None,
     guess: Vector | None,
@@ -57,7 +58,7 @@ def recombine(
     if findings is not None:
         defined &= ~findings.undefined
 
-    def one_output(slopes: jax.Array, guess: Vector | None, valid: jax.Array) -> tuple:
+    def one_output(slopes: jax.Array, summed: Any, guess: Vector | None, valid: jax.Array) -> tuple:
         finite = jnp.isfinite(slopes)
         needed = (
             1 + request.centred if drop else 0 if isinstance(design, SeparateAxes) else request.N
@@ -75,14 +76,14 @@ def recombine(
         elif sparsity is not None and design.relative_mse:
             recovered = sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
         else:
-            recovered = average(design, slopes, finite, refit=drop)
+            recovered = average(design, slopes, finite, summed, refit=drop)
         vector = (
             recovered.vector if guess is None else jax.tree.map(jnp.add, recovered.vector, guess)
         )
         rows = [nan_unless(valid, part) for part in jax.tree.map(jnp.divide, vector, divisors)]
         return rows, recovered.sampling_error, recovered.not_sparse
 
-    rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, guess, defined)
+    rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, summed, guess, defined)
     dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
     rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
     measured = Measurement(rows, sampling_error, not_sparse, dropped, rounded_away)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from lpjax._base import loops
 from lpjax._base.factored import Factored
-from lpjax._base.layout import Vector, looked_up
+from lpjax._base.layout import Vector, entry, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Lines, Objective, one_line
+from lpjax._evaluation.objective import Lines, Objective, Reduce, one_line
 from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
 from lpjax.directions._low_rank import OuterProducts
+from lpjax.directions._sampled import Independent
 
 
 @pytree
@@ -94,6 +96,9 @@ def sample_slopes(
         return Sample(step, rule, values, slopes, spent)
 
     reduce = functools.partial(_with_slopes, rule.weights, baseline)
+    is_dear = isinstance(design, Independent) and rule.tilt is None and active is None
+    if size := is_dear and objective.batch_size(request.N):
+        return _sample_and_sum(objective, design, rule, step, reduce, size)
     (values, slopes), spent = objective.along(lines, request.N, rule.nodes, wanted, reduce)
     if rule.tilt is not None:
         offset = _offset(step, rule.tilt, None)
@@ -102,6 +107,34 @@ def sample_slopes(
         slopes -= jnp.where(rule.tilted, along_tilt, 0)
         spent += more
     return Sample(step, rule, values, slopes, spent)
+
+
+def _sample_and_sum(
+    objective: Objective, design: Design, rule: Rule, step: Vector, reduce: Reduce, size: int
+) -> Sample:
+    """Adds up each batch of directions while it is at hand, since drawing it costs more than f."""
+    N = design.request.N
+
+    def add_batch(total: Vector, numbers: jax.Array) -> tuple[Vector, Any]:
+        rows = jax.vmap(design.row)(numbers)
+
+        def lines(i: jax.Array) -> Vector:
+            return [entry(row, i) * part for row, part in zip(rows, step, strict=True)]
+
+        (values, slopes), _ = objective.along(lines, size, rule.nodes, None, reduce)
+        weights = jnp.where(jnp.isfinite(slopes), slopes, 0).T / N
+        sums = (jnp.tensordot(weights, row, 1, precision="highest") for row in rows)
+        return list(map(jnp.add, total, sums)), (values, slopes)
+
+    batches, outputs = jnp.arange(N).reshape(-1, size), objective.output_size
+    zeros = [
+        jnp.zeros_like(index, design.request.dtype) for index in design.request.layout.indices()
+    ]
+    zeros = [jnp.broadcast_to(part, (outputs, *part.shape)) for part in zeros]
+    _, zeros = loops.settled(lambda total: add_batch(total, batches[0])[0], zeros)
+    summed, results = jax.lax.scan(add_batch, zeros, batches)
+    values, slopes = (array.reshape(N, *array.shape[2:]) for array in results)
+    return Sample(step, rule, values, slopes, jnp.int32(N * rule.nodes.size), summed)
 
 
 @jax.jit

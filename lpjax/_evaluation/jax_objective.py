@@ -140,6 +140,10 @@ class JaxObjective(Objective):
 
         return loops.map_chunks(batch, indices, size)
 
+    def batch_size(self, count: int) -> int | None:
+        size = self._batch_size or default_batch_size(count, self.call.layout.d)
+        return size if self._mesh is None and count % size == 0 and loops.is_staging() else None
+
     def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., jax.Array], int]:
         """(node, offset) → values; and the most entries in an array that one evaluation makes."""
         d = self.call.layout.d

@@ -83,6 +83,10 @@ class Objective(abc.ABC):
         `reduce` takes the values and numbers of some lines, before anything crosses devices.
         """
 
+    def batch_size(self, count: int) -> int | None:
+        """How many of `count` lines are evaluated at once, if they can as well be given in turn."""
+        return None
+
     @abc.abstractmethod
     def representable(self, step: Vector, stride: float) -> Vector:
         """`step`, rounded so that `stride * step` is a move that x can make, or to zero."""

@@ -27,6 +27,7 @@ class Sample(NamedTuple):
         values: As `Objective.along` gives them.
         slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
         spent: The evaluations so far, apart from `Objective.centre`.
+        summed: For each output, the mean of slope times direction, if it was formed on the way.
     """
 
     step: Vector
@@ -34,6 +35,7 @@ class Sample(NamedTuple):
     values: jax.Array
     slopes: jax.Array
     spent: jax.Array
+    summed: Vector | None = None
 
 
 class Findings(NamedTuple):
