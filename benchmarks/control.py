@@ -16,8 +16,8 @@ import lpjax
 from benchmarks import control_task as task
 from benchmarks.common import table
 
-POPULATION, CHUNK, CHUNKS, TARGET = 64, 5, 10, 0.5
-GRID = list(itertools.product((0.01, 0.03), (0.002, 0.006)))
+POPULATION, CHUNK, CHUNKS, TARGET = 64, 10, 10, -0.45
+GRID = list(itertools.product((0.03, 0.1), (0.005, 0.015)))
 
 # (step, rate) → a first state for the parameters, an update with a key, and the state's parameters.
 Method = Callable[[Any, Any], tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]]
@@ -85,7 +85,7 @@ def trainer(method: Method) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
 def row(name: str) -> list[Any]:
     train = trainer(METHODS[name])
     best = max(GRID, key=lambda pair: train(*pair, 100)[0].mean())
-    scores, seconds = np.moveaxis([train(*best, seed) for seed in range(5)], 1, 0)
+    scores, seconds = np.moveaxis([train(*best, seed) for seed in range(4)], 1, 0)
     reached = np.where(scores >= TARGET, seconds, np.inf).min(axis=1)
     shown = [f"{scores[:, n].mean():.2f} ± {scores[:, n].std():.2f}" for n in (1, 4, 9)]
     return [

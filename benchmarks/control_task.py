@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 STEPS, TICK, MAX_TORQUE = 64, 0.075, 3.0
-SPEED_COST = 0.02  # Without it, spinning is a local optimum.
+SPEED_COST = 0.04  # Without it, spinning is a local optimum.
 POLICY = nn.Sequential([nn.Dense(256), nn.tanh, nn.Dense(256), nn.tanh, nn.Dense(1)])
 
 

@@ -10,11 +10,14 @@ from lpjax._fronts.differentiable import differentiable
 from lpjax._fronts.estimate import Estimate, lp_estimate
 from lpjax._fronts.fallbacks import fallbacks
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
+from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estimate
+from lpjax._fronts.jvp import lp_jvp
 from lpjax._fronts.transform import LpState, lp_transform
 from lpjax._host.blackbox import blackbox
 
 __all__ = [
     "Estimate",
+    "HessianEstimate",
     "LpState",
     "Options",
     "Status",
@@ -27,7 +30,10 @@ __all__ = [
     "fallbacks",
     "lp_estimate",
     "lp_grad",
+    "lp_hessian",
+    "lp_hessian_estimate",
     "lp_jacobian",
+    "lp_jvp",
     "lp_transform",
     "lp_value_and_grad",
     "random",

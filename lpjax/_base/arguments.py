@@ -56,6 +56,8 @@ class Call:
         moving: The leaves of `tree` that are differentiated, by number.
         x: Those leaves as real arrays in their own precision; a complex leaf gives two.
         dtype: The precision of all arithmetic: that of x, and at least float32.
+        scalar: Whether f must return a scalar. With None it need not, but is expected to.
+        nested: Whether f is itself an estimator.
         in_numpy: Whether results may be NumPy arrays, which are far quicker to slice.
     """
 
@@ -67,9 +69,10 @@ class Call:
         slots: Slot | tuple[Slot, ...],
         *,
         has_aux: bool = False,
-        scalar: bool = True,
+        scalar: bool | None = True,
         selected: Sequence[bool] | None = None,
         in_numpy: bool = False,
+        nested: bool = False,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.arguments = by_slot(args, kwargs)
@@ -93,7 +96,7 @@ class Call:
         self.layout = Layout.of(self.x)
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
-        self.in_numpy = in_numpy
+        self.in_numpy, self.nested = in_numpy, nested
 
     def _as_array(self, number: int) -> Any:
         leaf = self.leaves[number]

@@ -151,6 +151,8 @@ def restored(x: Any, tree: Any, *, as_point: bool = False) -> Any:
 
 
 def _labelled(x: Any, array: Any, as_point: bool) -> Any:
+    if is_pandas(x) and is_pandas(array) and array.shape == x.shape * 2:  # A Hessian's rows.
+        return array.set_axis(x.index)
     if not isinstance(array, np.ndarray | jax.Array) or is_traced(array):
         return array
     if isinstance(x, np.ndarray):  # A subclass, such as a masked array.

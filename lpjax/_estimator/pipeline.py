@@ -37,33 +37,45 @@ class Run(NamedTuple):
 
     @property
     def result(self) -> tuple[Any, Any]:
-        """f(x) and its aux."""
-        _, output, aux = self.objective.centre
-        outside = self.objective.domain.violated  # Then f was evaluated at the nearest point.
-        if not loops.is_ruled_out(outside):
-            output = jax.tree.map(
-                lambda a: jnp.where(outside, jnp.nan, a) if is_inexact(a) else a, output
-            )
-        return output, aux
+        return result_of(self.objective)
 
 
-def plan(call: Call, settings: Settings, key: Any) -> tuple[Step, Prober]:
+def result_of(objective: Objective) -> tuple[Any, Any]:
+    """f(x) and its aux."""
+    _, output, aux = objective.centre
+    outside = objective.domain.violated  # Then f was evaluated at the nearest point.
+    if not loops.is_ruled_out(outside):
+        output = jax.tree.map(
+            lambda a: jnp.where(outside, jnp.nan, a) if is_inexact(a) else a, output
+        )
+    return output, aux
+
+
+def plan(call: Call, settings: Settings, key: Any) -> tuple[Settings, Step, Prober]:
     """Evaluates nothing, so that a missing key or a refused size is reported before f runs."""
     # In half precision the default step follows the scale of each leaf.
     if settings.ignores_leaves and not call.on_host and all(a.dtype.itemsize > 2 for a in call.x):
         call = packed(call)
     design = _draw(call, settings, key)
-    step = settings.step_for(design)
+    step = settings.step_for(design, call)
     objective = settings.objective(call, step)
-    return step, Prober(objective, design, settings.stencil, settings.sigma, settings.drop)
+    return (
+        settings,
+        step,
+        Prober(objective, design, settings.stencil, settings.sigma, settings.drop),
+    )
+
+
+def start(settings: Settings, step: Step, prober: Prober) -> Run:
+    return Run(settings, prober, *step.apply(prober))
 
 
 def probe(call: Call, settings: Settings, key: Any, *, with_value: bool = False) -> Run:
     """`with_value` evaluates f(x) first, so that the choice of step can use it too."""
-    step, prober = plan(call, settings, key)
+    settings, step, prober = plan(call, settings, key)
     if with_value:
         _ = prober.objective.centre
-    return Run(settings, prober, *step.apply(prober))
+    return start(settings, step, prober)
 
 
 def _draw(call: Call, settings: Settings, key: Any) -> Design:
@@ -122,6 +134,13 @@ def report_trouble(run: Run, measured: Measurement) -> None:
     if settings.drop:
         rest = f"of {run.probe.design.request.N} directions failed and were dropped"
         warn_if_any(measured.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
+    if settings.sparsity is not None:
+        rest = (
+            "not explained by `sparsity` entries, so the result is wrong. Raise `N` or `sparsity`."
+        )
+        warn_if_any(
+            jnp.sum(measured.not_sparse), lambda n: f"The slopes of {n} output(s) are {rest}"
+        )
     if measured.causes is not None:
         warn_if_any(measured.causes, functools.partial(verdict.explain, objective.call.names()))
 

@@ -20,6 +20,8 @@ MESSAGES = (
     "not smooth",
     "noisy",
     "uncertain",
+    "pattern incomplete",
+    "not positive definite",
 )
 
 
@@ -36,9 +38,11 @@ class Status:
     - `"incomplete"`: directions failed and were dropped.
     - `"all differences zero"`: f is flat or symmetric at this step, or too coarse to change.
     - `"not sparse"`: `sparsity` entries do not explain the slopes.
+    - `"pattern incomplete"`: f depends on an input where `pattern` says that it does not.
     - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
     - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.4%.
     - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
+    - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
     - `"ok"`: none of the above, so the error bar can be taken at its word.
 
     Attributes:

@@ -9,7 +9,7 @@ import numpy as np
 from lpjax._base import bits
 from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
-from lpjax._base.layout import Layout, Vector, any_true
+from lpjax._base.layout import Layout, Vector, any_true, flattened
 from lpjax._evaluation.bounds import sides
 
 
@@ -36,6 +36,12 @@ class Everywhere(NamedTuple):
 
     def where_fixed(self, value: float, vector: Vector) -> Vector:
         return vector
+
+    def restricted(self, units: Vector, groups: Vector, count: int) -> "Everywhere":
+        return self
+
+    def cramped(self, lengths: Vector) -> Vector:
+        return [jnp.zeros(part.shape, bool) for part in lengths]
 
 
 class Box(NamedTuple):
@@ -78,6 +84,32 @@ class Box(NamedTuple):
     def where_fixed(self, value: float, vector: Vector) -> Vector:
         """`vector`, with `value` at the coordinates that cannot move."""
         return jax.tree.map(lambda fixed, part: jnp.where(fixed, value, part), self.fixed, vector)
+
+    def cramped(self, lengths: Vector) -> Vector:
+        """Where a move by `lengths` is not possible both ways."""
+        return jax.tree.map(jnp.greater, lengths, self.near)
+
+    @jax.jit(static_argnums=3)
+    def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":
+        """The box of those t for which x + t[groups] · units is in this one."""
+        unit, inward, near, room = map(flattened, (units, self.inward, self.near, self.room))
+        group = flattened(
+            [jnp.broadcast_to(a, like.shape) for a, like in zip(groups, units, strict=True)]
+        )
+
+        def reach(sign: int) -> Vector:
+            free = jnp.where(sign * unit * inward > 0, room, near) / jnp.where(
+                unit == 0, 1, jnp.abs(unit)
+            )
+            ends = (
+                jnp.full(count, jnp.inf, unit.dtype)
+                .at[group]
+                .min(jnp.where(unit == 0, jnp.inf, free))
+            )
+            return [sign * ends]
+
+        box, _ = _box([jnp.zeros(count, unit.dtype)], reach(-1), reach(1), unit.dtype)
+        return box._replace(violated=self.violated)
 
 
 Domain = Everywhere | Box

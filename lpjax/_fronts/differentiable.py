@@ -146,6 +146,5 @@ def _as_floats(output: Any) -> Any:
 
 def _refuse_second_derivative(primals: Any, tangents: Any) -> NoReturn:
     raise TypeError(
-        "`differentiable` gives f a first derivative only. For a second, nest estimators: "
-        "`lp_jacobian(lp_grad(f))`."
+        "`differentiable` gives f a first derivative only. For a second, use `lp_hessian(f)`."
     )

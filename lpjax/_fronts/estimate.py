@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 
 from lpjax._base.arguments import Call
+from lpjax._base.layout import Vector
 from lpjax._base.pytrees import static
-from lpjax._estimator import pipeline
-from lpjax._estimator.assess import assess
+from lpjax._estimator import pipeline, restrict
+from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, settle
-from lpjax._estimator.status import Status
+from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._estimator.pipeline import Run
+from lpjax._estimator.probe import Prober
+from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation import limbs
 from lpjax._fronts.wrapper import front
 from lpjax._steps.noise import measure_noise
+from lpjax._steps.protocol import Step
 from lpjax.directions import Directions
 
 
@@ -25,14 +30,14 @@ class Estimate:
     """The result of `lp_estimate`. A pytree.
 
     Attributes:
-        grad: The gradient, as `lp_grad` gives it.
+        grad: The gradient or Jacobian, as `lp_jacobian` gives it.
         error: The likely size of each entry's error, from sampling, noise and truncation. It is
             a standard error, not a bound.
         h: The step of each coordinate, in the structure of x.
         evaluations: How many evaluations of f this took, counting those found in a cache.
         status: A `Status`.
         value: f(x).
-        noise: The estimated standard deviation of the noise in f, rounding included.
+        noise: The estimated standard deviation of the noise in each output, rounding included.
         dropped: How many directions `on_failure="drop"` left out.
         statuses: A `Status` for each input, in the structure of x. It names the inputs at fault.
         directions: The kind of directions used. To reuse a search at nearby points, write
@@ -56,6 +61,8 @@ def lp_estimate(
     f: Callable[..., Any],
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
+    *,
+    pattern: Any = None,
     **options: Unpack[Options],
 ) -> Callable[..., Any]:
     """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
@@ -66,33 +73,75 @@ def lp_estimate(
     2·L·N + 9 evaluations, and more if the step needs repair. With `has_aux`,
     the result is `(estimate, aux)`.
 
+    f may have any output that `lp_jacobian` takes, and `pattern` is as it is there. Under `jit`, a
+    blackbox whose output is no scalar needs its `output` declared.
+
     Example:
         >>> import jax.numpy as jnp, lpjax
         >>> estimate = lpjax.lp_estimate(jnp.sin, h=0.5)(0.0)
         >>> print(f"{estimate.grad:.2f} ± {estimate.error:.2f}, {estimate.status}")
         0.96 ± 0.04, ok
     """
-    settings = settle(options)
-    return front(f, argnums, has_aux, lambda *call: _estimate(settings, *call))
+    if pattern is not None:
+        restrict.refuse_directions(options, "`pattern` sets the directions")
+    settings, known = settle(options), None if pattern is None else Pattern(pattern)
+
+    def estimate(call: Call, key: Any, guess: Any) -> Any:
+        run, found = (
+            _with_pattern(settings, call, known) if known else _plain(settings, call, key, guess)
+        )
+        return (found, run.result[1]) if has_aux else found
+
+    return front(f, argnums, has_aux, estimate, scalar=False if known else None)
 
 
-def _estimate(settings: Settings, call: Call, key: Any, guess: Any) -> Any:
-    step, prober = pipeline.plan(call, settings, key)
-    objective, request, call = prober.objective, prober.design.request, prober.objective.call
+def _assessed(plan: tuple[Settings, Step, Prober], guess: Any) -> tuple[Run, Assessment, Estimate]:
+    """With the fields that do not depend on the structure of x."""
+    objective = plan[2].objective
     noise = measure_noise(objective)
-    run = pipeline.Run(settings, prober, *step.apply(prober))
+    run = pipeline.start(*plan)
     found = assess(run, noise, guess)
-    h = [part / jnp.asarray(settings.sigma, call.dtype) for part in run.sample.step]
-    estimate = Estimate(
-        grad=call.as_jacobian(found.measured.rows, objective.output),
-        error=call.as_jacobian(found.error, objective.output, conjugate=False),
-        h=call.filled(call.merged(h, jnp.minimum)),
-        evaluations=found.spent,
-        status=found.status,
-        value=run.result[0],
-        noise=limbs.unravel(found.noise, objective.output),
-        dropped=found.measured.dropped,
-        statuses=call.filled(map(Status, call.merged(found.statuses, jnp.maximum))),
-        directions=settings.directions_for(call, request),
+    noises = limbs.unravel(found.noise, objective.output)
+    fields = found.spent, found.status, run.result[0], noises, found.measured.dropped
+    return run, found, Estimate(None, None, None, *fields)
+
+
+def _per_input(call: Call, settings: Settings, step: Vector, codes: Vector) -> dict[str, Any]:
+    h = [jnp.abs(part) / jnp.asarray(settings.sigma, call.dtype) for part in step]
+    statuses = map(Status, call.merged(codes, jnp.maximum))
+    return {"h": call.filled(call.merged(h, jnp.minimum)), "statuses": call.filled(statuses)}
+
+
+def _plain(settings: Settings, call: Call, key: Any, guess: Any) -> tuple[Run, Estimate]:
+    run, found, estimate = _assessed(pipeline.plan(call, settings, key), guess)
+    call, output = run.objective.call, run.objective.output
+    return run, dataclasses.replace(
+        estimate,
+        grad=call.as_jacobian(found.measured.rows, output),
+        error=call.as_jacobian(found.error, output, conjugate=False),
+        directions=settings.directions_for(call, run.probe.design.request),
+        **_per_input(call, settings, run.sample.step, found.statuses),
     )
-    return (estimate, objective.centre.aux) if call.has_aux else estimate
+
+
+def _with_pattern(settings: Settings, call: Call, pattern: Pattern) -> tuple[Run, Estimate]:
+    compressed = Compressed(pattern, call, settings)
+    run, found, estimate = _assessed(compressed.plan(settings), None)
+    entries, errors = (
+        compressed.entries(found.measured.rows),
+        jnp.abs(compressed.entries(found.error)),
+    )
+    omits, spent = compressed.omits_entries(run, entries, errors)
+    belied, codes = first_that_holds({"pattern incomplete": omits}), found.statuses[0]
+    return run, dataclasses.replace(
+        estimate,
+        grad=compressed.jacobian(entries),
+        error=compressed.jacobian(errors),
+        evaluations=estimate.evaluations + spent,
+        status=Status(
+            jnp.where(omits & (found.status != "not smooth"), belied.code, found.status.code)
+        ),
+        **_per_input(
+            call, settings, compressed.moves(run), call.layout.split(codes[compressed.colours])
+        ),
+    )

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
-from lpjax._estimator import pipeline
+from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._fronts.wrapper import front
 
 
@@ -76,11 +77,19 @@ def lp_jacobian(
     f: Callable[..., Any],
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
+    *,
+    pattern: Any = None,
     **options: Unpack[Options],
 ) -> Callable[..., Any]:
     """Like `jax.jacobian`, for f with a pytree of real arrays as output.
 
-    All outputs share the same L·N evaluations. See `lp_grad` for the arguments.
+    All outputs share the same L·N evaluations. See `lp_grad` for the other arguments.
+
+    Args:
+        pattern: Where entries can be non-zero, with a row for each output and a column for each
+            input. Columns that share no row then move together, so c such groups cost L·c + 1
+            evaluations, and a numeric `h` is each input's move. A SciPy sparse pattern gives a
+            SciPy sparse result. A missing entry corrupts others: `lp_estimate` tests for that.
 
     Example:
         >>> import jax.numpy as jnp, lpjax
@@ -88,7 +97,20 @@ def lp_jacobian(
         [[4. 1.]
          [2. 5.]]
     """
-    return front(f, argnums, has_aux, _derivative(options), scalar=False)
+    if pattern is None:
+        return front(f, argnums, has_aux, _derivative(options), scalar=False)
+    restrict.refuse_directions(options, "`pattern` sets the directions")
+    settings, known = settle(options), Pattern(pattern)
+
+    def estimate(call: Call, key: Any, guess: Any) -> Any:
+        compressed = Compressed(known, call, settings)
+        run = pipeline.start(*compressed.plan(settings))
+        measured = pipeline.measurement(run)
+        pipeline.report_trouble(run, measured)
+        jacobian = compressed.jacobian(compressed.entries(measured.rows))
+        return (jacobian, run.result[1]) if has_aux else jacobian
+
+    return front(f, argnums, has_aux, estimate, scalar=False)
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Callable[[Call, Any, Any], Any]:

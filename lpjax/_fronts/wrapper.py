@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import types
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +13,10 @@ import numpy as np
 from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import Call, positions
 from lpjax._base.checks import is_traced
-from lpjax._host.blackbox import Blackbox
+from lpjax._host.blackbox import Blackbox, blackbox
+
+# The functions that `front` has made, and whether each ends in a blackbox.
+_ESTIMATORS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 def check_signature(f: Any, argnums: Any) -> None:
@@ -27,10 +32,12 @@ def front(
     has_aux: bool,
     estimate: Callable[[Call, Any, Any], Any],
     *,
-    scalar: bool = True,
+    scalar: bool | None = True,
+    selected: Sequence[bool] | None = None,
 ) -> Callable[..., Any]:
     """A function that is called like f and returns `estimate(call, key, guess)`."""
     check_signature(f, argnums)
+    nested, host = isinstance(f, types.FunctionType) and f in _ESTIMATORS, on_host(f)
 
     def estimator(*args: Any, key: Any = None, **kwargs: Any) -> Any:
         is_ours = "guess" in kwargs and not keys.is_open("guess", f, args)
@@ -38,17 +45,31 @@ def front(
         kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
 
-        def run(in_numpy: bool = False) -> Any:
-            call = Call(f, args, kwargs, slots, has_aux=has_aux, scalar=scalar, in_numpy=in_numpy)
-            return estimate(call, key, guess)
+        def run(f: Callable[..., Any], in_numpy: bool = False) -> Any:
+            options = {"has_aux": has_aux, "in_numpy": in_numpy, "nested": nested}
+            return estimate(
+                Call(f, args, kwargs, slots, scalar=scalar, selected=selected, **options),
+                key,
+                guess,
+            )
 
-        if isinstance(f, Blackbox):
+        if host is not None:
             x = jax.tree.map(args.__getitem__, slots)
             if needs_x64(x, (args, kwargs, key, guess)):
-                return f.in_double_precision(functools.partial(run, in_numpy=True))
-        return run()
+                return host.in_double_precision(functools.partial(run, host, in_numpy=True))
+        return run(f)
 
+    _ESTIMATORS[estimator] = host is not None
     return like(f, estimator)
+
+
+def on_host(f: Callable[..., Any]) -> Blackbox | None:
+    """f as a blackbox, if it is one or an estimator of one, whose float64 JAX would round."""
+    if isinstance(f, Blackbox):
+        return f
+    if not (isinstance(f, types.FunctionType) and _ESTIMATORS.get(f)):
+        return None
+    return blackbox(keys.nested()(f), progress=False)
 
 
 def needs_x64(x: Any, inputs: Any) -> bool:

@@ -106,7 +106,7 @@ class HostObjective(Objective):
 
         returned = [not isinstance(result, Exception) for result in results]
         if self.output is None and not any(returned):
-            if not self.call.scalar:  # With no result at all, not even NaN has a shape.
+            if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]
             self.admit(np.zeros(()))
         found = self._limbs(list(itertools.compress(results, returned))) if any(returned) else 0
@@ -172,7 +172,11 @@ class HostObjective(Objective):
 
     def _output(self, result: Any) -> Any:
         output = jax.tree.map(callback.unmasked, self.split_aux(result)[0])
-        if self.call.scalar and isinstance(output, np.ndarray | list) and np.size(output) == 1:
+        if (
+            self.call.scalar is not False
+            and isinstance(output, np.ndarray | list)
+            and np.size(output) == 1
+        ):
             output = np.reshape(output, ())
         # Checking is slow beside a cheap fn, and nearly every output is like the one before.
         leaves, treedef = jax.tree.flatten(output)
@@ -188,14 +192,17 @@ class HostObjective(Objective):
 
     def _declare_output(self, *, with_aux: bool) -> Any:
         """Fixes the output's shapes before fn has run, as tracing demands. Returns aux's."""
-        if self.call.scalar and not (with_aux and self.call.has_aux):
-            self.admit(np.zeros(()))
-            return None
         known = self._blackbox.output
         if known is None:
             known = self._blackbox.outputs_seen.get(self._signature)
+        is_scalar = self.call.scalar or (self.call.scalar is None and known is None)
+        if is_scalar and not (with_aux and self.call.has_aux):
+            self.admit(np.zeros(()))
+            return None
         output, aux = self.split_aux(self._trial() if known is None else known)
-        self.admit(np.zeros(()) if self.call.scalar else callback.shapes_of(output))
+        shapes = callback.shapes_of(output)
+        is_one = self.call.scalar is not False and getattr(shapes, "size", 0) == 1
+        self.admit(np.zeros(()) if is_one or self.call.scalar else shapes)
         return aux
 
     def _trial(self) -> Any:

@@ -109,7 +109,10 @@ def _signal(
     typical *= shrunk
     own = jnp.where(slopes == 0, typical, jnp.clip(typical, slopes, luck * slopes))
     row = jnp.maximum(typical, size[None] * standard.step * shrunk)
-    return jnp.maximum(own, jnp.minimum(row, jnp.max(slopes, axis=1, keepdims=True)))
+    # Among very many outputs, some are small in every respect.
+    crowd = min(slopes.shape[1] / 1000, 1) * jnp.mean(slopes, axis=1, keepdims=True)
+    floor = jnp.minimum(row, jnp.max(slopes, axis=1, keepdims=True))
+    return jnp.maximum(own, jnp.maximum(floor, crowd) if slopes.shape[1] > 30 else floor)
 
 
 def _has_few_digits(standard: Standard, change: jax.Array, rounding: jax.Array) -> jax.Array:

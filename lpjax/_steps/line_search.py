@@ -232,6 +232,8 @@ def _candidate(model: Model, search: Search, line: _Line, level: jax.Array) -> B
     # Where the derivative vanishes, it is enough to be right for a point next to x.
     nearby = jnp.minimum(2 * model.goal / length, 0.01)[:, None]
     nearby = jnp.where(line.higher > jnp.abs(line.value), nearby, 0)
+    # Nor does curvature matter that would not change the slope over a whole unit.
+    straight = model.goal / 10 * line.signal / length[:, None] * (formula.derivative - 1)
     return Best(
         step=fraction * length,
         length=length,
@@ -239,7 +241,9 @@ def _candidate(model: Model, search: Search, line: _Line, level: jax.Array) -> B
         value=line.value * per_length,
         bias=model.bias_gain * top * fraction[:, None] ** formula.order * per_length,
         scatter=scatter,
-        harmless=nearby * line.higher * per_length,
+        harmless=jnp.where(
+            line.flat[:, None], model.goal, nearby * line.higher * per_length + straight
+        ),
     )
 
 

@@ -152,14 +152,14 @@ def _run_numbers(run: int, units: Vector) -> Vector:
     return [(index // jnp.uint32(run)).astype(jnp.int32) for index in Layout.of(units).indices()]
 
 
-def _axis_steps(run: int, units: Vector, axes: Search) -> Vector:
+def _axis_steps(run: int, units: Vector, relative: jax.Array) -> Vector:
     pairs = zip(_run_numbers(run, units), units, strict=True)
-    return [looked_up(_relative_steps(axes), numbers) * jnp.abs(unit) for numbers, unit in pairs]
+    return [looked_up(relative, numbers) * jnp.abs(unit) for numbers, unit in pairs]
 
 
-def _relative_steps(search: Search) -> jax.Array:
+def _relative_steps(search: Search, longest: float = 1e-2) -> jax.Array:
     # Where f is flat a long step gains nothing, and could meet large mixed derivatives.
-    return jnp.where(search.best.flat, jnp.minimum(search.best.step, 1e-2), search.best.step)
+    return jnp.where(search.best.flat, jnp.minimum(search.best.step, longest), search.best.step)
 
 
 @pytree
@@ -180,7 +180,9 @@ class _Lines:
         alone = [jnp.where(n == i.astype(jnp.int32), length * unit, 0) for n, unit in pairs]
         if not self.joint:
             return alone
-        longest = self.domain.oriented([2 * s for s in _axis_steps(run, units, state.axes)], i + 1)
+        longest = self.domain.oriented(
+            [2 * s for s in _axis_steps(run, units, _relative_steps(state.axes))], i + 1
+        )
         return jax.tree.map(lambda a, b: jnp.where(state.joint, length * a, b), longest, alone)
 
 
@@ -189,7 +191,9 @@ def _findings(
     model: Model, run: int, joint: bool, units: Vector, state: _State, centre: jax.Array
 ) -> tuple[Vector, Findings]:
     search, k = state.axes, model.formula.derivative
-    best, relative, step = search.best, _relative_steps(search), _axis_steps(run, units, search)
+    longest = 1e-2 if k == 1 else model.first_length / 10
+    best, relative = search.best, _relative_steps(search, longest)
+    step = _axis_steps(run, units, relative)
     if joint:
         share = jnp.where(state.joint, 2 * jnp.min(state.search.best.step[:JOINT_LINES]), 1)
         step = [share * part for part in step]

@@ -1,0 +1,107 @@
+"""A Hessian's error and its inverse, from a second set of lines.
+
+Inverting magnifies the error of a Hessian whose inputs are nearly collinear. So the second lines
+follow its eigenvectors, stretched until f bends equally along each, and that matrix is inverted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lpjax._base.judging import judging
+from lpjax._estimator import curvature
+from lpjax._estimator.curvature import Curvature
+from lpjax._estimator.status import Status, first_that_holds
+from lpjax._evaluation import limbs
+from lpjax._steps import verdict
+
+_SHORTER = (5**0.5 - 1) / 2
+
+
+class Inverse(NamedTuple):
+    error: jax.Array
+    covariance: jax.Array
+    status: Status
+    spent: jax.Array
+
+
+def invert(found: Curvature) -> Inverse:
+    objective, hessian = found.objective, found.hessian[:, :, 0]
+    # Lines that mix coordinates could leave f's domain.
+    stretch = 0.0 if objective.domain.has_edges else objective.eps ** (-1 / 8) / 2
+    forward, backward = _whitening(stretch, hessian, found.step)
+    again = curvature.differences(objective, forward * found.step[None], found.turned)
+    noise = 2 * objective.eps * limbs.magnitude(objective.centre.values, hessian.dtype)
+    if found.findings is not None:
+        noise = jnp.maximum(noise, found.findings.error[:, 0] * found.findings.step**2)
+    parts = hessian, again.second[:, :, 0], forward, backward, found.step, noise, found.causes
+    error, covariance, status = _judge(*parts)
+    return Inverse(error, covariance, status, found.spent + again.spent)
+
+
+def _eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The scale that gives `matrix` a unit diagonal, and its eigenvalues and vectors at that."""
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    scale = jnp.where(scale > 0, scale, 1)
+    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(scale, scale))
+    return scale, values, vectors
+
+
+@judging(static=1)
+def _whitening(stretch: float, hessian: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows of the second basis in units of the steps, and the inverse of that matrix."""
+    eye = jnp.eye(len(step), dtype=step.dtype)
+    if not stretch:
+        return _SHORTER * eye, eye / _SHORTER
+    scale, values, vectors = _eigen(hessian * jnp.outer(step, step))
+    rows = vectors.T / scale[None]
+    lengths = (
+        _SHORTER * jnp.minimum(jnp.abs(values) ** -0.5, stretch) / jnp.linalg.norm(rows, axis=1)
+    )
+    # A matrix that has no inverse to speak of is measured along the axes again.
+    usable = values[0] > 0
+    forward, backward = lengths[:, None] * rows, scale[:, None] * vectors / lengths[None]
+    return jnp.where(usable, forward, _SHORTER * eye), jnp.where(usable, backward, eye / _SHORTER)
+
+
+@judging()
+def _judge(
+    hessian: jax.Array,
+    again: jax.Array,
+    forward: jax.Array,
+    backward: jax.Array,
+    step: jax.Array,
+    noise: jax.Array,
+    causes: jax.Array,
+) -> tuple[jax.Array, jax.Array, Status]:
+    """Works in units of the steps, in which `noise` is the error of each diagonal entry."""
+    with jax.default_matmul_precision("highest"):
+        areas, noise = jnp.outer(step, step), jnp.broadcast_to(noise, step.shape)
+        first = hessian * areas
+        miss = jnp.abs(first - backward @ again @ backward.T)
+        error = jnp.hypot(
+            (miss + miss.T) / 2 / (1 - _SHORTER**2), jnp.hypot(noise[:, None], noise[None])
+        )
+
+        scale, values, vectors = _eigen(again)
+        axes = (vectors / scale[:, None]).T
+        predicted = jnp.sum((axes @ forward @ first) * (axes @ forward), axis=1)
+        blur = jnp.max(noise) * jnp.sum(axes**2, axis=1) + len(step) * jnp.finfo(step.dtype).eps
+        definite = jnp.all((values > 4 * blur) & (jnp.abs(predicted - values) < values / 4))
+        root = (axes @ forward) * step[None] / jnp.sqrt(values)[:, None]
+        covariance = jnp.where(
+            definite & jnp.all(jnp.isfinite(first + again)), root.T @ root, jnp.nan
+        )
+
+    conditions = {
+        cause: jnp.any(causes == verdict.code(cause)) for cause in ("non-finite", "not smooth")
+    }
+    conditions["non-finite"] |= ~jnp.all(jnp.isfinite(again))
+    conditions |= {
+        "not positive definite": ~definite,
+        "noisy": jnp.any(causes == verdict.code("noisy")),
+    }
+    error = jnp.where(areas == 0, 0, jnp.nan_to_num(error, nan=jnp.inf) / jnp.abs(areas))
+    return error, (covariance + covariance.T) / 2, first_that_holds(conditions)

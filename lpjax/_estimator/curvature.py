@@ -1,0 +1,141 @@
+"""Second derivatives, from second differences along a basis and along the sums of its pairs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax._base.arguments import Call
+from lpjax._base.checks import nan_unless
+from lpjax._base.judging import judging
+from lpjax._base.layout import Layout, Vector, entry, flattened
+from lpjax._base.pytrees import pytree, static
+from lpjax._estimator import restrict
+from lpjax._estimator.options import Settings
+from lpjax._evaluation import limbs
+from lpjax._evaluation.domain import Domain
+from lpjax._evaluation.objective import Objective
+from lpjax._steps import fixed, searched, verdict
+from lpjax._steps.fixed import Fixed, Given
+from lpjax._steps.protocol import Findings, Formula
+
+_SECOND_DIFFERENCE = Formula((-1.0, 0.0, 1.0), (1.0, -2.0, 1.0), order=2, derivative=2)
+
+# Rows: the nodes beside 0, and their weights for the second and the first derivative.
+_CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
+_ONE_SIDED = np.array([[1, 2, 3], [-5, 4, -1], [3, -1.5, 1 / 3]])
+
+
+class Differences(NamedTuple):
+    """In units of the basis: `second` is (d, d, output), and `first` is (d, output)."""
+
+    second: jax.Array
+    first: jax.Array
+    spent: jax.Array
+
+
+class Curvature(NamedTuple):
+    """`step` is each coordinate's signed move, and `turned` says where it is made one way only."""
+
+    objective: Objective
+    step: jax.Array
+    turned: jax.Array
+    findings: Findings | None
+    hessian: jax.Array
+    gradient: jax.Array
+    causes: jax.Array
+    spent: jax.Array
+
+
+def measure(call: Call, settings: Settings) -> Curvature:
+    objective, lengths = restrict.objective_and_units(call, settings)
+    centre, findings, spent = objective.centre.values, None, jnp.int32(1)
+    if isinstance(settings.step, Fixed):
+        lengths = [objective.eps**0.25 * part for part in lengths]
+    elif not isinstance(settings.step, Given):
+        lengths, findings, cost = searched.search_axes(objective, _SECOND_DIFFERENCE, centre)
+        spent += cost
+    lengths = [jnp.asarray(settings.sigma, call.dtype) * part for part in lengths]
+    step, turned = _fitted(objective.domain, objective.representable(lengths, 1.0), call.x)
+    found = differences(objective, jnp.diag(step), turned)
+    hessian, gradient = _per_unit(found, step, objective.domain)
+    causes = _causes(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
+    return Curvature(
+        objective, step, turned, findings, hessian, gradient, causes, spent + found.spent
+    )
+
+
+@jax.jit
+def _fitted(domain: Domain, lengths: Vector, x: Vector) -> tuple[jax.Array, jax.Array]:
+    if domain.has_edges:  # A line that is one-sided for one coordinate is so for the other too.
+        lengths = [part / 3 for part in domain.oriented([3 * part for part in lengths])]
+    elif x[0].dtype == np.float64:  # A move that x makes exactly, or the slope would leak in.
+        pairs = zip(fixed.sizes(x, lengths[0].dtype), lengths, strict=True)
+        lengths = [lax.optimization_barrier(size + part) - size for size, part in pairs]
+    return flattened(lengths), flattened(domain.cramped(list(map(jnp.abs, lengths))))
+
+
+@pytree
+class _PairLines:
+    layout: Layout = static()
+    basis: jax.Array
+    first: Any
+    second: Any
+
+    @jax.jit
+    def __call__(self, i: jax.Array) -> Vector:
+        a, b = entry(self.first, i), entry(self.second, i)
+        return self.layout.split(entry(self.basis, a) + jnp.where(a == b, 0, entry(self.basis, b)))
+
+
+def differences(objective: Objective, basis: jax.Array, turned: jax.Array) -> Differences:
+    """d² + d evaluations, in one round, along the rows of `basis`."""
+    first, second = np.triu_indices(len(basis))
+    lines = _PairLines(objective.call.layout, basis, np.int32(first), np.int32(second))
+    rule: Any = _CENTRAL[None, :, :2].astype(basis.dtype)
+    active = None
+    if objective.domain.has_edges:
+        one_sided = (turned[first] | turned[second])[:, None, None]
+        rule = jnp.where(one_sided, *(a[None].astype(basis.dtype) for a in (_ONE_SIDED, _CENTRAL)))
+        active = rule[:, 0] != 0
+    values, spent = objective.along(lines, len(first), rule[:, 0], active)
+    bends, slopes = _combined(len(basis), rule, values, objective.centre.values)
+    return Differences(bends, slopes, spent)
+
+
+@jax.jit(static_argnums=0)
+def _combined(
+    d: int, rule: jax.Array, values: jax.Array, centre: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    changes = jnp.where(rule[:, 0, :, None] == 0, 0, limbs.minus(values, centre, rule.dtype))
+    bends, slopes = (jnp.sum(rule[:, row, :, None] * changes, axis=1) for row in (1, 2))
+    first, second = np.triu_indices(d)
+    line = np.zeros((d, d), np.int32)
+    line[first, second] = line[second, first] = np.arange(len(first))
+    own = bends[line.diagonal()]
+    # Each entry and its mirror image come from the same numbers, in the same order.
+    mixed = (bends - (own[first] + own[second])) / 2
+    return jnp.where((first == second)[:, None], bends, mixed)[line], slopes[line.diagonal()]
+
+
+@jax.jit
+def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.Array, jax.Array]:
+    """A coordinate that cannot move has zeros, and one whose step has rounded away has NaN."""
+    divisor = jnp.where(step == 0, jnp.nan, step)
+    if domain.has_edges:
+        divisor = flattened(domain.where_fixed(jnp.inf, Layout.of(domain.near).split(divisor)))  # type: ignore[union-attr]
+    areas = jnp.outer(divisor, divisor)[:, :, None]
+    inside = jnp.logical_not(domain.violated)
+    return nan_unless(inside, found.second / areas), nan_unless(
+        inside, found.first / divisor[:, None]
+    )
+
+
+@judging()
+def _causes(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> jax.Array:
+    failed = ~jnp.all(jnp.isfinite(hessian), axis=(1, 2))
+    diagonal = jnp.diagonal(hessian).T
+    causes = verdict.judge(findings, diagonal, units**2)[1] if findings else verdict.code("ok")
+    return jnp.where(failed, verdict.code("non-finite"), causes)

@@ -1,0 +1,164 @@
+"""`pattern=P`: columns that share no row are probed together, as Curtis, Powell and Reid do."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from lpjax._base.arguments import Call
+from lpjax._base.checks import is_traced
+from lpjax._base.layout import Vector, flattened
+from lpjax._estimator import pipeline, restrict
+from lpjax._estimator.options import Settings
+from lpjax._estimator.pipeline import Run
+from lpjax._estimator.probe import Prober
+from lpjax._steps import fixed
+from lpjax._steps.fixed import Given
+from lpjax._steps.protocol import Step
+
+
+class Pattern:
+    """Where a Jacobian can be non-zero. A zero that a sparse matrix stores counts."""
+
+    def __init__(self, pattern: Any) -> None:
+        if is_traced(pattern):
+            raise TypeError(
+                "`pattern` sets the number of evaluations, so it cannot be traced. Close over it."
+            )
+        self.sparse_type: Any = None
+        if scipy.sparse.issparse(pattern):
+            is_matrix = scipy.sparse.isspmatrix(pattern)
+            self.sparse_type = scipy.sparse.csr_matrix if is_matrix else scipy.sparse.csr_array
+        elif (pattern := np.asarray(pattern)).dtype.kind not in "biuf":
+            raise TypeError(
+                "`pattern` must be one array of booleans or numbers, or a SciPy sparse matrix."
+            )
+        self.given = pattern
+
+    def coloured(self, call: Call) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        d, shape = call.layout.d, self.given.shape
+        is_like_x = len(call.x) == 1 and shape[len(shape) - call.x[0].ndim :] == call.x[0].shape
+        if any(call.is_complex) or not (is_like_x or (len(shape) == 2 and shape[1] == d)):
+            raise ValueError(
+                f"`pattern` has shape {shape}, but needs a row for each output, and a column for "
+                f"each of the {d} inputs, which must be real."
+            )
+        return _coloured(self, d)
+
+
+@functools.lru_cache(4)
+def _coloured(pattern: Pattern, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The row and column of each entry; each column's colour, the first that is free; the rows."""
+    given = pattern.given
+    matrix = scipy.sparse.csc_array(
+        given if pattern.sparse_type else given.reshape(-1, d) != 0, copy=True
+    )
+    matrix.sum_duplicates()
+    taken, colours, rows = [0] * matrix.shape[0], [], matrix.indices.tolist()
+    for start, stop in itertools.pairwise(matrix.indptr.tolist()):
+        used = functools.reduce(int.__or__, (taken[row] for row in rows[start:stop]), 0)
+        free = ~used & (used + 1)
+        for row in rows[start:stop]:
+            taken[row] |= free
+        colours.append(free.bit_length() - 1)
+    columns = np.repeat(np.arange(d), np.diff(matrix.indptr))
+    return matrix.indices, columns, np.array(colours, np.int32), matrix.shape[0]
+
+
+class Compressed:
+    """One call's Jacobian, between a column for each colour and a column for each input."""
+
+    def __init__(self, pattern: Pattern, call: Call, settings: Settings) -> None:
+        self._rows, self._columns, self.colours, outputs = pattern.coloured(call)
+        self._call, self._shape, self.sparse_type = (
+            call,
+            (outputs, call.layout.d),
+            pattern.sparse_type,
+        )
+        self._objective, units = restrict.objective_and_units(call, settings)
+        if self.sparse_type and is_traced((self._objective.centre.values, units)):
+            raise TypeError(
+                "A SciPy sparse `pattern` gives a SciPy result, which JAX cannot trace. Call this "
+                "outside `jit` and `vmap`, or pass `pattern.toarray()`."
+            )
+        if len(self._objective.centre.values) != outputs:
+            raise ValueError(
+                f"`pattern` has {outputs} rows, but f has {self._objective.output_size} outputs. "
+                "Give it a row for each output, and a column for each input."
+            )
+        if not isinstance(settings.step, Given) and self._objective.eps < 1e-10:
+            units = _following_small_inputs(call.x, units)
+        domain = self._objective.domain
+        self.units = domain.oriented(units) if domain.has_edges else units
+
+    def plan(self, settings: Settings) -> tuple[Settings, Step, Prober]:
+        name, colours = self._call.names(), self.colours
+
+        def group(colour: int) -> str:
+            return f"the group of columns with {name(int(np.argmax(colours == colour)))}"
+
+        groups, count = self._call.layout.split(colours), int(colours.max(initial=0)) + 1
+        return restrict.plan(self._objective, settings, self.units, groups, count, group)
+
+    def entries(self, rows: Vector) -> jax.Array:
+        """The pattern's entries, from rows with a column for each colour."""
+        return _entries(rows[0], self.units, self._rows, self._columns, self.colours)
+
+    def jacobian(self, entries: jax.Array) -> Any:
+        if self.sparse_type:
+            return self.sparse_type((np.array(entries), (self._rows, self._columns)), self._shape)
+        dense = jnp.zeros(self._shape, entries.dtype).at[self._rows, self._columns].set(entries)
+        return self._call.as_jacobian(
+            jax.vmap(self._call.layout.split)(dense), self._objective.output
+        )
+
+    def moves(self, run: Run) -> Vector:
+        """How far each coordinate moved."""
+        lengths = run.sample.step[0][self.colours] * run.probe.design.stride
+        return self._call.layout.split(lengths * flattened(self.units))
+
+    def omits_entries(
+        self, run: Run, entries: jax.Array, errors: jax.Array
+    ) -> tuple[jax.Array, Any]:
+        """Whether a line with uneven moves belies the Jacobian; and the evaluations spent."""
+        call, moves = self._call, flattened(self.moves(run))
+        moves *= np.random.default_rng(0).uniform(0.3, 1, len(moves)).astype(call.dtype)
+        given = dataclasses.replace(run.settings, step=Given(1.0), sigma=1.0)
+        groups: list[Any] = [np.zeros((), np.int32)] * len(call.x)
+        line = pipeline.start(
+            *restrict.plan(self._objective, given, call.layout.split(moves), groups, 1, str)
+        )
+        total = jnp.zeros(self._shape[0], call.dtype).at[self._rows].add
+        terms, blur = entries * moves[self._columns], errors * jnp.abs(moves[self._columns])
+        size = jnp.abs(self._objective.centre.values[:, 0]).astype(call.dtype)
+        allowed = (
+            total(10 * blur + self._objective.eps**0.3 * jnp.abs(terms))
+            + 30 * self._objective.eps * size
+        )
+        miss = pipeline.measurement(line).rows[0][:, 0] - total(terms)
+        return jnp.any(jnp.abs(miss) > allowed), line.sample.spent
+
+
+@jax.jit
+def _following_small_inputs(x: Vector, units: Vector) -> Vector:
+    """A small x hints at a small scale; a group is checked as one, so only as far as is safe."""
+    luck = min(max(sum(part.size for part in x) / 100, 1), 100)
+    pairs = zip(fixed.sizes(x, units[0].dtype), units, strict=True)
+    return [
+        jnp.where(size > 0, jnp.clip(70 * luck * size, 1e-4, unit), unit) for size, unit in pairs
+    ]
+
+
+@jax.jit
+def _entries(
+    compressed: jax.Array, units: Vector, rows: Any, columns: Any, colours: Any
+) -> jax.Array:
+    unit = flattened(units)[columns]
+    return jnp.where(
+        unit == 0, 0, compressed[rows, colours[columns]] / jnp.where(unit == 0, 1, unit)
+    )

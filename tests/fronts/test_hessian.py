@@ -1,0 +1,123 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from scipy.optimize import rosen, rosen_hess
+from support import Logged, point, relative_error, wavy
+
+from lpjax import blackbox, lp_grad, lp_hessian, lp_hessian_estimate, lp_jacobian
+
+pytestmark = pytest.mark.filterwarnings("error:The derivative")
+
+X = np.array([0.5, 1.0, 2.0])
+
+
+def scaled_error(found, exact):
+    scale = np.sqrt(np.abs(np.diag(exact)))
+    return np.max(np.abs(found - exact) / np.outer(scale, scale))
+
+
+def test_mirrors_jax_for_trees_and_several_outputs(dtype):
+    def f(tree, s):
+        return {"v": jnp.sin(tree["a"]) * s**2, "w": wavy(tree["a"]) * jnp.exp(tree["b"])}, s
+
+    args = {"a": point(2), "b": 0.5}, 2.0
+    found, aux = jax.jit(lp_hessian(f, (0, 1), has_aux=True))(*args)
+    exact, _ = jax.hessian(f, (0, 1), has_aux=True)(*args)
+    describe = lambda tree: jax.tree.map(lambda a: (a.shape, a.dtype), tree)
+    assert describe(found) == describe(exact) and aux == 2
+    assert relative_error(found, exact) < (3e-3 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("unit", [[1, 1, 1], [1e-6, 1, 1e6]])
+@pytest.mark.parametrize("x", [X, np.array([0.0, 1, -1])])
+def test_each_entry_in_any_units(x, unit):
+    fn = Logged(lambda x: rosen(x / unit) + np.exp(np.sum(x / unit)))
+    found = lp_hessian(blackbox(fn))(x * unit)
+    assert scaled_error(found * np.outer(unit, unit), rosen_hess(x) + np.exp(x.sum())) < 1e-6
+    assert np.array_equal(found, found.T) and len(fn.points) <= 13 + 20 * 3
+
+
+def test_an_offset_noise_and_straight_axes():
+    found = jax.jit(jax.vmap(lp_hessian(lambda x: 1e4 + x @ x)))(jnp.array([[0.3, 0.7]]))
+    np.testing.assert_allclose(found[0], 2 * np.eye(2), atol=0.01)
+    rng = np.random.default_rng(0)
+    noisy = blackbox(lambda x: rosen(x) + 1e-6 * rng.normal())
+    assert scaled_error(lp_hessian(noisy)(X), rosen_hess(X)) < 1e-3
+    bilinear = lp_hessian(blackbox(lambda x: np.sin(x[0]) * x[1] + x[2]))(X * [1, 0, 1])
+    np.testing.assert_allclose(
+        bilinear, np.cos(0.5) * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]), atol=1e-6
+    )
+
+
+def test_bounds_and_a_given_step():
+    fn, low, high = Logged(rosen), np.array([0.5, 0, 2]), np.array([1, 1, 2])
+    exact = rosen_hess(X) * np.outer(low < high, low < high)
+    np.testing.assert_allclose(lp_hessian(blackbox(fn), bounds=(low, high))(X), exact, rtol=1e-5)
+    assert np.all((low <= fn.points) & (fn.points <= high))
+    fn.points.clear()
+    assert scaled_error(lp_hessian(blackbox(fn), h=1e-4)(X), rosen_hess(X)) < 1e-6
+    assert len(fn.points) == 13
+
+
+def test_a_kink_is_reported():
+    with pytest.warns(RuntimeWarning, match=r"x\[1\] is unreliable"):
+        lp_hessian(blackbox(lambda x: x @ x + abs(x[1] - 1)))(X)
+
+
+MODELS = {
+    "logit": (special.expit, lambda z, y: np.logaddexp(0, z) - y * z),
+    "probit": (special.ndtr, lambda z, y: -special.log_ndtr((2 * y - 1) * z)),
+    "poisson": (np.exp, lambda z, y: np.exp(z) - y * z),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_standard_errors_with_unscaled_covariates(name):
+    rng, (mean, loss) = np.random.default_rng(0), MODELS[name]
+    data = np.column_stack([np.ones(500), rng.uniform(2000, 2020, 500), rng.normal(5e4, 1e4, 500)])
+    b = pd.Series({"one": -101.0, "year": 0.05, "income": 1e-5})
+    z = data @ b
+    y = rng.poisson(mean(z)) if name == "poisson" else rng.random(500) < mean(z)
+    mills = stats.norm.pdf(z) / special.ndtr(signed := (2 * y - 1) * z)
+    weights = {"logit": mean(z) * mean(-z), "probit": mills * (mills + signed), "poisson": mean(z)}
+    exact, fn = data.T * weights[name] @ data, Logged(lambda b: loss(data @ b, y).sum())
+
+    found = lp_hessian_estimate(blackbox(fn))(b)
+    assert found.status == "ok" and found.evaluations == len(fn.points)
+    assert list(found.covariance.index) == list(found.covariance.columns) == list(b.index)
+    variances = np.diag(np.linalg.inv(exact))
+    np.testing.assert_allclose(np.diag(found.covariance) ** 0.5, variances**0.5, rtol=1e-4)
+    assert np.all(np.abs(found.hessian - exact) < 4 * found.error)
+    assert scaled_error(exact + found.error.to_numpy(), exact) < 1e-4
+    np.testing.assert_allclose(found.grad, lp_grad(blackbox(fn))(b), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: x[0] ** 2 - x[1] ** 2 + x[2] ** 2,
+        lambda x: np.exp(x[0] + x[1]) + x[2] ** 2,
+        lambda x: x[0] ** 2 + x[1] ** 2,
+        lambda x: (x[0] + x[1]) ** 2 + (x[0] - x[1] + 0.5) ** 4 + x[2] ** 2,
+    ],
+    ids=["saddle", "collinear", "unused", "quartic"],
+)
+def test_no_plausible_variances_without_a_minimum(fn):
+    found = lp_hessian_estimate(blackbox(fn))(X)
+    assert found.status == "not positive definite" and np.all(np.isnan(found.covariance))
+
+
+def test_nested_estimators_keep_float64():
+    unit = np.array([1e-4, 1, 1e3])
+    found = lp_jacobian(lp_grad(blackbox(lambda x: rosen(x / unit))))(X * unit)
+    assert found.dtype == np.float64
+    assert scaled_error(found * np.outer(unit, unit), rosen_hess(X)) < 1e-5
+
+
+@pytest.mark.parametrize("options", [{"N": 2}, {"L": 4}, {"p": 2}, {"on_failure": "drop"}])
+def test_options_that_do_not_apply_are_refused(options):
+    with pytest.raises(TypeError, match=f"`{next(iter(options))}` does not apply"):
+        lp_hessian(jnp.sum, **options)
