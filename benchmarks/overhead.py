@@ -28,5 +28,27 @@ def rows() -> Iterator[list[Any]]:
         yield [d, first, ours, theirs, ours / theirs]
 
 
+def borehole(x: np.ndarray) -> float:
+    radius, reach, upper, upper_head, lower, lower_head, length, conductivity = x
+    log_ratio = np.log(reach / radius)
+    resistance = 1 + 2 * length * upper / (log_ratio * radius**2 * conductivity) + upper / lower
+    return 2 * np.pi * upper * (upper_head - lower_head) / (log_ratio * resistance)
+
+
+def sensitivity_rows() -> Iterator[list[Any]]:
+    low = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
+    high = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
+    points = np.random.default_rng(0).uniform(low, high, (2000, 8))
+    entries = (
+        lambda: lpjax.sensitivity(lpjax.blackbox(borehole, progress=False), points),
+        lambda: [approx_derivative(borehole, x, method="3-point") for x in points],
+    )
+    laps = np.array([[timeit.timeit(entry, number=1) for entry in entries] for _ in range(6)])
+    ours, theirs = np.median(laps[1:], axis=0)
+    yield [laps[0, 0], ours, theirs, ours / theirs]
+
+
 if __name__ == "__main__":
     table("A cheap blackbox", ["d", "first call, s", "lpjax, ms", "SciPy, ms", "÷ SciPy"], rows())
+    header = ["first call, s", "lpjax, s", "SciPy, s", "÷ SciPy"]
+    table("Sensitivity of the borehole model at 2,000 points", header, sensitivity_rows())

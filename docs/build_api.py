@@ -1,4 +1,4 @@
-"""Writes api.md from the docstrings of everything public."""
+"""Writes api.md and the pages in api/ from the docstrings of everything public."""
 
 import inspect
 import re
@@ -11,7 +11,27 @@ from typing import Any
 
 import lpjax
 
-PAGE = Path(__file__).with_name("api.md")
+DOCS = Path(__file__).parent
+
+# Each page's title and names. A name in `lpjax.__all__` that none lists is an error.
+TOPICS = {
+    "gradients": (
+        "Gradients and Jacobians",
+        "lp_grad lp_value_and_grad lp_jacobian lp_jvp Options stencil Stencil",
+    ),
+    "estimates": (
+        "Error bars and Hessians",
+        "lp_estimate Estimate Status lp_hessian lp_hessian_estimate HessianEstimate",
+    ),
+    "training": ("Training", "lp_transform LpState differentiable fallbacks"),
+    "blackbox": ("Black boxes", "blackbox"),
+    "directions": ("Directions", "directions"),
+    "dependence": (
+        "Dependent inputs",
+        "dependent_grad scale_by_metric sensitivity Sensitivity dependence",
+    ),
+    "theory": ("Samplers and theory", "random theory"),
+}
 
 
 def signature(function: Any) -> str:
@@ -62,12 +82,23 @@ def chapter(module: ModuleType) -> Iterator[str]:
             yield from entry(f"{module.__name__}.{name}", value)
 
 
-def page() -> str:
-    modules = [lpjax, lpjax.directions, lpjax.dependence, lpjax.random, lpjax.theory]
-    contents = " · ".join(f"[{m.__name__}](#{m.__name__.replace('.', '')})" for m in modules)
-    header = ["# API reference", "Built from the docstrings by `make docs`.", contents]
-    return "\n\n".join(header + [part for module in modules for part in chapter(module)]) + "\n"
+def pages() -> dict[Path, str]:
+    listed = {name for _, names in TOPICS.values() for name in names.split()}
+    assert listed == set(lpjax.__all__), listed ^ set(lpjax.__all__)
+    found, rows = {}, []
+    for page, (title, names) in TOPICS.items():
+        parts = [f"# {title}"]
+        for name in names.split():
+            value = getattr(lpjax, name)
+            parts += chapter(value) if inspect.ismodule(value) else entry(f"lpjax.{name}", value)
+        found[DOCS / "api" / f"{page}.md"] = "\n\n".join(parts) + "\n"
+        rows.append(f"| [{title}](api/{page}.md) | `{'`, `'.join(names.split())}` |\n")
+    header = "# API reference\n\nBuilt from the docstrings by `make docs`.\n\n"
+    header += "| page | names |\n|---|---|\n"
+    return found | {DOCS / "api.md": header + "".join(rows)}
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, encoding="utf-8")

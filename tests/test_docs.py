@@ -46,5 +46,5 @@ def test_links_lead_somewhere():
 
 
 def test_api_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
-    assert page == PAGES[ROOT / "docs" / "api.md"], "Run `make docs`."
+    for path, text in runpy.run_path(str(ROOT / "docs" / "build_api.py"))["pages"]().items():
+        assert text == path.read_text("utf-8"), "Run `make docs`."

@@ -57,6 +57,7 @@ class Call:
         x: Those leaves as real arrays in their own precision; a complex leaf gives two.
         dtype: The precision of all arithmetic: that of x, and at least float32.
         scalar: Whether f must return a scalar. With None it need not, but is expected to.
+        like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
         in_numpy: Whether results may be NumPy arrays, which are far quicker to slice.
     """
@@ -73,6 +74,7 @@ class Call:
         selected: Sequence[bool] | None = None,
         in_numpy: bool = False,
         nested: bool = False,
+        like: Any = None,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.arguments = by_slot(args, kwargs)
@@ -83,6 +85,7 @@ class Call:
         # Integers count as numbers to differentiate, unless the caller has picked the leaves.
         converts = self.on_host and selected is None
         self.tree = containers.as_pytree(self._given) if converts else self._given
+        self._given = self._given if like is None else like
         self._has_containers = self.on_host and not (
             type(self._given) is np.ndarray and self._given.ndim
         )

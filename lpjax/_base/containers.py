@@ -150,6 +150,20 @@ def restored(x: Any, tree: Any, *, as_point: bool = False) -> Any:
     return jax.tree.unflatten(treedef, [restored(*pair, as_point=as_point) for pair in pairs])
 
 
+def labels(x: Any) -> tuple[Any, ...] | None:
+    """The name of each coordinate of a point, or of each column of a table, if they have names."""
+    if is_pandas(x):
+        axis = x.axes[-1]
+        return None if list(axis) == list(range(len(axis))) else tuple(axis)
+    paths = jax.tree.leaves_with_path(as_pytree(x))
+    if not paths or not all(path and not hasattr(path[0], "idx") for path, _ in paths):
+        return None
+    keys = [getattr(path[0], "key", getattr(path[0], "name", None)) for path, _ in paths]
+    return tuple(
+        key for key, (_, leaf) in zip(keys, paths, strict=True) for _ in range(np.size(leaf))
+    )
+
+
 def _labelled(x: Any, array: Any, as_point: bool) -> Any:
     if is_pandas(x) and is_pandas(array) and array.shape == x.shape * 2:  # A Hessian's rows.
         return array.set_axis(x.index)

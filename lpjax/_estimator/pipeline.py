@@ -78,6 +78,10 @@ def probe(call: Call, settings: Settings, key: Any, *, with_value: bool = False)
     return start(settings, step, prober)
 
 
+def is_random(call: Call, settings: Settings) -> bool:
+    return bool(_draw(call, settings, 0).relative_mse)
+
+
 def _draw(call: Call, settings: Settings, key: Any) -> Design:
     d, centred = call.layout.d, len(settings.stencil) == 1 and not settings.one_point
     request = Request(settings.N or max(d, 1) + centred, call.layout, call.dtype, centred)

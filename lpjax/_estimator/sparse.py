@@ -17,7 +17,7 @@ from lpjax.directions._structured import Hartley
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
 # The share of the gradient's squared norm that may lie outside the entries found.
-_MAX_UNEXPLAINED = 0.25
+_MAX_UNEXPLAINED = 0.08
 
 
 def check_supported(sparsity: int, request: Request) -> None:

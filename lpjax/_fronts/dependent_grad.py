@@ -1,5 +1,7 @@
 """Gradients under dependent inputs: the metric stage, on an estimator or in an optax chain."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lpjax._base import keys, loops
-from lpjax._base.arguments import positions
+from lpjax._base import containers, keys, loops
+from lpjax._base.arguments import HostFunction, positions
 from lpjax._base.checks import is_traced
+from lpjax._base.layout import root_sum_squares
+from lpjax._estimator.status import Status, first_that_holds
+from lpjax._evaluation.objective import coarsest_eps
+from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad
 from lpjax._fronts.wrapper import check_signature, like
 from lpjax.dependence._function import Functions, as_model
@@ -39,19 +45,21 @@ def dependent_grad(
         r: A model from `lpjax.dependence`; or a dependency function `r(j, x_j, z)` that returns x
             without coordinate j; or a list of functions `r_j(x_j, z)`. Here x is the
             differentiated arguments as one vector, in the order of `jax.flatten_util.ravel_pytree`.
+            A model with `names` is matched by name to a dict, a Series or a dataclass.
         argnums: Which positional arguments to differentiate. Together they form x.
         has_aux: Whether `f` returns a pair (value, aux).
         inverse: For a dependency function, `inverse(j, x)` returns z. None solves for z.
         domain: For a dependency function, the bounds (low, high) of z. None is unbounded.
         estimator: What gives ∇f, called as `estimator(f, argnums, has_aux, **options)`. With
             `jax.grad` the result is exact, and `key=` and `guess=` are ignored unless `f` takes
-            them.
+            them. With `lp_estimate` the result is an `Estimate` of G⁺∇f, with its error.
         **options: The estimator's options, such as `p`, `L`, `N` and `h`.
 
     Returns:
         A function with the arguments of the estimator's. It returns G⁺∇f with the structure and
         dtypes of the differentiated arguments, or (G⁺∇f, aux) if `has_aux`. Outside the support,
-        or if z is not found, it raises ValueError, or returns NaN when traced.
+        or if z is not found, it raises ValueError, or returns NaN when traced. It warns if G⁺ can
+        magnify the usual error of ∇f to over 3% of the result.
 
     Example:
         >>> import jax.numpy as jnp
@@ -80,20 +88,43 @@ def dependent_grad(
 
     def dependent_gradient(*args: Any, **kwargs: Any) -> Any:
         x = jax.tree.map(args.__getitem__, positions(argnums, len(args)))
-        model._check_size(_size(x))  # before f is evaluated, which may be expensive
+        point = containers.as_pytree(x) if isinstance(f, HostFunction) else x
+        model._check_size(_size(point))  # before f is evaluated, which may be expensive
+        matched = model._for(x)
         if estimator is jax.grad:
             for name in ("key", "guess"):  # so that estimators are interchangeable
                 if not keys.is_open(name, f, args):
                     kwargs.pop(name, None)
         result = gradient(*args, **kwargs)
-        g, aux = result if has_aux else (result, None)
-        if not _same_layout(x, g):
+        found, aux = result if has_aux else (result, None)
+        given = [found.grad, found.error] if isinstance(found, Estimate) else [found]
+        g, *errors = containers.as_pytree(given) if isinstance(f, HostFunction) else given
+        if not _same_layout(point, g):
             raise TypeError(
                 "`estimator` must return a gradient shaped like the differentiated arguments, as "
-                f"`lp_grad` and `jax.grad` do, but it returned {_shapes(g)} for {_shapes(x)}."
+                f"`lp_grad` and `jax.grad` do, but it returned {_shapes(g)} for {_shapes(point)}."
             )
-        on_host = _is_on_host(g) and not (is_traced((model, x)) or loops.is_staging())
-        g = (_apply_on_host if on_host else _apply_inverse_metric)(model, x, g)
+        is_estimated = estimator is lp_grad and not isinstance(f, HostFunction)
+        least = 1e-9 if estimator is lp_grad else 0.0
+        apply = functools.partial(
+            _apply_inverse_metric,
+            matched,
+            point,
+            g,
+            *errors,
+            least=least,
+            is_estimated=is_estimated,
+        )
+        on_host = _is_on_host(g) and not (is_traced((model, point)) or loops.is_staging())
+        results = _on_host(matched, apply, g) if on_host else apply()
+        g, *errors = (
+            containers.restored(x, a) if isinstance(f, HostFunction) else a for a in results
+        )
+        if isinstance(found, Estimate):
+            sizes = [root_sum_squares(_ravel(tree)) for tree in results]
+            rivals = first_that_holds({"uncertain": 3 * sizes[1] > sizes[0]})
+            status = Status(jnp.where(found.status == "ok", rivals.code, found.status.code))
+            g = dataclasses.replace(found, grad=g, error=errors[0], status=status)
         return (g, aux) if has_aux else g
 
     return like(f, dependent_gradient)
@@ -143,27 +174,51 @@ def scale_by_metric(
                 f"`updates` must be a gradient shaped like `params`, {_shapes(params)}, but it is "
                 f"{_shapes(updates)}. In a chain, put `scale_by_metric` after `lp_transform`."
             )
-        return _apply_inverse_metric(model, params, updates), state
+        return _apply_inverse_metric(model._for(params), params, updates)[0], state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _apply_inverse_metric(model: Model, x: Any, g: Any) -> Any:
+def _apply_inverse_metric(
+    model: Model,
+    x: Any,
+    g: Any,
+    error: Any = None,
+    *,
+    least: float = 0.0,
+    is_estimated: bool = False,
+) -> list[Any]:
+    """G⁺g, and its error if that of g is known. Else it warns if a usual error would spoil it."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(g)]
     if _size(leaves) == 0:
-        return g
-    flat = model.solve(_ravel(x), _ravel(leaves))
-    pieces = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    pieces = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(pieces, leaves, strict=True)]
-    return jax.tree.unflatten(jax.tree.structure(g), pieces)
+        return [g] if error is None else [g, error]
+    point = model._point(_ravel(x))
+    flat, eps = _ravel(leaves).astype(point.dtype), coarsest_eps(leaves)
+    if error is None:
+        results = [model._solve_within(point, flat, max(least, 4 * eps ** (2 / 3) * is_estimated))]
+    else:
+        errors = jnp.hypot(_ravel(error).astype(flat.dtype), eps * flat)
+        solved = model._call("_solve_each", point, jnp.concatenate([flat[None], jnp.diag(errors)]))
+        results = [
+            solved[0],
+            jnp.nan_to_num(jax.vmap(root_sum_squares, 1)(solved[1:]), nan=jnp.inf, posinf=jnp.inf),
+        ]
+
+    def like_g(flat: jax.Array) -> Any:
+        pieces = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        pieces = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(pieces, leaves, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(g), pieces)
+
+    return list(map(like_g, results))
 
 
-def _apply_on_host(model: Model, x: Any, g: Any) -> Any:
-    """The same for the NumPy gradient of a host function, which may be float64 with x64 off."""
+def _on_host(model: Model, apply: Callable[[], list[Any]], g: Any) -> list[Any]:
+    """For the NumPy gradient of a host function, which may be float64 with x64 off."""
     # A user's function may hold float32 constants, so it runs in the precision it was written for.
     with jax.enable_x64(jax.enable_x64.value or not model._has_user_code):
-        result = _apply_inverse_metric(model, x, g)
-        return jax.tree.map(lambda new, old: np.array(new, old.dtype), result, g)
+        return [
+            jax.tree.map(lambda new, old: np.array(new, old.dtype), tree, g) for tree in apply()
+        ]
 
 
 def _is_on_host(g: Any) -> bool:

@@ -85,6 +85,8 @@ def blackbox(
 class Blackbox(HostFunction):
     """The result of `blackbox`. Calling it evaluates fn at one point."""
 
+    _bar: Any = None
+
     def __init__(
         self,
         fn: Callable[..., Any],
@@ -127,6 +129,14 @@ class Blackbox(HostFunction):
             return callback.shapes_of(seen if self.output is None else self.output)
 
         return callback.on_host(evaluate, (args, kwargs), shapes)
+
+    @contextlib.contextmanager
+    def with_one_bar(self) -> Iterator["Blackbox"]:
+        """This blackbox, with one progress bar for all its rounds of evaluations."""
+        with console.growing_bar() as bar:
+            twin = object.__new__(Blackbox)
+            vars(twin).update(vars(self), _bar=bar)
+            yield twin
 
     def in_double_precision(self, run: Callable[[], Any]) -> Any:
         """Calls `run` with x64 on, except inside fn, and hands 64-bit results back in NumPy."""
@@ -187,7 +197,7 @@ class Blackbox(HostFunction):
             advance(len(task.numbers))
 
         with (
-            console.progress_bar(self.progress, len(missing), label) as advance,
+            (self._bar or console.progress_bar)(self.progress, len(missing), label) as advance,
             console.interrupts() as check,
             session.running() if session and missing else contextlib.nullcontext(),
             jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),

@@ -11,6 +11,7 @@ import numpy as np
 
 from lpjax._base import containers, loops
 from lpjax._base.checks import is_traced, is_typed_key, worst_of_batch
+from lpjax._base.words import packed, unpacked
 from lpjax._host.copies import protected
 
 
@@ -44,7 +45,7 @@ def on_host(fn: Callable[[list[Any]], list[Any]], operands: Any, shapes: Callabl
 
     def callback(words: list[Any], nonce: Any) -> Any:
         batch = np.broadcast_shapes(nonce.shape, *(a.shape[: nonce.ndim] for a in words))
-        arrays = [_unpacked(np.array(a), like) for a, like in zip(words, sent, strict=True)]
+        arrays = [unpacked(np.array(a), like) for a, like in zip(words, sent, strict=True)]
         arrays = [np.broadcast_to(a, batch + a.shape[len(batch) :]) for a in arrays]
 
         def member(index: tuple[int, ...]) -> Any:
@@ -56,33 +57,20 @@ def on_host(fn: Callable[[list[Any]], list[Any]], operands: Any, shapes: Callabl
         results = [_conformed(r, expected) for r in fn(list(map(member, np.ndindex(batch))))]
 
         def stacked(like: Any, *entries: np.ndarray) -> np.ndarray:
-            return _packed(np.array(entries, like.dtype).reshape(batch + like.shape))
+            return packed(np.array(entries, like.dtype).reshape(batch + like.shape))
 
         return jax.tree.map(stacked, expected, *results)
 
-    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, _packed), expected)
+    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, packed), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
-    words = jax.tree.map(_packed, _underivable(traced))
+    words = jax.tree.map(packed, _underivable(traced))
     words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
     # An effect that depends on the result keeps fn running even if the result goes unused.
     marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
     jax.debug.callback(lambda *_: None, *map(worst_of_batch, marks))
-    return jax.tree.map(_unpacked, words, expected)
-
-
-def _is_wide(array: Any) -> bool:
-    return array.dtype in (np.float64, np.complex128, np.int64, np.uint64)
-
-
-def _packed(array: Any) -> Any:
-    """64-bit numbers as words: the callback's thread may have x64 off, and would round them."""
-    return array[..., None].view(np.uint32) if _is_wide(array) else array
-
-
-def _unpacked(words: Any, like: jax.ShapeDtypeStruct) -> Any:
-    return words.view(like.dtype)[..., 0] if _is_wide(like) else words
+    return jax.tree.map(unpacked, words, expected)
 
 
 @jax.custom_jvp

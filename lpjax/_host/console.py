@@ -53,6 +53,22 @@ def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable
         yield bar.update
 
 
+@contextlib.contextmanager
+def growing_bar() -> Iterator[Callable[..., Any]]:
+    """Yields a stand-in for `progress_bar` that opens one bar, and then adds to its total."""
+    with contextlib.ExitStack() as stack:
+        opened: list[Any] = []
+
+        def extended(show: bool | None, total: int, label: str) -> Any:
+            if not opened and total:
+                opened.append(stack.enter_context(progress_bar(show, total, label)))
+            elif opened and (bar := getattr(opened[0], "__self__", None)) is not None:
+                bar.total += total
+            return contextlib.nullcontext(opened[0] if opened else None)
+
+        yield extended
+
+
 def load_tqdm() -> Any:
     try:
         with warnings.catch_warnings():

@@ -8,6 +8,7 @@ from lpjax.dependence._blocks import blocks, independent
 from lpjax.dependence._copulas import clayton, gaussian_copula
 from lpjax.dependence._dirichlet import dirichlet
 from lpjax.dependence._elliptical import gaussian, student_t
+from lpjax.dependence._fit import fit
 from lpjax.dependence._function import from_function
 from lpjax.dependence._marginals import Marginal, marginal
 from lpjax.dependence._model import Model
@@ -18,6 +19,7 @@ __all__ = [
     "blocks",
     "clayton",
     "dirichlet",
+    "fit",
     "from_function",
     "gaussian",
     "gaussian_copula",

@@ -12,7 +12,8 @@ import numpy as np
 from lpjax._base.checks import is_traced
 from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._function import as_model, is_function_list
-from lpjax.dependence._model import Checks, Model
+from lpjax.dependence._model import Checks, Model, lacks
+from lpjax.dependence._named import named, of_blocks
 from lpjax.dependence._parameters import count
 from lpjax.dependence._stack import Stack, stack
 
@@ -88,7 +89,7 @@ def blocks(*parts: Any, dim: int | None = None) -> Model:
     model = Blocks(stack(models, indices), size, int(used[-1]) + 1)
     if size is not None:
         model._check_size(size)
-    return model
+    return named(model, of_blocks(models, indices))
 
 
 @pytree
@@ -98,6 +99,13 @@ class Independent(Model):
     @property
     def dim(self) -> int | None:
         return self.size
+
+    @property
+    def _magnification(self) -> float:
+        return 1.0
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        raise _lacks_marginals()
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         return jnp.eye(x.size, dtype=x.dtype), {}
@@ -141,6 +149,29 @@ class Blocks(Model):
             g = g.at[rows].set(result, unique_indices=True)
         return g, checks
 
+    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = Model._poincare(self, x)
+        for group in self.stacks:
+            parts = group.map(lambda model, x: model._poincare(x), x)
+            found = jax.tree.map(lambda a, part, at=group.indices: a.at[at].set(part), found, parts)
+        return found
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        d = d or self.min_size
+        if sum(group.indices.size for group in self.stacks) < d:
+            raise _lacks_marginals()
+
+        def draws(group: Stack, key: jax.Array) -> jax.Array:
+            count, size = group.indices.shape
+            each = jax.vmap(
+                lambda m, key: m._sample(key, n, size), (None if group.shared else 0, 0), 1
+            )
+            return each(group.items, jax.random.split(key, count)).reshape(n, -1)
+
+        columns = list(map(draws, self.stacks, jax.random.split(key, len(self.stacks))))
+        order = jnp.argsort(jnp.concatenate([group.indices.ravel() for group in self.stacks]))
+        return jnp.concatenate(columns, axis=1)[:, order]
+
     def _map(self, fn: Callable[..., Any], x: jax.Array, *rest: jax.Array) -> tuple[Any, Checks]:
         """Each stack's indices and results, and all checks in the coordinates of `x`."""
 
@@ -159,6 +190,10 @@ class Blocks(Model):
                 flags = checks.get(message, jnp.ones(x.shape, bool))
                 checks[message] = flags.at[group.indices].set(ok, unique_indices=True)
         return results, checks
+
+
+def _lacks_marginals() -> ValueError:
+    return lacks("the laws of its independent variables", "Use `gaussian_copula(np.eye(d), laws)`")
 
 
 def _entries(parts: tuple[Any, ...]) -> list[Any]:

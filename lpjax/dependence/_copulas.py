@@ -1,5 +1,6 @@
 """Copulas: a dependence structure joined to any marginals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,7 +17,8 @@ from lpjax.dependence._linalg import (
     with_unit_diagonal,
 )
 from lpjax.dependence._marginals import Marginals, as_marginals, stated_count
-from lpjax.dependence._model import Checks, Model
+from lpjax.dependence._model import Checks, Model, lacks
+from lpjax.dependence._named import in_order, labelled_matrix, named
 from lpjax.dependence._parameters import Parameter, count, require, scalar
 
 
@@ -27,10 +29,10 @@ def gaussian_copula(corr: Any, marginals: Any) -> Model:
     costs O(d²), or O(d³) if R is singular.
 
     Args:
-        corr: The d × d correlation matrix R of the scores.
-        marginals: A list of d laws, or one law for all variables. A law is a module of
-            `jax.scipy.stats`, `marginal(module, *parameters)`, or a (cdf, pdf) or (cdf, pdf, sf)
-            tuple. See `marginal`.
+        corr: The d × d correlation matrix R of the scores. The labels of a DataFrame name the
+            variables.
+        marginals: A list of d laws, a dict of them by name, or one law for all variables. A law is
+            anything that `marginal` takes or returns, such as `scipy.stats.lognorm(0.5)`.
 
     Example:
         >>> import numpy as np
@@ -46,8 +48,10 @@ def gaussian_copula(corr: Any, marginals: Any) -> Model:
         M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
         variables", section 2.2.
     """
-    factored = correlation(corr, "corr")
-    return GaussianCopula(factored, as_marginals(marginals, len(factored.matrix)))
+    corr, names = labelled_matrix(corr, "corr")
+    names = names or (tuple(marginals) if isinstance(marginals, Mapping) else None)
+    factored, laws = correlation(corr, "corr"), in_order(marginals, names, "marginals")
+    return named(GaussianCopula(factored, as_marginals(laws, len(factored.matrix))), names)
 
 
 def clayton(theta: Any, marginals: Any = None, *, dim: int | None = None) -> Model:
@@ -78,9 +82,10 @@ def clayton(theta: Any, marginals: Any = None, *, dim: int | None = None) -> Mod
         (theta > -1) & (theta < jnp.inf),
         lambda: f"`theta` must be finite and greater than −1/(d − 1), but it is {theta}.",
     )
-    marginals = stats.uniform if marginals is None else marginals
+    names = tuple(marginals) if isinstance(marginals, Mapping) else None
+    marginals = stats.uniform if marginals is None else in_order(marginals, names, "marginals")
     size = count(dim, "dim") or stated_count(marginals)
-    return Clayton(theta, as_marginals(marginals, size), size)
+    return named(Clayton(theta, as_marginals(marginals, size), size), names)
 
 
 @pytree
@@ -96,14 +101,25 @@ class GaussianCopula(Model):
     def _has_user_code(self) -> bool:
         return self.marginals.has_user_code
 
-    def _scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+    def _log_scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         at, checks = self.marginals.locate(x)
         # The smaller tail keeps its relative accuracy; the larger one rounds to 1.
         lower = at.below < at.above
         depth = special.ndtri(jnp.where(lower, at.below, at.above))
         scores = jnp.where(lower, depth, -depth)
-        scale = _centred_exp(-(scores**2) / 2 - at.log_density)
-        return scale, checks | self.correlation.check_span(scores)
+        return stats.norm.logpdf(scores) - at.log_density, checks | self.correlation.check_span(
+            scores
+        )
+
+    def _scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+        log_scale, checks = self._log_scale(x)
+        return _centred_exp(log_scale), checks
+
+    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.exp(self._log_scale(x)[0]), self.correlation.precisions
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        return self.marginals.quantiles(self.correlation.scores(key, n))
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         scale, checks = self._scale(x)
@@ -138,6 +154,20 @@ class Clayton(Model):
     @property
     def _has_user_code(self) -> bool:
         return self.marginals.has_user_code
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        """Each variable given those before it, which serves θ of either sign."""
+        if d is None:
+            raise lacks("the number of variables", "Build it with `clayton(theta, dim=d)`")
+        theta = jnp.where(self.theta == 0, 1e-12, self.theta)
+        draws = jax.random.exponential(key, (n, d), theta.dtype) + jnp.finfo(theta.dtype).eps
+        growth = theta * draws / (1 + theta * jnp.arange(d, dtype=theta.dtype)[None])
+        t = jnp.exp(jnp.cumsum(growth, axis=1) - growth) * jnp.expm1(growth)
+        log_u = -jnp.log1p(t) / theta
+        scores = jnp.where(
+            log_u < -1, special.ndtri(jnp.exp(log_u)), -special.ndtri(-jnp.expm1(log_u))
+        )
+        return self.marginals.quantiles(scores)
 
     def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
         """log u^θ and the diagonal of S."""

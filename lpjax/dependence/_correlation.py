@@ -36,10 +36,24 @@ class Correlation:
             <= _SUBSPACE_TOLERANCE * (1 + jnp.abs(scores).max())
         }
 
+    def scores(self, key: jax.Array, n: int) -> jax.Array:
+        return normal_scores(key, n, self.matrix)
+
+    @property
+    def precisions(self) -> jax.Array:
+        return jnp.where(self.rank == len(self.matrix), jnp.diag(self.inverse), jnp.nan)
+
     def branch(self, regular: Callable[[], jax.Array], singular: Callable[[], jax.Array]) -> Any:
         if self.null_projector is None:
             return regular()
         return jax.lax.cond(self.rank == len(self.matrix), regular, singular)
+
+
+def normal_scores(key: jax.Array, n: int, matrix: jax.Array) -> jax.Array:
+    """n draws with this correlation, which may be singular."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    roots = jnp.sqrt(jnp.where(values > rank_cutoff(values.dtype) * values[-1], values, 0))
+    return jax.random.normal(key, (n, len(matrix)), matrix.dtype) @ (roots[:, None] * vectors.T)
 
 
 def correlation(value: Any, name: str) -> Correlation:

@@ -1,5 +1,7 @@
 """Proportions: Dirichlet variables, free or on the simplex."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -11,14 +13,16 @@ from lpjax.dependence._linalg import (
     sum_of_others,
     with_unit_diagonal,
 )
-from lpjax.dependence._model import Checks, Model
-from lpjax.dependence._parameters import count
+from lpjax.dependence._model import Checks, Model, lacks
+from lpjax.dependence._parameters import Parameter, count, real_array, require, widen
 
 # How far from one the sum may be when the caller states that the point is on the simplex.
 _SIMPLEX_TOLERANCE = 1e-4
 
 
-def dirichlet(*, simplex: bool | None = None, dim: int | None = None) -> Model:
+def dirichlet(
+    *, simplex: bool | None = None, dim: int | None = None, concentration: Any = None
+) -> Model:
     """Dirichlet variables: J[i, j] = −xᵢ / (1 − xⱼ) for i ≠ j, whatever the concentrations.
 
     When one share grows, the others shrink in proportion. The point holds either every share
@@ -30,6 +34,8 @@ def dirichlet(*, simplex: bool | None = None, dim: int | None = None) -> Model:
             its sum is within 2e-6 of one in float32, or 1e-12 in float64, where a sum between the
             two is an error. True allows 1e-4, for data that have been rounded.
         dim: The number of variables. None takes it from the point.
+        concentration: One positive number for each share, the one left out last. Only `sample`
+            needs them; its draws are on the simplex unless `simplex=False`.
 
     Example:
         >>> from lpjax import dependence
@@ -43,7 +49,16 @@ def dirichlet(*, simplex: bool | None = None, dim: int | None = None) -> Model:
     """
     if simplex is not None and not isinstance(simplex, bool):
         raise TypeError(f"`simplex` must be True, False or None, but it is {simplex!r}.")
-    return Dirichlet(simplex, count(dim, "dim"))
+    if concentration is None:
+        return Dirichlet(simplex, count(dim, "dim"))
+    alpha = widen(real_array(concentration, "concentration"))
+    alpha = require(
+        alpha, (alpha > 0) & (alpha.ndim == 1), lambda: "`concentration` must be a positive vector."
+    )
+    model = Dirichlet(simplex, len(alpha) - (simplex is False), alpha)
+    if dim is not None:
+        model._check_size(dim)
+    return model
 
 
 @pytree
@@ -52,10 +67,16 @@ class Dirichlet(Model):
 
     simplex: bool | None = static()
     size: int | None = static()
+    concentration: Parameter = None
 
     @property
     def dim(self) -> int | None:
         return self.size
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        if (alpha := self.concentration) is None:
+            raise lacks("the concentrations", "Build it with `dirichlet(concentration=...)`")
+        return jax.random.dirichlet(key, alpha, (n,), alpha.dtype)[:, :d]
 
     def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, Checks]:
         """Whether x is on the simplex, the share left over, and 1 − x."""

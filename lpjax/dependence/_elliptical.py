@@ -1,5 +1,7 @@
 """Gaussian and Student t variables."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -8,19 +10,22 @@ import numpy as np
 
 from lpjax._base.checks import is_traced
 from lpjax._base.pytrees import pytree
-from lpjax.dependence._correlation import Correlation, factor, standardize
+from lpjax.dependence._correlation import Correlation, factor, normal_scores, standardize
 from lpjax.dependence._linalg import pseudo_inverse, rescale, solve_metric, split, split_product
-from lpjax.dependence._model import Checks, Model
+from lpjax.dependence._model import Checks, Model, lacks
+from lpjax.dependence._named import in_order, labelled_matrix, named
 from lpjax.dependence._parameters import Parameter, real_array, require, scalar, widen
 
 
-def gaussian(cov: Any) -> Model:
+def gaussian(cov: Any, mean: Any = None) -> Model:
     """Jointly Gaussian variables: J[i, j] = Σᵢⱼ / Σⱼⱼ, whatever the mean and the point.
 
     J is inverted here, once, in float64 unless `cov` is traced. Each later solve costs O(d²).
 
     Args:
         cov: The d × d covariance Σ: symmetric, positive semi-definite, with a positive diagonal.
+            The labels of a DataFrame name the variables.
+        mean: A vector, or one scalar for all variables. Only `sample` needs it.
 
     Example:
         >>> from lpjax import dependence
@@ -31,6 +36,7 @@ def gaussian(cov: Any) -> Model:
         M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
         variables", section 2.2.
     """
+    cov, names = labelled_matrix(cov, "cov")
     std, correlation, rank = standardize(cov, "cov")
     matrix = rescale(correlation, std)
     inverse = pseudo_inverse(matrix, std, rank)
@@ -38,7 +44,8 @@ def gaussian(cov: Any) -> Model:
         # G⁺ amplifies rounding by the square of that number. With equal correlations of 0.99 and
         # g = (1, …, 1), plain float32 products would leave no correct digit.
         inverse = split(inverse)
-    return Gaussian(matrix, inverse)
+    centre = None if mean is None else _centre(mean, names, std, "cov")
+    return named(Gaussian(matrix, inverse, std, centre), names)
 
 
 def student_t(df: Any, mean: Any, scale: Any) -> Model:
@@ -66,25 +73,53 @@ def student_t(df: Any, mean: Any, scale: Any) -> Model:
     """
     df = scalar(df, "df")
     df = require(df, df > 0, lambda: f"`df` must be positive, but it is {df}.")
+    scale, names = labelled_matrix(scale, "scale")
     std, correlation, rank = standardize(scale, "scale")
-    mean = widen(real_array(mean, "mean"))
+    return named(
+        StudentT(df, _centre(mean, names, std, "scale"), std, factor(correlation, rank, "scale")),
+        names,
+    )
+
+
+def _centre(mean: Any, names: Any, std: Parameter, matrix: str) -> Parameter:
+    mean = widen(real_array(in_order(mean, names, "mean"), "mean"))
     if mean.shape not in ((), std.shape):
         raise ValueError(
-            f"`mean` must be a scalar or have shape {std.shape} to match `scale`, but it has "
+            f"`mean` must be a scalar or have shape {std.shape} to match `{matrix}`, but it has "
             f"shape {mean.shape}."
         )
-    mean = require(mean, abs(mean) < jnp.inf, lambda: f"`mean` must be finite, but it is {mean}.")
-    return StudentT(df, mean, std, factor(correlation, rank, "scale"))
+    return require(mean, abs(mean) < jnp.inf, lambda: f"`mean` must be finite, but it is {mean}.")
 
 
 @pytree
 class Gaussian(Model):
     matrix: Parameter
     inverse: Parameter  # J⁺, or the slices of it if J is ill-conditioned
+    std: Parameter = None  # A model stored by release 0.1 has none.
+    mean: Parameter = None
 
     @property
     def dim(self) -> int:
         return self.matrix.shape[-1]
+
+    @functools.cached_property
+    def _magnification(self) -> float:
+        if not isinstance(self.inverse, np.ndarray) or self.inverse.ndim == 3:
+            return math.inf
+        return _condition(self.matrix, self.inverse) * _condition(self.matrix.T, self.inverse.T)
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        if self.mean is None:
+            raise lacks("the mean", "Build it with `gaussian(cov, mean)`")
+        scores = normal_scores(key, n, rescale(self.matrix, 1 / self.std))
+        return jnp.atleast_2d(self.mean) + self.std[None] * scores
+
+    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if self.std is None:
+            return Model._poincare(self, x)
+        inverse = self.inverse if self.inverse.ndim == 2 else self.inverse.sum(axis=0)
+        rank = jnp.sum(self.matrix * inverse.T)
+        return self.std, jnp.where(rank > x.size - 0.5, jnp.diag(inverse), jnp.nan)
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         return self.matrix, {}
@@ -107,6 +142,14 @@ class StudentT(Model):
     @property
     def dim(self) -> int:
         return self.std.shape[-1]
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        normal, radial = jax.random.split(key)
+        df = jnp.minimum(self.df, 1e12)
+        spread = jax.random.chisquare(radial, df, (n, 1), df.dtype) / df
+        return jnp.atleast_2d(self.mean) + self.std[None] * self.correlation.scores(
+            normal, n
+        ) / jnp.sqrt(spread)
 
     def _offset(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         scores = (x - self.mean) / self.std

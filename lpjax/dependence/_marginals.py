@@ -1,5 +1,6 @@
 """The one-dimensional laws of a copula's variables."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from types import ModuleType
@@ -8,16 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 
 from lpjax._base.pytrees import pytree, static
+from lpjax.dependence._foreign import SciPyLaw, adapted
 from lpjax.dependence._model import Checks
 from lpjax.dependence._parameters import ByIdentity, Parameter, real_array, widen
 from lpjax.dependence._stack import Stack, stack
 from lpjax.dependence._tails import TAILS
 
 _SPELLINGS = (
-    "a module of `jax.scipy.stats`, `dependence.marginal(module, *parameters)`, a (cdf, pdf) or "
-    "(cdf, pdf, sf) tuple, or an object with such methods"
+    "a law of `scipy.stats` or numpyro, a module of `jax.scipy.stats`, "
+    "`dependence.marginal(module, *parameters)`, a (cdf, pdf) or (cdf, pdf, sf) tuple, or an "
+    "object with such methods"
 )
 
 
@@ -34,7 +38,7 @@ class Marginal:
     """A continuous law on the real line with its parameters, as `marginal` returns it."""
 
     functions: ByIdentity = static()  # cdf, sf, pdf and logpdf; None for those that are missing
-    from_jax: bool = static()
+    from_jax: bool = static()  # or as trustworthy: not the user's own code
     args: tuple[Parameter, ...]
     kwargs: dict[str, Parameter]
 
@@ -57,6 +61,35 @@ class Marginal:
         }
         return Location(below, above, log_density), checks
 
+    def _quantile(self, score: jax.Array) -> jax.Array:
+        """The value with this normal score: from the law if it can say, else by bisection."""
+        cdf, sf, *_ = self.functions.items
+        if (
+            own := getattr(getattr(cdf, "__self__", None), "quantile", None)
+            if self.from_jax
+            else None
+        ):
+            return self._bind(own)(score)
+        below, above, tail = self._bind(cdf), sf and self._bind(sf), special.ndtr(-jnp.abs(score))
+        info, whole = jnp.finfo(score.dtype), jnp.int64 if score.dtype.itemsize == 8 else jnp.int32
+
+        def value(rank: jax.Array) -> jax.Array:
+            """Floats are in the order of their bits, so each round settles one bit."""
+            size = jax.lax.bitcast_convert_type(jnp.abs(rank), score.dtype)
+            return jnp.where(rank < 0, -size, size)
+
+        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
+            x = value(middle)
+            excess = jnp.where(
+                score < 0, below(x) - tail, tail - (above(x) if above else 1 - below(x))
+            )
+            low = jnp.where(jnp.isnan(excess), x <= 0, excess < 0)
+            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+
+        most = jax.lax.bitcast_convert_type(jnp.sqrt(jnp.asarray(info.max, score.dtype)), whole)
+        return value(jax.lax.fori_loop(0, info.bits, halve, (-most, most))[1])
+
     def _bind(self, fn: Callable[..., Any]) -> Callable[[jax.Array], jax.Array]:
         def bound(x: jax.Array) -> jax.Array:
             value = jnp.asarray(fn(x, *self.args, **self.kwargs))
@@ -73,13 +106,15 @@ class Marginal:
 def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
     """A marginal law with its parameters, for `gaussian_copula` and `clayton`.
 
-    The law's functions are called as `cdf(x, *args, **kwargs)` on one scalar at a time, and must
-    be written in JAX. Both tails of the laws in `jax.scipy.stats` are kept accurate. Other laws
+    The law's functions are called as `cdf(x, *args, **kwargs)` on one scalar at a time. Those of
+    `scipy.stats` run on the host; others must be written in JAX. Both tails are kept accurate for
+    SciPy's laws, those of `jax.scipy.stats` and those with `log_prob`. Other laws
     need a survival function `sf` to go beyond 1 − cdf = 6e-5 in float32.
 
     Args:
-        distribution: A module of `jax.scipy.stats`; a tuple (cdf, pdf) or (cdf, pdf, sf); or an
-            object with `cdf`, `pdf` or `logpdf`, and optionally `sf`.
+        distribution: A continuous law of `scipy.stats`; a module of `jax.scipy.stats`; a tuple
+            (cdf, pdf) or (cdf, pdf, sf); or an object with `cdf`, one of `pdf`, `logpdf` and
+            `log_prob`, and optionally `sf`.
         *args: Parameters of the law, which may be traced. They are scalars or, if this marginal
             stands for all d variables, vectors of length d.
         **kwargs: The same, by name.
@@ -95,9 +130,10 @@ def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
          [2.    1.   ]]
     """
     from_jax = isinstance(distribution, ModuleType) and distribution.__name__.startswith("jax.")
+    functions = _functions(distribution)
     return Marginal(
-        ByIdentity(*_functions(distribution)),
-        from_jax,
+        ByIdentity(*functions),
+        from_jax or isinstance(getattr(functions[0], "__self__", None), SciPyLaw),
         tuple(widen(real_array(value, "args")) for value in args),
         {name: widen(real_array(value, name)) for name, value in kwargs.items()},
     )
@@ -115,9 +151,16 @@ class Marginals:
         return any(isinstance(law, Marginal) and not law.from_jax for law in laws)
 
     def locate(self, x: jax.Array) -> tuple[Location, Checks]:
+        return self._each(_locate, x)
+
+    def quantiles(self, scores: jax.Array) -> jax.Array:
+        """(n, d) normal scores → values."""
+        return jax.vmap(functools.partial(self._each, Marginal._quantile))(scores)
+
+    def _each(self, fn: Callable[..., Any], x: jax.Array) -> Any:
         if isinstance(self.laws, Marginal):
-            return jax.vmap(_locate, (None, 0))(self.laws, x)
-        parts = [group.map(_locate, x) for group in self.laws]
+            return jax.vmap(fn, (None, 0))(self.laws, x)
+        parts = [group.map(fn, x) for group in self.laws]
         order = jnp.argsort(jnp.concatenate([group.indices for group in self.laws]))
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *parts)
 
@@ -153,8 +196,8 @@ def _locate(law: Marginal, x: jax.Array) -> tuple[Location, Checks]:
         location, checks = law._locate(x)
     except TypeError as error:
         raise TypeError(
-            "A marginal could not be evaluated. It must be written in JAX (`jax.scipy.stats`, not "
-            "`scipy.stats`) and have all its parameters, as in "
+            "A marginal could not be evaluated. Its functions must be written in JAX, and "
+            "it must have all its parameters, as in "
             f"`dependence.marginal(stats.gamma, 2.0)`. The cause: {error}"
         ) from error
     return location, OrderedDict(checks)  # vmap sorts a dict
@@ -188,7 +231,8 @@ def _functions(distribution: Any, name: str = "distribution") -> tuple[Any, Any,
     if _is_functions(distribution):
         cdf, pdf, sf = (*distribution, None)[:3]
         return cdf, sf, pdf, None
-    cdf, sf, pdf, logpdf = (getattr(distribution, n, None) for n in ("cdf", "sf", "pdf", "logpdf"))
+    law = adapted(distribution)
+    cdf, sf, pdf, logpdf = (getattr(law, n, None) for n in ("cdf", "sf", "pdf", "logpdf"))
     if isinstance(distribution, ModuleType):
         cdf, sf = TAILS.get(distribution, (cdf, sf))
     if cdf is None or (pdf is None and logpdf is None):

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base.checks import is_traced, nan_unless, warn_if_any
+from lpjax._base import containers
+from lpjax._base.checks import is_traced, nan_unless, positive_int, typed_key, warn_if_any
+from lpjax._base.layout import root_sum_squares
 from lpjax.dependence._parameters import real_array
 
 # What a point must satisfy, most basic first: the error to report, and a flag that is true where
@@ -22,12 +25,30 @@ class Doubt(str):
     """The message of a check whose failure earns a warning rather than an error."""
 
 
+_TOLERATED = 0.03
+_MAGNIFIED = Doubt(
+    "The inputs depend on each other so strongly that G⁺ can magnify the error of the gradient, or "
+    "its rounding, to over 3% of the result. Use float64, or `estimator=lpjax.lp_estimate` for "
+    "error bars"
+)
+
+
+def lacks(what: str, remedy: str) -> ValueError:
+    return ValueError(f"This model cannot be sampled, because it does not know {what}. {remedy}.")
+
+
+def _in_own_order(value: Any) -> Any:
+    """A dict as JAX ravels it."""
+    return jax.tree.leaves(value) if isinstance(value, dict) else value
+
+
 class Model(abc.ABC):
     """How d variables depend on each other. Build one with a function of `lpjax.dependence`.
 
     Models are immutable pytrees, so they can be built inside `jax.jit` and `jax.vmap` or passed
     through them. Methods take one point, a vector of length d, and work in its precision (float32
     at least). At a point outside the support they raise ValueError, or return NaN when traced.
+    If the model has `names`, a dict or Series is matched to them, and results are in its order.
 
     Example:
         >>> import jax.numpy as jnp
@@ -47,9 +68,15 @@ class Model(abc.ABC):
     def dim(self) -> int | None:
         """The number of variables, or None if the model takes it from the point."""
 
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        """The variables' names, if the model was built from a labelled table."""
+        return None
+
     def jacobian(self, x: Any) -> jax.Array:
         """The d × d matrix J[i, j] = ∂xᵢ/∂xⱼ: how xᵢ follows when xⱼ is moved."""
-        return self._call("_jacobian", self._point(x))
+        model = self._for(x)
+        return model._call("_jacobian", model._point(_in_own_order(x)))
 
     def metric(self, x: Any) -> jax.Array:
         """The d × d matrix G = JᵀJ. To apply its inverse use `solve`, which is more accurate."""
@@ -57,11 +84,70 @@ class Model(abc.ABC):
         return jnp.matmul(jacobian.T, jacobian, precision="highest")
 
     def solve(self, x: Any, g: Any) -> jax.Array:
-        """G⁺g, with G⁺ the Moore–Penrose inverse of the metric at `x`. G is never formed."""
-        x, g = self._point(x), _vector(g, "g")
+        """G⁺g, with G⁺ the Moore–Penrose inverse of the metric at `x`. G is never formed.
+
+        It warns if G⁺ magnifies rounding to more than 3% of the result.
+        """
+        g = _vector(_in_own_order(containers.aligned("g", g, x)), "g")
+        model = self._for(x)
+        return model._solve_within(model._point(_in_own_order(x)), g, 0.0)
+
+    def sample(self, key: Any, n: int) -> jax.Array:
+        """`n` draws, as an (n, d) array. A model without its whole law says what it lacks."""
+        model = in_precision(self, jax.dtypes.canonicalize_dtype(float))
+        with jax.default_matmul_precision("highest"):
+            return model._sample(typed_key(key), positive_int("n", n), self.dim)
+
+    def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        raise lacks("the law of z, and that of each x_j", "Draw the points with your own simulator")
+
+    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Under a Gaussian copula, ∂x/∂(normal score) and the diagonal of R⁻¹. Otherwise NaN."""
+        return (jnp.full_like(x, jnp.nan),) * 2
+
+    @property
+    def _magnification(self) -> float:
+        """A bound on the condition number of G, if there is one for all points."""
+        return math.inf
+
+    def _for(self, x: Any) -> "Model":
+        return self if self.names is None else self._matched(containers.labels(x))
+
+    def _matched(self, labels: tuple[Any, ...] | None) -> "Model":
+        """This model, for points whose coordinates have these labels."""
+        return self
+
+    def _solve_within(self, x: jax.Array, g: jax.Array, error: float) -> jax.Array:
+        """For a `g` that may be off by `error`, relative to its root mean square."""
         if g.shape != x.shape:
             raise ValueError(f"`g` must have the shape of `x`, {x.shape}, but it has {g.shape}.")
-        return self._call("_solve", x, g.astype(x.dtype))
+        error = max(error, float(jnp.finfo(x.dtype).eps) / 2)
+        if self._magnification * error < _TOLERATED:
+            return self._call("_solve", x, g.astype(x.dtype))
+        return self._call("_solve_and_shake", x, g.astype(x.dtype), np.asarray(error, x.dtype))
+
+    def _solve_each(self, x: jax.Array, rows: jax.Array) -> tuple[jax.Array, Checks]:
+        def solve(g: jax.Array) -> tuple[jax.Array, Checks]:
+            result, checks = self._solve(x, g)
+            return result, OrderedDict(checks)  # vmap sorts a dict
+
+        return jax.vmap(solve, out_axes=(0, None))(rows)
+
+    def _solve_and_shake(
+        self, x: jax.Array, g: jax.Array, error: jax.Array
+    ) -> tuple[jax.Array, Checks]:
+        """Also solves for a few errors of that size, to see what G⁺ makes of them."""
+        shakes = (
+            np.random.default_rng(0)
+            .normal(size=(3 if x.size < 1000 else 1, x.size))
+            .astype(x.dtype)
+        )
+        size = jax.lax.stop_gradient(error * root_sum_squares(g) / x.size**0.5)
+        results, checks = self._solve_each(x, jnp.concatenate([g[None], size * shakes]))
+        shaken = root_sum_squares(results[1:].ravel()) / len(shakes) ** 0.5
+        return results[0], dict(checks) | {
+            _MAGNIFIED: ~(shaken > _TOLERATED * root_sum_squares(results[0]))
+        }
 
     @abc.abstractmethod
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]: ...
@@ -96,7 +182,7 @@ class Model(abc.ABC):
         self._check_size(x.size)
         return x
 
-    def _call(self, method: str, *vectors: jax.Array) -> jax.Array:
+    def _call(self, method: str, *vectors: Any) -> jax.Array:
         result, ok, checks = self._compiled(method, *vectors)
         if not is_traced(ok) and not ok:
             failed = {message: flags for message, flags in checks.items() if not flags.all()}
@@ -110,7 +196,7 @@ class Model(abc.ABC):
 
 
 def _run(model: Model, method: str, x: jax.Array, *rest: jax.Array) -> tuple[Any, Any, Checks]:
-    model = jax.tree.map(functools.partial(_cast, dtype=x.dtype), model)
+    model = in_precision(model, x.dtype)
     # Accelerators round matrix products to a few digits by default, and G⁺ amplifies that.
     with jax.default_matmul_precision("highest"):
         result, checks = getattr(model, method)(x, *rest)
@@ -123,8 +209,11 @@ def _run(model: Model, method: str, x: jax.Array, *rest: jax.Array) -> tuple[Any
 _shared_run = jax.jit(_run, static_argnums=1)
 
 
-def _cast(leaf: Any, dtype: Any) -> jax.Array:
-    return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+def in_precision(model: Model, dtype: Any) -> Model:
+    def cast(leaf: Any) -> jax.Array:
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+
+    return jax.tree.map(cast, model)
 
 
 def _vector(value: Any, name: str) -> jax.Array:

@@ -75,6 +75,9 @@ class ByIdentity:
             for item in items
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ByIdentity.__init__(self, *state["items"])  # The ids were those of another process.
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -105,7 +105,7 @@ def test_upper_tail_needs_a_survival_function():
         ([stats.norm, stats.poisson], TypeError, r"`marginals\[1\]`.*continuous"),
         (stats.norm.cdf, TypeError, "cdf and a pdf"),
         (stats.gamma, TypeError, "all its parameters"),
-        (scipy.stats.norm(), TypeError, "written in JAX"),
+        ((scipy.stats.norm.cdf, scipy.stats.norm.pdf), TypeError, "written in JAX"),
         (dep.marginal(stats.norm, np.zeros(3)), ValueError, r"shape \(3,\)"),
         ([stats.norm, dep.marginal(stats.norm, np.zeros(2))], ValueError, r"marginals\[1\]"),
         ((lambda x: stats.norm.cdf(x) * jnp.ones(2), stats.norm.pdf), ValueError, "scalar"),

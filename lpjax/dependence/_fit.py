@@ -1,0 +1,138 @@
+"""A Gaussian copula with smooth marginals, from a table of samples."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special as jax_special
+from jax.scipy.stats import norm
+from scipy import integrate, interpolate, special, stats
+
+from lpjax._base import containers
+from lpjax._base.checks import is_traced
+from lpjax.dependence._copulas import GaussianCopula
+from lpjax.dependence._correlation import correlation
+from lpjax.dependence._marginals import Marginal, Marginals
+from lpjax.dependence._model import Model
+from lpjax.dependence._named import named
+from lpjax.dependence._parameters import ByIdentity
+from lpjax.dependence._stack import Stack
+
+_FEWEST_ROWS, _FEWEST_VALUES, _LARGEST_TIE = 30, 15, 0.2
+# How far the laws reach beyond the data, in normal scores.
+_MARGIN = 1.5
+
+
+def fit(samples: Any) -> Model:
+    """A Gaussian copula with smooth marginals, fitted to rows of samples.
+
+    The correlation is that of the normal scores of the ranks. For each variable, the logarithm of
+    ∂x/∂score is a smoothing spline in the score, which is straight for normal and lognormal laws.
+    The laws end 1.5 scores beyond the data, and a point further out is outside the support.
+
+    Args:
+        samples: An (n, d) array, or a DataFrame, whose columns then name the variables. It needs
+            30 rows and more than d, no missing values, and columns with at least 15 distinct
+            values, none of which fills a fifth of the rows.
+
+    Example:
+        >>> import numpy as np
+        >>> from lpjax import dependence
+        >>> rows = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 1], [1, 4]], 20_000)
+        >>> print(f"{dependence.fit(rows).jacobian([0.0, 0.0])[1, 0]:.1f}")
+        1.0
+    """
+    names = containers.labels(samples) if containers.is_pandas(samples) else None
+    table = _checked(samples, names)
+    n, d = table.shape
+    ranks = special.ndtri((stats.rankdata(table, axis=0) - 0.5) / n)
+    scores = np.linspace(-1, 1, 1025) * (_MARGIN - special.ndtri(0.5 / n))
+    values, log_slopes = np.stack([_curve(column, scores) for column in table.T], axis=1)
+    functions = ByIdentity(_Tabulated.cdf, _Tabulated.sf, None, _Tabulated.logpdf)
+    laws = Marginal(functions, True, (values, np.tile(scores, (d, 1)), log_slopes), {})
+    marginals = Marginals((Stack(laws, np.arange(d, dtype=np.int32), shared=False),))
+    matrix = np.atleast_2d(np.corrcoef(ranks, rowvar=False))
+    return named(GaussianCopula(correlation(matrix, "samples"), marginals), names)
+
+
+def _checked(samples: Any, names: Any) -> np.ndarray:
+    if is_traced(samples):
+        raise TypeError("`samples` cannot be traced. Fit the model outside `jit`, and pass it in.")
+    try:
+        table = (
+            samples.to_numpy(float, na_value=np.nan)
+            if containers.is_pandas(samples)
+            else np.ma.filled(np.ma.asarray(samples, float), np.nan)
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`samples` must hold numbers only. Leave other columns out. {error}"
+        ) from None
+    if table.ndim != 2 or len(table) < max(_FEWEST_ROWS, table.shape[1] + 1):
+        raise ValueError(
+            f"`samples` has shape {table.shape}. It needs a column for each variable, and at least "
+            f"{_FEWEST_ROWS} rows, and more rows than columns."
+        )
+    for name, column in zip(names or range(table.shape[1]), table.T, strict=True):
+        where, counts = f"Column {name!r} of `samples`", np.unique_counts(column).counts
+        if not np.all(np.isfinite(column)):
+            raise ValueError(
+                f"{where} has missing or infinite values. Drop those rows, e.g. with `dropna()`."
+            )
+        if len(counts) < _FEWEST_VALUES or counts.max() > _LARGEST_TIE * len(column):
+            kind = "constant" if len(counts) == 1 else "discrete"
+            raise ValueError(
+                f"{where} is {kind}, so it has no derivative. Leave it out, or hold it fixed."
+            )
+    return table
+
+
+def _curve(column: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x, and the logarithm of its slope, at each of `scores`."""
+    # Rounded data give one point for each value, at the middle of its ranks.
+    n, (values, counts) = len(column), np.unique_counts(column)
+    ranks = np.cumsum(counts) - counts / 2
+    wanted = special.ndtr(np.linspace(-1, 1, min(n // 3, 41)) * -special.ndtri(0.5 / n)) * n
+    knots = np.unique(np.searchsorted(ranks, wanted).clip(0, len(ranks) - 1))
+    knots = knots if len(knots) > 5 else np.linspace(0, len(ranks) - 1, 6).astype(int)
+    at, sizes = special.ndtri(ranks[knots] / n), np.diff(ranks[knots])
+    # The logarithm of a sum of m spacings is biased, and has this variance.
+    logs = np.log(np.diff(values[knots]) / np.diff(at)) + np.log(sizes) - special.digamma(sizes)
+    middles, weights = (at[1:] + at[:-1]) / 2, 1 / special.polygamma(1, sizes)
+    spline = interpolate.make_smoothing_spline(middles, logs, weights, lam=n**0.5 / 8)
+    inside = scores.clip(middles[0], middles[-1])
+    log_slopes = spline(inside) + spline(inside, 1) * (scores - inside)
+    curve = integrate.cumulative_trapezoid(np.exp(log_slopes), scores, initial=0)
+    curve += np.median(values - np.interp(special.ndtri(ranks / n), scores, curve))
+    # Every sample must lie inside its own law, also one far from the rest.
+    low, high = (values[0] - values[1]) / 2 + values[0], (values[-1] - values[-2]) / 2 + values[-1]
+    curve[0], curve[-1] = min(curve[0], low), max(curve[-1], high)
+    return curve, log_slopes
+
+
+class _Tabulated:
+    """A law given by its values at a grid of normal scores."""
+
+    @staticmethod
+    def _at(x: jax.Array, values: Any, table: Any, **ends: Any) -> jax.Array:
+        # `interp` takes gaps below a fixed size for none.
+        span = values[-1] - values[0]
+        return jnp.interp(x / span, values / span, table, **ends)
+
+    @classmethod
+    def cdf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+        return jax_special.ndtr(cls._at(x, values, scores))
+
+    @classmethod
+    def sf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+        return jax_special.ndtr(-cls._at(x, values, scores))
+
+    @classmethod
+    def logpdf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+        log_slope = cls._at(x, values, log_slopes, left=jnp.inf, right=jnp.inf)
+        return norm.logpdf(cls._at(x, values, scores)) - log_slope
+
+    @classmethod
+    def quantile(cls, score: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+        return jnp.interp(score, scores, values)

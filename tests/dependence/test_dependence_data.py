@@ -1,0 +1,155 @@
+"""Laws, labels and tables as people have them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions
+import pandas as pd
+import pytest
+import scipy.stats
+from jax.scipy import stats
+from scipy import special
+from support import assert_mean, point
+
+import lpjax
+from lpjax import dependence as dep
+
+pytestmark = [pytest.mark.lenient, pytest.mark.filterwarnings("error:The inputs")]
+
+R = np.array([[1, 0.5], [0.5, 1]])
+
+
+class OnlyCdf(scipy.stats.rv_continuous):
+    def _pdf(self, x):
+        return scipy.stats.logistic.pdf(x)
+
+    def _cdf(self, x):
+        return special.expit(x)
+
+
+# Each law, and SciPy's own as the truth.
+LAWS = {
+    "frozen": (lambda: scipy.stats.lognorm(0.5), scipy.stats.lognorm(0.5)),
+    "family": (
+        lambda: dep.marginal(scipy.stats.gamma, 3.0, scale=2.0),
+        scipy.stats.gamma(3, scale=2),
+    ),
+    "newer": (lambda: scipy.stats.Normal(mu=1, sigma=2), scipy.stats.norm(1, 2)),
+    "no sf": (lambda: OnlyCdf()(), scipy.stats.logistic()),
+    "numpyro": (lambda: numpyro.distributions.LogNormal(0, 0.5), scipy.stats.lognorm(0.5)),
+    "heavy": (lambda: numpyro.distributions.Cauchy(0, 1), scipy.stats.cauchy()),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_foreign_marginals_in_both_tails(name, dtype):
+    if name == "newer" and not hasattr(scipy.stats, "Normal"):
+        pytest.skip("needs SciPy 1.15")
+    (build, truth), scores = LAWS[name], np.array([-7, -1, 0.3, 4, 7.5])
+    x = np.where(scores < 0, truth.ppf(special.ndtr(scores)), truth.isf(special.ndtr(-scores)))
+    model = dep.gaussian_copula(R, [build(), stats.norm])
+    found = jax.jit(jax.vmap(model.jacobian))(jnp.stack([x, 0 * x], axis=1))[:, 0, 1]
+    exact = 0.5 * scipy.stats.norm.pdf(scores) / truth.pdf(x)
+    np.testing.assert_allclose(found, exact, rtol=3e-4 if dtype == np.float32 else 1e-5)
+
+
+def test_a_scipy_marginal_has_a_derivative_and_must_be_continuous():
+    model = dep.gaussian_copula(R, [scipy.stats.lognorm(0.5), stats.norm])
+    slope = jax.grad(lambda x: model.jacobian(jnp.stack([x, 0]))[0, 1])(2.0)
+    assert slope == pytest.approx(0.25, rel=1e-3)
+    with pytest.raises(TypeError, match="continuous"):
+        dep.gaussian_copula(R, scipy.stats.poisson(2))
+
+
+def test_labels_are_matched():
+    cov = pd.DataFrame([[1, 5], [5, 100]], index=["z", "a"], columns=["z", "a"])
+    f, x, exact = lambda p: p["z"] + 2 * p["a"], {"z": 0.0, "a": 0.0}, {"z": -16.2, "a": 83.5}
+    for model in dep.gaussian(cov), dep.gaussian(cov[::-1]), dep.blocks(dep.gaussian(cov)):
+        assert lpjax.dependent_grad(f, model, estimator=jax.grad)(x) == pytest.approx(
+            exact, abs=0.05
+        )
+    for series in pd.Series(x), pd.Series(x)[::-1]:
+        found = lpjax.dependent_grad(lpjax.blackbox(f), model)(series)
+        assert found.index.equals(series.index) and dict(found) == pytest.approx(exact, abs=0.05)
+    np.testing.assert_allclose(model.solve(x, {"z": 1.0, "a": 2.0}), [83.5, -16.2], atol=0.05)
+    with pytest.raises(ValueError, match="names its variables"):
+        lpjax.dependent_grad(f, model)({"z": 0.0, "b": 0.0})
+    with pytest.raises(ValueError, match="`marginals` has the labels"):
+        dep.gaussian_copula(cov / np.outer([1, 10], [1, 10]), {"z": stats.norm, "b": stats.norm})
+
+
+def test_a_fit_recovers_a_known_model():
+    laws = {"skewed": scipy.stats.lognorm(0.7, scale=1e-6), "flat": scipy.stats.uniform(1e3, 50)}
+    truth = dep.gaussian_copula(R, laws)
+    table = pd.DataFrame(np.asarray(truth.sample(0, 20_000)), columns=list(laws))
+    model = dep.fit(table[["flat", "skewed"]])
+    for q in 0.05, 0.5, 0.9:
+        x = pd.Series({name: law.ppf(q) for name, law in laws.items()})
+        np.testing.assert_allclose(model.jacobian(x), truth.jacobian(x), rtol=0.1)
+    assert scipy.stats.kstest(model.sample(1, 2000)[:, 1], laws["skewed"].cdf).pvalue > 1e-3
+    assert np.all(np.isfinite(jax.vmap(model.jacobian)(table.to_numpy()[:, ::-1])))
+    with pytest.raises(ValueError, match="outside the support"):
+        model.jacobian(x * 100)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        ([np.nan, *range(99)], "missing"),
+        ([1] * 100, "constant"),
+        ([0, 1] * 50, "discrete"),
+        ([1, 2], "rows"),
+    ],
+)
+def test_tables_that_cannot_be_fitted(column, message):
+    with pytest.raises(ValueError, match=message):
+        dep.fit(pd.DataFrame({"fine": np.arange(len(column)), "bad": column}))
+
+
+def test_samples_have_their_law():
+    pair = dep.gaussian(4 * R, mean=[1, 2])
+    x = np.asarray(dep.blocks(([2, 0], pair), ([1, 3], dep.student_t(8, 0, R))).sample(0, 20_000))
+    products = [(x[:, 2] - 1) * (x[:, 0] - 2), x[:, 1] * x[:, 3], x[:, 1] * x[:, 2], x[:, 0]]
+    assert_mean(np.transpose(products), [2, 0.5 * 8 / 6, 0, 2])
+    for theta in 2, -0.3:
+        u = np.asarray(dep.clayton(theta, stats.expon, dim=3).sample(0, 20_000))
+        assert_mean(np.all(u < np.log(2), axis=1), (3 * 2.0**theta - 2) ** (-1 / theta))
+        assert scipy.stats.kstest(u[:, 2], "expon").pvalue > 1e-3
+    shares = dep.dirichlet(concentration=[1, 2, 5], simplex=False).sample(0, 20_000)
+    assert_mean(shares, [1 / 8, 2 / 8])
+
+
+@pytest.mark.parametrize(
+    ("model", "missing"),
+    [
+        (dep.gaussian(R), "the mean"),
+        (dep.dirichlet(), "the concentrations"),
+        (dep.clayton(1.0), "the number"),
+        (dep.blocks(dep.gaussian(R, 0), None), "the laws"),
+        (dep.from_function(lambda j, x, z: z), "the law of z"),
+    ],
+)
+def test_other_models_say_what_they_lack(model, missing):
+    with pytest.raises(ValueError, match=f"does not know {missing}"):
+        model.sample(0, 3)
+
+
+def equal(rho, d):
+    return rho + (1 - rho) * np.eye(d)
+
+
+def test_magnified_errors_are_loud():
+    model, x = dep.gaussian(equal(0.5, 100)), point(100)
+    with pytest.warns(RuntimeWarning, match="Use float64"):
+        lpjax.dependent_grad(jnp.sum, model)(x)
+    with pytest.warns(RuntimeWarning, match="Use float64"):
+        jax.jit(lambda cov: dep.gaussian(cov).solve(x, jnp.ones(100)))(equal(0.99, 100))
+        jax.effects_barrier()
+    precise = lpjax.dependent_grad(lpjax.blackbox(np.sum), model)(np.asarray(x, float))
+    np.testing.assert_allclose(precise, 50.5**-2, rtol=1e-3)
+
+
+def test_error_bars_pass_through_the_metric():
+    grad = lpjax.dependent_grad(jnp.sum, dep.gaussian(equal(0.9, 10)), estimator=lpjax.lp_estimate)
+    found = jax.jit(grad)(point(10))
+    assert np.all(np.abs(found.grad - 9.1**-2) < 4 * found.error) and found.error.max() < 9.1**-2
