@@ -86,9 +86,8 @@ class Call:
         converts = self.on_host and selected is None
         self.tree = containers.as_pytree(self._given) if converts else self._given
         self._given = self._given if like is None else like
-        self._has_containers = self.on_host and not (
-            type(self._given) is np.ndarray and self._given.ndim
-        )
+        is_array = type(self._given) is np.ndarray or isinstance(self._given, jax.Array)
+        self._has_containers = self.on_host and not (is_array and self._given.ndim)
         self.leaves, self.treedef = jax.tree.flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
@@ -175,6 +174,18 @@ class Call:
         merged = {**self.arguments, **others, **dict(trees)}
         args = [value for slot, value in merged.items() if isinstance(slot, int)]
         return args, {slot: value for slot, value in merged.items() if isinstance(slot, str)}
+
+    def builder(
+        self, others: Mapping[Slot, Any]
+    ) -> Callable[[list[Any], Any], tuple[list, dict[str, Any]]]:
+        """(moving leaves, all leaves or None) → the args and kwargs for a host function there."""
+        if self._has_containers or not isinstance(slot := self._slots, int):
+            return lambda moved, rest: self.with_tree(
+                self.filled(moved, rest, as_point=True), others
+            )
+        # One plain array is the usual case, and beside a cheap f these microseconds count.
+        args, kwargs = self.with_tree(None, others)
+        return lambda moved, rest: ([*args[:slot], *moved, *args[slot + 1 :]], kwargs)
 
     def at(self, point: Vector) -> Any:
         """f at `point`."""

@@ -58,11 +58,11 @@ def _one_level(node: Any) -> tuple[list[Any], Any]:
 
 def mapped(fn: Callable[[Any], Any], value: Any, done: dict[int, Any] | None = None) -> Any:
     """`value` in new containers of the same types and order, with `fn` applied to the rest."""
-    if type(value) in _ATOMS or isinstance(value, jax.Array):
+    if type(value) in _ATOMS or isinstance(value, int | jax.Array):
         return fn(value)
     done = {} if done is None else done
-    if type(value) is tuple:
-        return tuple([mapped(fn, entry, done) for entry in value])
+    if type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_fields")):
+        return tuple.__new__(type(value), [mapped(fn, entry, done) for entry in value])
     if id(value) in done:
         return done[id(value)][1]
     if isinstance(value, dict | list | collections.deque | collections.UserDict):

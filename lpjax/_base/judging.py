@@ -6,16 +6,22 @@ from typing import Any
 
 import jax
 
+from lpjax._base.checks import is_traced
+
 
 def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` with `static` leading arguments, for a function whose results are `sealed`."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(fn)
-        def run(*args: Any) -> Any:
+        def hidden(*args: Any) -> Any:
             return sealed(functools.partial(fn, *args[:static]), *args[static:])
 
-        return jax.jit(run, static_argnums=tuple(range(static)))
+        plain, guarded = (
+            jax.jit(each, static_argnums=tuple(range(static))) for each in (fn, hidden)
+        )
+        return functools.wraps(fn)(
+            lambda *args: (guarded if is_traced(args[static:]) else plain)(*args)
+        )
 
     return decorate
 

@@ -56,6 +56,7 @@ def measure(call: Call, settings: Settings) -> Curvature:
         lengths = [objective.eps**0.25 * part for part in lengths]
     elif not isinstance(settings.step, Given):
         lengths, findings, cost = searched.search_axes(objective, _SECOND_DIFFERENCE, centre)
+        lengths, findings = _no_longer_than_needed(objective.eps, lengths, findings)
         spent += cost
     lengths = [jnp.asarray(settings.sigma, call.dtype) * part for part in lengths]
     step, turned = _fitted(objective.domain, objective.representable(lengths, 1.0), call.x)
@@ -65,6 +66,15 @@ def measure(call: Call, settings: Settings) -> Curvature:
     return Curvature(
         objective, step, turned, findings, hessian, gradient, causes, spent + found.spent
     )
+
+
+@judging(static=1)
+def _no_longer_than_needed(eps: float, lengths: Vector, found: Findings) -> tuple[Vector, Findings]:
+    """Along its own axis f may be a parabola, yet a long step would meet the mixed derivatives."""
+    relative = jnp.max(found.error / jnp.abs(found.slope), axis=1)
+    share = jnp.sqrt(jnp.clip(jnp.nan_to_num(3 * relative / eps**0.5, nan=1), 1e-4, 1))
+    found = found._replace(step=share * found.step, error=found.error / share[:, None] ** 2)
+    return list(map(jnp.multiply, lengths, Layout.of(lengths).split(share))), found
 
 
 @jax.jit

@@ -19,11 +19,17 @@ class _Place(int):
     """Stands for a traced array while the program runs."""
 
 
-def on_host(fn: Callable[[list[Any]], list[Any]], operands: Any, shapes: Callable[[], Any]) -> Any:
+def on_host(
+    fn: Callable[[list[Any]], list[Any]],
+    operands: Any,
+    shapes: Callable[[], Any],
+    wanted: Any = True,
+) -> Any:
     """`fn([operands])[0]` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
 
-    Under `vmap`, fn receives the whole batch as that list. Only traced leaves pass through JAX,
-    so the others keep their type and precision.
+    Under `vmap`, fn receives the whole batch as that list, less the members with nothing
+    `wanted`, whose results are zero. Only traced leaves pass through JAX, so the others keep their
+    type and precision.
     """
     traced: list[jax.Array] = []
 
@@ -43,30 +49,29 @@ def on_host(fn: Callable[[list[Any]], list[Any]], operands: Any, shapes: Callabl
     # As with any constant of a compiled function, later changes by the caller do not count.
     expected, operands, sent = shapes(), protected(operands), shapes_of(traced)
 
-    def callback(words: list[Any], nonce: Any) -> Any:
-        batch = np.broadcast_shapes(nonce.shape, *(a.shape[: nonce.ndim] for a in words))
+    def callback(words: list[Any], wanted: Any, nonce: Any) -> Any:
+        batch = np.broadcast_shapes(*(a.shape[: nonce.ndim] for a in (wanted, *words)))
         arrays = [unpacked(np.array(a), like) for a, like in zip(words, sent, strict=True)]
         arrays = [np.broadcast_to(a, batch + a.shape[len(batch) :]) for a in arrays]
+        wanted = np.broadcast_to(np.asarray(wanted), batch)
 
-        def member(index: tuple[int, ...]) -> Any:
+        def member(index: list[int]) -> Any:
             def shown(leaf: Any) -> Any:
                 return arrays[leaf][*index, ...] if type(leaf) is _Place else leaf
 
             return containers.mapped(shown, operands)
 
-        results = [_conformed(r, expected) for r in fn(list(map(member, np.ndindex(batch))))]
-
-        def stacked(like: Any, *entries: np.ndarray) -> np.ndarray:
-            return packed(np.array(entries, like.dtype).reshape(batch + like.shape))
-
-        return jax.tree.map(stacked, expected, *results)
+        results = fn(list(map(member, np.argwhere(wanted).tolist()))) if wanted.any() else []
+        return _stacked(results, wanted, expected)
 
     packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, packed), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
     words = jax.tree.map(packed, _underivable(traced))
-    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
+    words = jax.pure_callback(
+        callback, packed_shapes, words, jnp.any(wanted), nonce, vmap_method="expand_dims"
+    )
     # An effect that depends on the result keeps fn running even if the result goes unused.
     marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
     jax.debug.callback(lambda *_: None, *map(worst_of_batch, marks))
@@ -86,14 +91,16 @@ def _(primals: Any, tangents: Any) -> NoReturn:
     )
 
 
-def _conformed(result: Any, expected: Any) -> Any:
-    def cast(like: jax.ShapeDtypeStruct, leaf: Any) -> np.ndarray:
-        if np.shape(leaf) != like.shape:
-            raise ValueError(f"Expected shape {like.shape}, got {np.shape(leaf)}.")
-        return np.asarray(unmasked(leaf), like.dtype)
+def _stacked(results: list[Any], wanted: np.ndarray, expected: Any) -> Any:
+    def stack(like: jax.ShapeDtypeStruct, *leaves: Any) -> np.ndarray:
+        if shapes := {np.shape(leaf) for leaf in leaves} - {like.shape}:
+            raise ValueError(f"Expected shape {like.shape}, got {shapes.pop()}.")
+        array = np.zeros(wanted.shape + like.shape, like.dtype)
+        array[wanted] = np.reshape(list(map(unmasked, leaves)), (len(leaves), *like.shape))
+        return packed(array)
 
     try:
-        return jax.tree.map(cast, expected, result)
+        return jax.tree.map(stack, expected, *results)
     except (TypeError, ValueError) as error:
         raise TypeError(
             "The blackbox returned something other than JAX was told to expect. Declare it, as "

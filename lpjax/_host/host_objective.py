@@ -24,6 +24,7 @@ from lpjax._host.copies import protected, to_numpy
 # Directions sent to the host at once: enough to keep many workers busy, within about 100 MB.
 _TRANSFER_ENTRIES = 2**23
 _MIN_TRANSFER = 16
+_TABLE_ENTRIES = 2**14
 
 
 class _Context(NamedTuple):
@@ -59,7 +60,9 @@ class HostObjective(Objective):
     def _at_centre(self) -> Centre:
         def evaluate(contexts: list[_Context]) -> list[tuple[np.ndarray, Any]]:
             results = self._evaluate([(context, self._no_moves, 1) for context in contexts])
-            return [(self._limbs([r])[0], self.split_aux(r)[1]) for r in results]
+            return list(
+                zip(self._limbs(results), (self.split_aux(r)[1] for r in results), strict=True)
+            )
 
         def shapes() -> Any:
             aux = self._declare_output(with_aux=True)
@@ -84,8 +87,12 @@ class HostObjective(Objective):
                 self._declare_output(with_aux=False)
                 return self._values_shape(len(indices), shape[1])
 
-            operands = self._context, _offsets(lines, indices), indices, nodes, active, shape
-            return callback.on_host(evaluate, operands, shapes)
+            operands = (
+                self._context,
+                _offsets(lines, indices),
+                *(_rows(table, shape, indices) for table in (nodes, active)),
+            )
+            return callback.on_host(evaluate, operands, shapes, active)
 
         numbers: Any = np.arange(count, dtype=np.int32)
         xp = jnp if is_traced(active) else np
@@ -94,14 +101,14 @@ class HostObjective(Objective):
 
     def _evaluate_lines(self, members: list[Any], *, tolerant: bool) -> list[np.ndarray]:
         jobs, places = [], []
-        for context, offsets, indices, *tables, shape in members:
-            nodes, wanted = (np.broadcast_to(table, shape)[indices] for table in tables)
-            lines, _ = np.nonzero(wanted)
-            moves = functools.partial(_moves, offsets, lines, np.float64(nodes[wanted]))
-            jobs.append((context, moves, len(lines)))
+        for context, offsets, nodes, wanted in members:
+            moves = functools.partial(
+                _moves, offsets, wanted.nonzero()[0], np.float64(nodes[wanted])
+            )
+            jobs.append((context, moves, int(np.count_nonzero(wanted))))
             places.append(wanted)
         results = self._evaluate(
-            jobs, batch=self._batch_size and self._batch_size * shape[1], tolerant=tolerant
+            jobs, batch=self._batch_size and self._batch_size * wanted.shape[1], tolerant=tolerant
         )
 
         returned = [not isinstance(result, Exception) for result in results]
@@ -118,7 +125,7 @@ class HostObjective(Objective):
 
     def _evaluate(self, jobs: Sequence[tuple[_Context, _Moves, int]], **options: Any) -> list[Any]:
         """The probes of all jobs, in one round, so that an executor receives them together."""
-        each = [self._arguments(context, moves) for context, moves, _ in jobs]
+        each = [self._arguments(*job) for job in jobs]
         owners = [job for job, (_, _, count) in enumerate(jobs) for _ in range(count)]
         starts = [0, *itertools.accumulate(count for _, _, count in jobs)]
 
@@ -140,7 +147,7 @@ class HostObjective(Objective):
     def _no_moves(self, numbers: Any) -> list[np.ndarray]:
         return [np.zeros(np.shape(numbers) + shape) for shape in self.call.layout.shapes]
 
-    def _arguments(self, context: _Context, moves: _Moves) -> Arguments:
+    def _arguments(self, context: _Context, moves: _Moves, count: int) -> Arguments:
         call, others = self.call, dict(zip(self.call.others, context.others, strict=True))
 
         def inside(parts: list[np.ndarray]) -> list[np.ndarray]:
@@ -150,11 +157,20 @@ class HostObjective(Objective):
         x = inside([part.astype(np.float64) for part in x])
         has_still = len(call.moving) < len(context.leaves)
 
+        def points(numbers: Any) -> list[Any]:
+            return call.merged(
+                inside(list(map(np.add, x, moves(numbers)))), lambda a, b: a + 1j * b
+            )
+
+        # Forming a few small points together is far quicker than one by one.
+        table = points(np.arange(count)) if count * call.layout.d <= _TABLE_ENTRIES else None
+        build = call.builder(others)
+
         def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
-            point = inside(list(map(np.add, x, moves(numbers))))
-            moved = map(np.asarray, call.merged(point, lambda a, b: a + 1j * b))
-            still = protected(context.leaves) if has_still else None
-            return call.with_tree(call.filled(moved, still, as_point=True), others)
+            moved = points(numbers) if table is None else [part[numbers] for part in table]
+            return build(
+                list(map(np.array, moved)), protected(context.leaves) if has_still else None
+            )
 
         return arguments
 
@@ -221,6 +237,11 @@ class HostObjective(Objective):
             raise
         self._blackbox.outputs_seen[self._signature] = result
         return result
+
+
+def _rows(table: Any, shape: tuple[int, int], indices: Any) -> Any:
+    xp = jnp if is_traced((table, indices)) else np
+    return xp.broadcast_to(table, shape)[indices]
 
 
 @loops.jit_if_possible()
