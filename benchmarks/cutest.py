@@ -1,6 +1,7 @@
 """Accuracy on sif2jax's CUTEst problems with d ≤ 100, at their starting points.
 
 Every method sees f as an opaque Python function. The truth is `jax.grad` in float64.
+Arguments select versions, as in `python -m benchmarks.cutest noise units`.
 """
 
 import functools
@@ -112,7 +113,6 @@ OURS = {
     "lp_grad, fixed": functools.partial(lp_grad, h="fixed"),
     "lp_grad, adaptive": functools.partial(lp_grad, h="adaptive"),
     "lp_estimate": lp_estimate,
-    "lp_estimate, adaptive": functools.partial(lp_estimate, h="adaptive"),
 }
 PEERS = {
     "scipy approx_fprime": lambda f, x: (scipy.optimize.approx_fprime(x, f), np.nan),
@@ -190,9 +190,15 @@ if __name__ == "__main__":
     import sif2jax  # Slow, and turns x64 on.
 
     cases = list(problems(sif2jax.unconstrained_minimisation_problems))
-    report("float64", cases, 1e-6, OURS | PEERS)
-    report("float32", list(map(in_float32, cases)), 1e-3, OURS | PEERS)
-    report("Noise of 1e-6 · max(1, \\|f\\|)", list(map(with_noise, cases)), 1e-2, OURS | PEERS)
-    report("Random units, float64", list(map(in_random_units, cases)), 1e-6, OURS | PEERS)
-    bounded = list(problems(sif2jax.bounded_minimisation_problems, bounded=True))
-    report("With bounds, float64", bounded, 1e-6, OURS)
+    versions = {
+        "float64": ("float64", lambda case: case, 1e-6),
+        "float32": ("float32", in_float32, 1e-3),
+        "noise": ("Noise of 1e-6 · max(1, \\|f\\|)", with_noise, 1e-2),
+        "units": ("Random units, float64", in_random_units, 1e-6),
+    }
+    chosen = [name for name in sys.argv[1:] if name[0] != "-"] or [*versions, "bounds"]
+    for title, change, tolerance in (versions[name] for name in chosen if name in versions):
+        report(title, list(map(change, cases)), tolerance, OURS | PEERS)
+    if "bounds" in chosen:
+        bounded = list(problems(sif2jax.bounded_minimisation_problems, bounded=True))
+        report("With bounds, float64", bounded, 1e-6, OURS)

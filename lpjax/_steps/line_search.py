@@ -159,6 +159,10 @@ class _Line(NamedTuple):
         top = self.size(self.top)
         return (top > 8 * self.size(self.last)) & (self.size(self.signal) > 4 * top)
 
+    def is_resolved(self, noise: jax.Array) -> jax.Array:
+        unexplained = jnp.maximum(self.rough, jnp.maximum(noise, self.rounding))
+        return self.size(unexplained) < _RESOLVED * self.size(self.signal)
+
     @property
     def flat(self) -> jax.Array:
         return self.size(self.signal + self.rough) == 0
@@ -271,32 +275,50 @@ def _where(flags: jax.Array, new: _Tree, old: _Tree) -> _Tree:
     return jax.tree.map(select, new, old)
 
 
-def advance(model: Model, search: Search, fit: Fit, reach: float) -> Search:
-    """Takes in one round of lines, and chooses the next lengths, which stay within `reach`."""
-    line, length, old = _read(model, search, fit), search.length, search.best
-    size, k = line.size, model.formula.derivative
-    noise, confirmed, cleared = _noise(model, search, line, fit)
-    confirmed |= search.confirmed
-    level = jnp.maximum(noise, line.rounding)
-    new = _candidate(model, search, line, level)
-    falling = line.falling
-    resolved = size(jnp.maximum(line.rough, level)) < _RESOLVED * size(line.signal)
+def _compare(
+    model: Model, search: Search, line: _Line, new: Best, noise: jax.Array, cleared: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether this line beats the best so far; and whether it is so long that it misleads."""
+    size, length, old = line.size, search.length, search.best
+    (error, doubt), (old_error, old_doubt) = errors(model, new, noise), errors(model, old, noise)
+    resolved = line.is_resolved(noise)
 
     # A longer line can alias: then its signal stops growing, or its slope is another one.
-    (error, doubt), (old_error, old_doubt) = errors(model, new, noise), errors(model, old, noise)
     agrees = size(jnp.abs(new.value - old.value)) <= 6 * size(doubt + old_doubt + old.bias)
     agrees |= size(jnp.abs(old.value)) < 10 * size(old_doubt)
-    had_signal = size(search.signal) > 2 * _VISIBLE * size(level)
-    saturated = had_signal & (
-        size(line.signal) < size(search.signal) * (length / search.short) ** 0.5
-    )
-    misleads = saturated | (~agrees & ~old.flat & (length > old.length))
+    had_signal = size(search.signal) > 2 * _VISIBLE * size(jnp.maximum(noise, line.rounding))
+    expected = size(search.signal) * (length / search.short) ** 0.5
+    misleads = had_signal & (size(line.signal) < expected)
+    misleads |= ~agrees & ~old.flat & (length > old.length)
+
     # A flat line is right, unless a longer one shows the trend under a staircase.
     better = jnp.where(old.flat, resolved | new.flat, size(error) < size(old_error) / 1.5)
     better = jnp.where(new.flat, old.flat | (size(old.bias) == jnp.inf) | cleared, better)
     better |= resolved & ~agrees & (length < old.length)
-    best = _where(fit.finite & better & ~misleads, new, old)
+    return better & ~misleads, misleads
 
+
+def _shorter(model: Model, line: _Line, level: jax.Array, finite: jax.Array) -> jax.Array:
+    """The factor that brings truncation down to the noise, or other roughness near to rounding."""
+    size = line.size
+    jump = jnp.clip((10 * size(level) / size(line.top)) ** (1 / model.degree), 1e-4, 1 / 3)
+    dive = jnp.clip(100 * size(line.rounding) / size(line.rough), 1e-5, 1 / 30)
+    is_mild = line.falling | (size(line.rough) < 100 * size(level))
+    return jnp.where(finite, jnp.where(is_mild, jump, dive), 1e-3)
+
+
+def advance(model: Model, search: Search, fit: Fit, reach: float) -> Search:
+    """Takes in one round of lines, and chooses the next lengths, which stay within `reach`."""
+    line, length, old = _read(model, search, fit), search.length, search.best
+    size, k, falling = line.size, model.formula.derivative, line.falling
+    noise, confirmed, cleared = _noise(model, search, line, fit)
+    confirmed |= search.confirmed
+    level, resolved = jnp.maximum(noise, line.rounding), line.is_resolved(noise)
+    new = _candidate(model, search, line, level)
+    better, misleads = _compare(model, search, line, new, noise, cleared)
+    best = _where(fit.finite & better, new, old)
+
+    # The bracket closes in from the side on which this line falls.
     quiet = size(line.rough) <= _VISIBLE * size(level)
     is_short = fit.finite & quiet & ~misleads
     short = jnp.where(is_short, jnp.where(cleared, search.long, length), search.short)
@@ -304,6 +326,7 @@ def advance(model: Model, search: Search, fit: Fit, reach: float) -> Search:
     rough = jnp.where((is_short & ~cleared)[:, None], search.rough, jnp.inf)
     rough = jnp.where((fit.finite & ~quiet)[:, None], line.rough, rough)
 
+    # A line is done when it is accurate, when its terms balance, or when the bracket has closed.
     error = errors(model, best, noise)[0]
     relative = size(error) / size(jnp.abs(best.value))
     exact = jnp.minimum(model.goal * jnp.abs(old.value), model.eps)
@@ -318,22 +341,16 @@ def advance(model: Model, search: Search, fit: Fit, reach: float) -> Search:
     # Roughness that no second line confirmed was no noise: look below it.
     linear = size(line.rough) / size(noise) * short / length
     kinked = ~is_short & ~falling & (linear > 0.3) & (linear < 3) & (length > 30 * short)
-    again = (
-        (closed | kinked) & ~good & ~confirmed & (size(noise) > 0) & (search.lowest > 0) & ~old.flat
-    )
+    tentative = ~confirmed & (size(noise) > 0) & (search.lowest > 0) & ~old.flat
+    again = (closed | kinked) & ~good & tentative
 
     middle = jnp.sqrt(short) * jnp.sqrt(long)
     longer = _longer(model, search, line, level, middle)
     longer = jnp.minimum(longer, short * jnp.fmax((3 * relative / model.goal) ** (1 / k), 4))
     longer = jnp.where(best.flat | (long != _CEILING), middle, longer)
-    jump = jnp.clip((10 * size(level) / size(line.top)) ** (1 / model.degree), 1e-4, 1 / 3)
-    dive = jnp.clip(100 * size(line.rounding) / size(line.rough), 1e-5, 1 / 30)
-    shorter = length * jnp.where(
-        fit.finite, jnp.where(falling | (size(line.rough) < 100 * size(level)), jump, dive), 1e-3
-    )
-    shorter = jnp.where(
-        (short > 0) & (~falling | misleads | (shorter < 2 * short)), middle, shorter
-    )
+    shorter = length * _shorter(model, line, level, fit.finite)
+    bisects = (short > 0) & (~falling | misleads | (shorter < 2 * short))
+    shorter = jnp.where(bisects, middle, shorter)
     lowest = jnp.minimum(search.lowest, length)
     following = jnp.where(again, lowest / 1000, jnp.where(is_short, longer, shorter))
     following = jnp.clip(following, 32 * model.eps * search.position, reach)

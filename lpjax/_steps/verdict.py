@@ -56,6 +56,9 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
     inaccurate = jnp.any(error > allowed, axis=1)
     noisy = findings.noisy & ~jnp.any(miss > jnp.maximum(8 * findings.error, allowed), axis=1)
     codes = jnp.where(inaccurate, jnp.where(noisy, code("noisy"), code("not smooth")), code("ok"))
+    # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
+    is_rounded = jnp.any((findings.noise > 0) & ~findings.stepped[:, None])
+    codes = jnp.where(findings.stepped & is_rounded, code("noisy"), codes)
     stepped = findings.stepped & jnp.all(jacobian == 0)
     codes = jnp.where(stepped, code("all differences zero"), codes)
     # An output that is not finite at x shows as NaN, and says nothing of the others.
