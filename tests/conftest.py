@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import pytest
 
 # The suite's time goes on compiling, which these halve. `XLA_FLAGS= make test` uses XLA's defaults.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_num_cpu_devices", 4)
 # JAX's caches hold millions of live objects, which each collection would walk again.

@@ -141,7 +141,9 @@ class JaxObjective(Objective):
         return loops.map_chunks(batch, indices, size)
 
     def batch_size(self, count: int) -> int | None:
-        size = self._batch_size or default_batch_size(count, self.call.layout.d)
+        d = self.call.layout.d
+        # The caller holds each batch as well, so long directions come singly.
+        size = self._batch_size or (1 if d > 2**19 else default_batch_size(count, d))
         return size if self._mesh is None and count % size == 0 and loops.is_staging() else None
 
     def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., jax.Array], int]:

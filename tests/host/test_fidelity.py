@@ -167,7 +167,7 @@ def test_frames_lists_and_outputs_of_size_one():
     [
         scipy.optimize.Bounds([0, 0], [2, 5]),
         scipy.optimize.Bounds(0, 5),
-        [(0, 1), (2, 4)],
+        [(0, 3), (1, 4)],
         [(0, 5), (0, 5)],
         [(0, None), (1, 4)],
         ([0, None], [2, None]),
