@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
@@ -129,8 +128,10 @@ def spread_over(step: jax.Array, part: jax.Array) -> jax.Array:
     """A step that a whole leaf shares, for each entry, so that results are sharded like it."""
     if step.shape == part.shape:
         return step
-    spread = jnp.broadcast_to(step, part.shape)
-    return shard_alike(spread, part)[0] if jax.typeof(part).sharding.mesh.auto_axes else spread
+    if jax.typeof(part).sharding.mesh.auto_axes:
+        # XLA takes the sharding from an operand that it cannot fold away.
+        return jnp.where(jnp.isnan(part), jnp.nan, step)
+    return jnp.broadcast_to(step, part.shape)
 
 
 def unsharded(array: jax.Array) -> jax.Array:

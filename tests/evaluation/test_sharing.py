@@ -58,7 +58,7 @@ SHARED = {
 FORMED = {
     "`tanh`": lambda w: V @ jnp.tanh(w),
     "`dot_general`": lambda w: w[0] @ w[1],
-    "`reshape`": lambda w: w.ravel() @ np.ones(48),
+    "`reshape`": lambda w: w.ravel() @ IMAGE.ravel()[:48],
     "state of a loop": lambda w: lax.scan(lambda a, _: (a / 2, None), w, length=2)[0] @ V,
     "grouped": lambda w: lax.conv_general_dilated(
         IMAGE[:, :2], w[:2, :1], (1,), "SAME", feature_group_count=2
