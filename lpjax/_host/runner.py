@@ -1,9 +1,12 @@
 """Running a host function at many points: serially, or on an executor."""
 
+import collections
 import contextlib
+import functools
 import inspect
 import os
 import queue
+import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
@@ -18,6 +21,7 @@ from lpjax._host.copies import protected, size_of
 
 # What may wait for an executor that does not say how many workers it has.
 _BACKLOG_BYTES, _MIN_BACKLOG = 2**25, 4
+_SECONDS_BETWEEN_ASKING = 2.0
 
 
 class Task(NamedTuple):
@@ -54,6 +58,9 @@ def run_serially(work: Work) -> None:
         work.finish(task, *worker.attempt(work.fn, args, kwargs))
 
 
+_source_of = functools.cache(inspect.getsource)
+
+
 class _Portable:
     """`worker.run`, pickled as its source."""
 
@@ -64,7 +71,7 @@ class _Portable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         load = "(exec(source, scope), scope['run'])[1]"
-        return eval, (load, {"source": inspect.getsource(worker), "scope": {}})
+        return eval, (load, {"source": _source_of(worker), "scope": {}})
 
 
 class _Pool:
@@ -95,19 +102,36 @@ class _Dask:
     def __init__(self, executor: Any, client: Any, work: Work) -> None:
         self.executor, self.client, self.work = executor, client, work
         self.held: dict[int, Any] = {}
-        self.threads = 0
+        self.threads: dict[str, int] = client.nthreads()
+        self.asked = time.monotonic()
+        self.given: dict[str, set[Future]] = collections.defaultdict(set)
 
     def has_room(self, futures: Iterable[Future], count: int) -> bool:
-        if count >= 2 * self.threads:  # The cluster may have grown; a backlog is what grows it.
-            self.threads = max(sum(self.client.nthreads().values()), _MIN_BACKLOG)
-        return count < 2 * self.threads
+        # A backlog may grow the cluster. Asking takes tens of milliseconds, so it is done rarely.
+        if time.monotonic() > self.asked + _SECONDS_BETWEEN_ASKING:
+            self.threads, self.asked = self.client.nthreads(), time.monotonic()
+        return count < 2 * max(sum(self.threads.values()), _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
         arguments = by_slot(*task.arguments())
         places = [place for place, value in arguments.items() if id(value) in self.work.shared]
+        is_ours = self.executor is self.client
+        if not (places or is_ours):
+            return self.executor.submit(_Portable(), _packed(self.work.fn, arguments, []))
         held = [self._hold(value) for value in (self.work.fn, *map(arguments.get, places))]
         packed = _packed(None, arguments | dict.fromkeys(places), places)
-        return self.executor.submit(_Portable(), packed, *held)
+        submit = self._to_idlest_worker if is_ours else self.executor.submit
+        return submit(_Portable(), packed, *held)
+
+    def _to_idlest_worker(self, *call: Any) -> Future:
+        """Left to itself, Dask would queue every task on the worker that holds fn."""
+        idlest = sorted(self.threads, key=lambda w: len(self.given[w]) / self.threads[w])[:1]
+        wish = {"workers": idlest, "allow_other_workers": True} if idlest else {}
+        future = self.client.get_executor(pure=False, **wish).submit(*call)
+        for address in idlest:
+            self.given[address].add(future)
+            future.add_done_callback(self.given[address].discard)
+        return future
 
     def _hold(self, value: Any) -> Any:
         if id(value) not in self.held:
@@ -128,11 +152,10 @@ def _packed(fn: Any, arguments: dict[Any, Any], places: list[Any]) -> SimpleName
 
 def run_on(executor: Any, work: Work, *, keep: bool) -> None:
     """Cancels pending tasks if anything raises. With `keep`, results still go to `finish`."""
-    if hasattr(executor, "get_executor"):
-        executor, client = executor.get_executor(pure=False), executor
-    else:
-        client = getattr(executor, "_client", None)
+    client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
     is_dask = hasattr(client, "nthreads")
+    if hasattr(executor, "get_executor") and not is_dask:
+        executor = executor.get_executor(pure=False)
     pool = _Dask(executor, client, work) if is_dask else _Pool(executor, work)
 
     tasks, futures = iter(work.tasks), dict[Future, Task]()

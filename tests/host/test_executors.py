@@ -46,6 +46,10 @@ def test_processes():
 def test_dask_survives_the_death_of_a_worker(tmp_path):
     marker = str(tmp_path / "killed")
 
+    def signs_in(x):
+        (tmp_path / f"process-{os.getpid()}").touch()
+        return rosen(x)
+
     def fatal_once(x):
         try:
             os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
@@ -63,6 +67,8 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
         local_directory=str(tmp_path),
     )
     with cluster, distributed.Client(cluster) as client:
+        lp_grad(blackbox(signs_in, executor=client))(X)
+        assert len(list(tmp_path.glob("process-*"))) == 2
         grad = lp_grad(blackbox(fatal_once, executor=client.get_executor()))(X)
         noisy = blackbox(lambda x: np.random.default_rng().normal(), executor=client)
         repeats = noisy.evaluate(lambda _: ([0.0], {}), 4)
