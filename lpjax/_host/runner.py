@@ -71,7 +71,8 @@ class _Portable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         load = "(exec(source, scope), scope['run'])[1]"
-        return eval, (load, {"source": _source_of(worker), "scope": {}})
+        # Dask's scheduler pickles it again, and would search every module for a nameless one.
+        return eval, (load, {"source": _source_of(worker), "scope": {"__name__": "__main__"}})
 
 
 class _Pool:
