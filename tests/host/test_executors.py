@@ -57,16 +57,7 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
             return rosen(x)
         os.kill(os.getpid(), signal.SIGKILL)
 
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
+    with host_cases.local_client(tmp_path, 2, threads=1) as client:
         lp_grad(blackbox(signs_in, executor=client))(X)
         assert len(list(tmp_path.glob("process-*"))) == 2
         grad = lp_grad(blackbox(fatal_once, executor=client.get_executor()))(X)
