@@ -1,7 +1,10 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
+import contextlib
 import json
 import pickle
+import shutil
+import sqlite3
 import sys
 from pathlib import Path
 
@@ -10,15 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import released_cases as cases
+import released_cases_0_2 as later
 from released_cases import X
+from support import Logged
 
 import lpjax
 
-FOLDER = Path(__file__).with_name("0.1.0")
+FIRST, SECOND = (Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0"))
+each_release = pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+same_bytecode = pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11), reason="an unnamed entry is tied to its Python's bytecode"
+)
 
 
-def stored(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def stored(folder, name):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 def breaks(old, new):
@@ -29,9 +38,10 @@ def breaks(old, new):
     return [p for p in old if p not in new] + moved + required
 
 
-def test_every_name_and_parameter_remains():
+@each_release
+def test_every_name_and_parameter_remains(folder):
     now = cases.interface()
-    for name, old in json.loads((FOLDER / "interface.json").read_text()).items():
+    for name, old in json.loads((folder / "interface.json").read_text()).items():
         assert name in now
         assert old is None or not breaks(old, now[name]), name
 
@@ -49,43 +59,101 @@ def test_the_guard_sees_breaks():
 
 
 @pytest.mark.lenient
-def test_optimiser_states_continue():
-    pickled, expected = stored("state")
+@each_release
+def test_optimiser_states_continue(folder):
+    pickled, expected = stored(folder, "state")
     assert type(pickled[1][0]) is lpjax.LpState
     fresh = jnp.asarray(X), cases.optimiser().init(jnp.asarray(X))
-    from_numpy = jax.tree.structure(fresh).unflatten(np.load(FOLDER / "state.npz").values())
+    from_numpy = jax.tree.structure(fresh).unflatten(np.load(folder / "state.npz").values())
     for run in pickled, from_numpy:
         np.testing.assert_allclose(cases.train(*run, 3)[0], expected, rtol=1e-4)
 
 
-def test_an_estimate_opens_whole():
-    estimate = jax.jit(lambda same: same)(stored("estimate"))
+@each_release
+def test_an_estimate_opens_whole(folder):
+    estimate = jax.jit(lambda same: same)(stored(folder, "estimate"))
     assert type(estimate) is lpjax.Estimate and estimate.status == "ok" and repr(estimate)
     assert (estimate.evaluations, estimate.dropped) == (21, 0)
     assert np.all(np.abs(estimate.grad - np.cos(X)) < 4 * estimate.error)
     np.testing.assert_allclose(lpjax.lp_grad(cases.wave, h=estimate.h)(X), np.cos(X), rtol=1e-3)
 
 
-def test_models_solve_as_they_did():
-    for model, expected in stored("models").values():
+@each_release
+def test_models_solve_as_they_did(folder):
+    for model, expected in stored(folder, "models").values():
         np.testing.assert_allclose(model.solve(X, X), expected, rtol=1e-4)
 
 
-def test_stencils_and_directions_draw_as_they_did():
-    for name, (options, expected) in stored("options").items():
+@each_release
+def test_stencils_and_directions_draw_as_they_did(folder):
+    for name, (options, expected) in stored(folder, "options").items():
         for chosen in options, cases.options()[name]:
             np.testing.assert_allclose(cases.gradient(chosen), expected, atol=1e-4)
 
 
-def test_a_blackbox_runs():
-    np.testing.assert_allclose(lpjax.lp_grad(stored("blackbox"))(X), np.cos(X), rtol=1e-8)
+@each_release
+def test_a_blackbox_runs(folder):
+    np.testing.assert_allclose(lpjax.lp_grad(stored(folder, "blackbox"))(X), np.cos(X), rtol=1e-8)
 
 
 def test_a_cached_run_finds_all_its_points():
     # Doubled values show that each result came from the cache, and not from the function.
-    cache = {key: 2 * value for key, value in stored("cache").items()}
+    cache = {key: 2 * value for key, value in stored(FIRST, "cache").items()}
     # An unnamed entry is tied to its Python's bytecode.
     count = None if sys.version_info[:2] == (3, 11) else 1
     for f, exact in cases.blackboxes(cache)[:count]:
         grad = lpjax.lp_grad(f, h="fixed", directions=lpjax.directions.structured())
         np.testing.assert_allclose(grad(X), 2 * exact, rtol=1e-8)
+
+
+def test_results_of_0_2_open_whole():
+    estimate, hessian, found = stored(SECOND, "results").values()
+    assert str(estimate.statuses) == "['ok' 'not smooth' 'ok']" and repr(estimate)
+    assert jax.jit(lambda same: same)(estimate).status == "not smooth"
+    reused = lpjax.lp_grad(
+        lpjax.blackbox(cases.simulate), h=estimate.h, directions=estimate.directions
+    )
+    np.testing.assert_allclose(reused(X), np.cos(X), rtol=1e-8)
+    assert type(hessian) is lpjax.HessianEstimate and hessian.status == "ok"
+    np.testing.assert_allclose(hessian.covariance, np.linalg.inv(cases.COV), rtol=1e-6)
+    assert type(found) is lpjax.Sensitivity and found.ranking == (2, 0, 1) and repr(found)
+    np.testing.assert_allclose(found.partial, X**2, rtol=1e-4)
+
+
+def test_models_and_directions_of_0_2_work_as_they_did():
+    for model, expected in stored(SECOND, "new_models").values():
+        np.testing.assert_allclose(model.solve(X, X), expected, rtol=1e-4)
+    kind, expected = stored(SECOND, "low_rank")
+    np.testing.assert_allclose(later.low_rank_gradient(kind), expected, atol=1e-4)
+
+
+@pytest.fixture
+def database(tmp_path):
+    return Path(shutil.copy(SECOND / "evaluations.db", tmp_path))
+
+
+def test_a_default_run_of_0_2_resumes_at_every_size_of_x(database):
+    fn = Logged(later.slopes_of_one)
+    grad = lpjax.lp_grad(lpjax.blackbox(fn, cache=database, name="spread"))(later.SPREAD)
+    np.testing.assert_allclose(grad, 1 / np.where(later.SPREAD == 0, 1, later.SPREAD), rtol=1e-6)
+    # The stored points each move one input by less than this. No such point is evaluated again.
+    short = 2e-6 * np.minimum(np.maximum(np.abs(later.SPREAD), 1), 1e2 * np.abs(later.SPREAD))
+    moves = np.abs(np.reshape(fn.points, (-1, 7)) - later.SPREAD)
+    alone = np.count_nonzero(moves, axis=1) == 1
+    assert not np.any(alone & np.any((moves > 0.4 * short) & (moves <= short), axis=1))
+
+
+@same_bytecode
+def test_format_2_and_its_heirs_are_found(database):
+    # Doubled values show that each result came from the file, and not from the function.
+    with contextlib.closing(sqlite3.connect(database)) as db, db:
+        rows = db.execute("SELECT * FROM evaluations WHERE key LIKE 'lpjax-2:%Simulator%'")
+        doubled = [(pickle.dumps(2 * pickle.loads(value)), key) for key, value in rows]
+        db.executemany("UPDATE evaluations SET result = ? WHERE key = ?", doubled)
+    f = lpjax.blackbox(later.Simulator(2.0), cache=database)
+    probe = np.array([0.5000011920936994, -0.25, 1.0])
+    assert len(doubled) == 6 and f(probe) == pytest.approx(4 * np.sin(probe).sum())
+    # The record names the heir, so the other function gets nothing although it asks first.
+    heir, other = (later.inheriting({"scale": scale}) for scale in (1.0, 5.0))
+    assert lpjax.blackbox(other, cache=database)(X) == 5 * X.sum()
+    assert lpjax.blackbox(heir, cache=database)(X) == 42
