@@ -162,7 +162,7 @@ def report(title: str, cases: list[Problem], tolerance: float, methods: dict[str
                 f"{np.mean((error > 0.01) & (warned == 0)):.1%}",
                 f"{np.mean((error <= tolerance) & (warned == 1)):.1%}",
                 f"{np.median(error):.1e}",
-                f"{count.sum() / sizes.sum():.1f} ({np.median(count / sizes):.1f})",
+                f"{count.sum() / sizes.sum():.2f} ({np.median(count / sizes):.1f})",
                 *(["", ""] if np.isnan(reported).all() else bars),
             ]
 

@@ -31,18 +31,43 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
 
 
-def warn_if_any(codes: Any, message: Callable[[Any], str]) -> None:
-    """Warns if any of `codes` is not zero: now, or when the traced program runs."""
+def warn_if_any(codes: Any, message: Callable[..., str], *details: Any) -> None:
+    """Warns if any of `codes` is not zero: now, or when the traced program runs.
 
-    def report(codes: Any) -> None:
+    `message` receives them, and the `details`, which have a row for each code.
+    """
+
+    def report(codes: Any, *details: Any) -> None:
         if (codes := np.asarray(codes)).any():
-            warn(message(codes))
+            warn(message(codes, *map(np.asarray, details)))
 
-    if is_traced(codes):
+    if is_traced((codes, details)):
         # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
-        jax.debug.callback(report, worst_of_batch(codes))
+        worst = worst_of_batch(codes)
+        jax.debug.callback(report, worst, *(_of_worst(codes == worst, rows) for rows in details))
     else:
-        report(codes)
+        report(codes, *details)
+
+
+@jax.custom_batching.custom_vmap
+def _of_worst(is_worst: jax.Array, rows: jax.Array) -> jax.Array:
+    """`rows`; under `vmap`, each from the first member of the batch for which it `is_worst`."""
+    return rows
+
+
+@_of_worst.def_vmap
+def _(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
+    is_worst, rows = (
+        array if flag else jnp.broadcast_to(array, (size, *array.shape))
+        for array, flag in zip(arrays, batched, strict=True)
+    )
+    return _of_worst(jnp.any(is_worst, axis=0), first_flagged(is_worst, rows)), False
+
+
+def first_flagged(flags: Any, rows: Any) -> jax.Array:
+    """(member, n) and (member, n, detail) → for each n, the row of the first flagged member."""
+    first = flags & (jnp.cumsum(flags.astype(jnp.int32), axis=0) == 1)
+    return jnp.sum(jnp.where(first[:, :, None], rows, 0), axis=0)
 
 
 def _depth_of_caller() -> int:

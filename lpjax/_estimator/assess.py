@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from lpjax._base import loops
-from lpjax._base.judging import sealed
-from lpjax._base.layout import Vector, flattened, root_sum_squares
+from lpjax._base.judging import judging, sealed
+from lpjax._base.layout import Layout, Vector, flattened, root_sum_squares
 from lpjax._estimator import pipeline
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.recombine import Measurement
 from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation.domain import Domain
-from lpjax._steps import evidence, fixed, verdict
+from lpjax._steps import first_pass, fixed, verdict
+from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.protocol import Findings, Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes, follows_axes
@@ -25,7 +26,7 @@ _SECOND_STEP = (5**0.5 - 1) / 2
 
 
 class Assessment(NamedTuple):
-    """`error` is laid out as `measured.rows` is, and `statuses` as x is."""
+    """`error` and `other_rows` are laid out as `measured.rows` is; other vectors, as x is."""
 
     measured: Measurement
     error: Vector
@@ -33,6 +34,8 @@ class Assessment(NamedTuple):
     statuses: Vector
     noise: jax.Array
     spent: jax.Array
+    other_rows: Vector
+    other_step: Vector
 
 
 def assess(run: Run, noise: tuple[jax.Array, jax.Array], guess: object) -> Assessment:
@@ -52,18 +55,35 @@ def assess(run: Run, noise: tuple[jax.Array, jax.Array], guess: object) -> Asses
         order=min(stencil.order, len(stencil)),
         sparse=run.settings.sparsity is not None,
         eps=objective.eps,
+        checked=follows_axes(run.probe.design) and not isinstance(run.settings.step, Fixed | Given),
     )
     spent = 1 + noise[1] + run.sample.spent + second.sample.spent
-    return Assessment(first, error, status, statuses, level, spent)
+    others = first.rows, run.sample.step
+    if run.findings is not None and first.trouble is not None:
+        others = _at_other_step(run.probe.design.stride, *others, run.findings, first.trouble.codes)
+    return Assessment(first, error, status, statuses, level, spent, *others)
+
+
+@judging(static=1)
+def _at_other_step(
+    stride: float, rows: Vector, step: Vector, findings: Findings, codes: jax.Array
+) -> tuple[Vector, Vector]:
+    """The estimate and its step, with the other slope wherever that depends on the step."""
+    layout = Layout(tuple(row.shape[1:] for row in rows), (None,) * len(rows))
+    has_two = codes == verdict.code("depends on step")
+    slopes = jnp.where(has_two[:, None], findings.other_slope, jnp.nan)
+    steps = jnp.where(has_two, findings.other_step / stride, jnp.nan)
+    others = jax.vmap(layout.split, in_axes=1)(slopes), layout.split(steps)
+    return jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), others, (rows, step))
 
 
 def _unexplained(samples: tuple[Sample, Sample], centre: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each line's intercept error, and the part that does not shrink as curvature would."""
-    nodes = list(jnp.unstack(jnp.atleast_2d(samples[0].rule.nodes)[:, :, None], axis=1))
-    if len(nodes) == 1:  # A one-sided slope beside a kink is a true one.
+    nodes = samples[0].rule.nodes
+    if nodes.shape[-1] == 1:  # A one-sided slope beside a kink is a true one.
         return (jnp.zeros_like(samples[0].slopes),) * 2
-    long, short = (evidence.intercepts(nodes, sample.values, centre) for sample in samples)
-    residual = jnp.abs(short - _SECOND_STEP ** len(nodes) * long)
+    long, short = (first_pass.intercepts(nodes, sample.values, centre) for sample in samples)
+    residual = jnp.abs(short - _SECOND_STEP ** nodes.shape[-1] * long)
     return jnp.nan_to_num(jnp.abs(long), posinf=0), jnp.nan_to_num(residual, posinf=0)
 
 
@@ -71,7 +91,7 @@ def _rms(array: jax.Array) -> jax.Array:
     return jax.vmap(root_sum_squares, in_axes=1)(array)[None] / len(array) ** 0.5
 
 
-@loops.jit_if_possible("order", "sparse", "eps")
+@loops.jit_if_possible("order", "sparse", "eps", "checked")
 def _assess(design: Design, *arrays: Any, **options: Any) -> Any:
     judge: Any = functools.partial(_errors, **options)
     # A user's design need not be a pytree of arrays.
@@ -91,6 +111,7 @@ def _errors(
     order: int,
     sparse: bool,
     eps: float,
+    checked: bool,
 ) -> tuple[Vector, Status, Vector, jax.Array]:
     """Arrays are (axis, output), and errors are in units of the step until they are added."""
     sample, result, request = samples[0], measurements[0], design.request
@@ -102,7 +123,9 @@ def _errors(
     )
     typical = _rms(jnp.where(kept, sample.slopes, 0))
     if findings is not None:
-        noise = jnp.maximum(noise, jnp.max(findings.noise, axis=0) / 2)
+        noise = jnp.maximum(
+            noise, jnp.max(findings.noise, axis=0, where=findings.searched[:, None], initial=0) / 2
+        )
 
     # A kink leaves an intercept error of half its jump in slope, which shrinks only linearly.
     stray, residual = _unexplained(samples, centre)
@@ -141,16 +164,20 @@ def _errors(
     error = jnp.hypot(jnp.hypot(scatter, kink / (2 * spread)), missed) / step
     error = jnp.hypot(jnp.hypot(error, truncation), precision * grad)
     causes = jnp.zeros(d, jnp.int32)
-    if result.search_error is not None and result.causes is not None:
-        error, causes = jnp.maximum(error, result.search_error / 2), result.causes
+    if result.search_error is not None and result.trouble is not None:
+        error, causes = jnp.maximum(error, result.search_error / 2), result.trouble.codes
     free = (
         flattened(domain.where_fixed(0, [jnp.ones(part.shape, dtype) for part in x]))[:, None] > 0
     )
     error = jnp.where(free, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
 
     units = flattened(fixed.units(x, dtype))
-    scale = verdict.scale_of(grad, units) * step if spread == 1 else typical
+    scale = verdict.scale_of(grad, error, units) * step if spread == 1 else typical
     kinked = jnp.any((kink > 0.3 * stray) & (kink > verdict.TOLERATED * scale) & free, axis=1)
+
+    # In low precision the long line is not much longer than the step, so an entry that passed may
+    # still show noise here. This bar is about three times the error, and rests on two samples.
+    is_noisy = jnp.any(error > 7 * verdict.TOLERATED * verdict.scale_of(grad, error, units), axis=1)
 
     def rivals(weight: jax.Array) -> jax.Array:
         return jnp.any(3 * _rms(error * weight) > _rms(grad * weight))
@@ -161,10 +188,13 @@ def _errors(
         "incomplete": (result.dropped > 0) & (jnp.any(missed != 0, axis=1) | (spread > 1)),
         "all differences zero": jnp.all(sample.slopes == 0),
         "not sparse": jnp.any(result.not_sparse),
+        "depends on step": causes == verdict.code("depends on step"),
         "not smooth": kinked | (causes == verdict.code("not smooth")),
-        "noisy": causes == verdict.code("noisy"),
+        "noisy": (causes == verdict.code("noisy")) | (checked & (eps > 1e-10) & is_noisy),
     }
-    entries = overall | {"uncertain": jnp.any(3 * error > verdict.scale_of(grad, units), axis=1)}
+    entries = overall | {
+        "uncertain": jnp.any(3 * error > verdict.scale_of(grad, error, units), axis=1)
+    }
     overall = {name: jnp.any(flags) for name, flags in overall.items()}
     overall["incomplete"] = result.dropped > 0
     overall["uncertain"] = rivals(jnp.ones_like(step)) | rivals(step)

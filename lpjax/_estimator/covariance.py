@@ -35,7 +35,15 @@ def invert(found: Curvature) -> Inverse:
     noise = 2 * objective.eps * limbs.magnitude(objective.centre.values, hessian.dtype)
     if found.findings is not None:
         noise = jnp.maximum(noise, found.findings.error[:, 0] * found.findings.step**2)
-    parts = hessian, again.second[:, :, 0], forward, backward, found.step, noise, found.causes
+    parts = (
+        hessian,
+        again.second[:, :, 0],
+        forward,
+        backward,
+        found.step,
+        noise,
+        found.trouble.codes,
+    )
     error, covariance, status = _judge(*parts)
     return Inverse(error, covariance, status, found.spent + again.spent)
 
@@ -96,7 +104,8 @@ def _judge(
         )
 
     conditions = {
-        cause: jnp.any(causes == verdict.code(cause)) for cause in ("non-finite", "not smooth")
+        cause: jnp.any(causes == verdict.code(cause))
+        for cause in ("non-finite", "depends on step", "not smooth")
     }
     conditions["non-finite"] |= ~jnp.all(jnp.isfinite(again))
     conditions |= {

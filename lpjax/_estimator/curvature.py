@@ -17,11 +17,13 @@ from lpjax._estimator.options import Settings
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective
-from lpjax._steps import fixed, searched, verdict
+from lpjax._steps import fixed, verdict
 from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.protocol import Findings, Formula
+from lpjax._steps.search import search, task_for
+from lpjax._steps.verdict import Trouble
 
-_SECOND_DIFFERENCE = Formula((-1.0, 0.0, 1.0), (1.0, -2.0, 1.0), order=2, derivative=2)
+_SECOND_DIFFERENCE = Formula((-1, 1), (1, 1), 2, 2, Formula((1, 2, 3), (-5, 4, -1), 2, 2))
 
 # Rows: the nodes beside 0, and their weights for the second and the first derivative.
 _CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
@@ -45,7 +47,7 @@ class Curvature(NamedTuple):
     findings: Findings | None
     hessian: jax.Array
     gradient: jax.Array
-    causes: jax.Array
+    trouble: Trouble
     spent: jax.Array
 
 
@@ -55,26 +57,16 @@ def measure(call: Call, settings: Settings) -> Curvature:
     if isinstance(settings.step, Fixed):
         lengths = [objective.eps**0.25 * part for part in lengths]
     elif not isinstance(settings.step, Given):
-        lengths, findings, cost = searched.search_axes(objective, _SECOND_DIFFERENCE, centre)
-        lengths, findings = _no_longer_than_needed(objective.eps, lengths, findings)
-        spent += cost
+        findings, cost = search(objective, task_for(objective, _SECOND_DIFFERENCE), centre)
+        lengths, spent = call.layout.split(findings.step), spent + cost
     lengths = [jnp.asarray(settings.sigma, call.dtype) * part for part in lengths]
     step, turned = _fitted(objective.domain, objective.representable(lengths, 1.0), call.x)
     found = differences(objective, jnp.diag(step), turned)
     hessian, gradient = _per_unit(found, step, objective.domain)
-    causes = _causes(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
+    trouble = _trouble(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
     return Curvature(
-        objective, step, turned, findings, hessian, gradient, causes, spent + found.spent
+        objective, step, turned, findings, hessian, gradient, trouble, spent + found.spent
     )
-
-
-@judging(static=1)
-def _no_longer_than_needed(eps: float, lengths: Vector, found: Findings) -> tuple[Vector, Findings]:
-    """Along its own axis f may be a parabola, yet a long step would meet the mixed derivatives."""
-    relative = jnp.max(found.error / jnp.abs(found.slope), axis=1)
-    share = jnp.sqrt(jnp.clip(jnp.nan_to_num(3 * relative / eps**0.5, nan=1), 1e-4, 1))
-    found = found._replace(step=share * found.step, error=found.error / share[:, None] ** 2)
-    return list(map(jnp.multiply, lengths, Layout.of(lengths).split(share))), found
 
 
 @jax.jit
@@ -144,8 +136,15 @@ def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.
 
 
 @judging()
-def _causes(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> jax.Array:
+def _trouble(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> Trouble:
+    findings = findings or Findings.none(len(units), hessian.shape[-1], units.dtype)
+    diagonal, areas = jnp.diagonal(hessian).T, jnp.outer(units, units)[:, :, None]
+    # A Hessian often has true zeros. They are judged against its largest entry, in either units.
+    size = jnp.nan_to_num(jnp.abs(hessian), posinf=0)
+    largest = jnp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
+    largest = jnp.minimum(largest, jnp.max(size, axis=(0, 1))[None])
+    floor = jnp.where(jnp.abs(diagonal) <= 4 * findings.error, largest, 0)
+    findings = findings._replace(floor=jnp.maximum(findings.floor, floor))
+    trouble = verdict.judge(findings, diagonal, units**2)[1]
     failed = ~jnp.all(jnp.isfinite(hessian), axis=(1, 2))
-    diagonal = jnp.diagonal(hessian).T
-    causes = verdict.judge(findings, diagonal, units**2)[1] if findings else verdict.code("ok")
-    return jnp.where(failed, verdict.code("non-finite"), causes)
+    return trouble._replace(codes=jnp.where(failed, verdict.code("non-finite"), trouble.codes))

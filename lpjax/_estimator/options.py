@@ -117,14 +117,13 @@ class Settings:
             and isinstance(self.directions, Structured | Sampled | Coordinates | Separate | None)
         )
 
-    def step_for(self, design: Design, call: Call) -> Step:
+    def step_for(self, design: Design) -> Step:
         if design.request.layout.d == 0:
             return Fixed()
         if self.step is not None:
             return self.step
         if not design.relative_mse:
-            # An inner estimator's error is noise too faint for the check, yet far above rounding.
-            return Searched() if call.nested else Checked()
+            return Checked()
         return Fixed() if self.bounds is None else Guarded()
 
     def objective(self, call: Call, step: Step | None = None) -> Objective:

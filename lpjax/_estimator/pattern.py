@@ -20,6 +20,7 @@ from lpjax._estimator.probe import Prober
 from lpjax._steps import fixed
 from lpjax._steps.fixed import Given
 from lpjax._steps.protocol import Step
+from lpjax._steps.verdict import Trouble
 
 
 class Pattern:
@@ -117,9 +118,14 @@ class Compressed:
             jax.vmap(self._call.layout.split)(dense), self._objective.output
         )
 
-    def moves(self, run: Run) -> Vector:
-        """How far each coordinate moved."""
-        lengths = run.sample.step[0][self.colours] * run.probe.design.stride
+    def in_units_of_x(self, trouble: Trouble) -> Trouble:
+        """Each colour's two slopes, as entries of the column that has them."""
+        unit = _units_at(trouble.output, self.units, self._rows, self._columns, self.colours)
+        return trouble.rescaled(1 / unit, jnp.abs(unit))
+
+    def moves(self, run: Run, step: Vector | None = None) -> Vector:
+        """How far each coordinate moved, or would move at `step`."""
+        lengths = (step or run.sample.step)[0][self.colours] * run.probe.design.stride
         return self._call.layout.split(lengths * flattened(self.units))
 
     def omits_entries(
@@ -152,6 +158,18 @@ def _following_small_inputs(x: Vector, units: Vector) -> Vector:
     return [
         jnp.where(size > 0, jnp.clip(70 * luck * size, 1e-4, unit), unit) for size, unit in pairs
     ]
+
+
+@jax.jit
+def _units_at(output: jax.Array, units: Vector, rows: Any, columns: Any, colours: Any) -> jax.Array:
+    """For each colour, the unit of its one column that has an entry in the row `output`."""
+    colour, unit = colours[columns], flattened(units)[columns]
+    found = (
+        jnp.zeros(len(output), unit.dtype)
+        .at[colour]
+        .add(jnp.where(rows.astype(jnp.int32) == output[colour], unit, 0))
+    )
+    return jnp.where(found == 0, 1, found)[:, None]
 
 
 @jax.jit

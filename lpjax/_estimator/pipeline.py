@@ -1,6 +1,6 @@
 """The one pipeline: arguments → directions → step → evaluate → stencil → recombine."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from lpjax._evaluation.objective import Objective
 from lpjax._steps import verdict
 from lpjax._steps.fixed import Given
 from lpjax._steps.protocol import Findings, Sample, Step
+from lpjax._steps.verdict import Trouble
 from lpjax.directions import Design, Request
 from lpjax.directions._coordinates import Separate, SeparateAxes
 from lpjax.directions._sampled import Orthogonal
@@ -57,7 +58,7 @@ def plan(call: Call, settings: Settings, key: Any) -> tuple[Settings, Step, Prob
     if settings.ignores_leaves and not call.on_host and all(a.dtype.itemsize > 2 for a in call.x):
         call = packed(call)
     design = _draw(call, settings, key)
-    step = settings.step_for(design, call)
+    step = settings.step_for(design)
     objective = settings.objective(call, step)
     return (
         settings,
@@ -121,7 +122,9 @@ def measurement(run: Run, guess: Any = None) -> Measurement:
     )
 
 
-def report_trouble(run: Run, measured: Measurement) -> None:
+def report_trouble(
+    run: Run, measured: Measurement, in_units_of_x: Callable[[Trouble], Trouble] = lambda same: same
+) -> None:
     """Raises or warns, for fronts that return no status."""
     objective, settings = run.objective, run.settings
     if known_true(measured.rounded_away):
@@ -145,8 +148,8 @@ def report_trouble(run: Run, measured: Measurement) -> None:
         warn_if_any(
             jnp.sum(measured.not_sparse), lambda n: f"The slopes of {n} output(s) are {rest}"
         )
-    if measured.causes is not None:
-        warn_if_any(measured.causes, functools.partial(verdict.explain, objective.call.names()))
+    if measured.trouble is not None:
+        verdict.report(objective.call.names(), in_units_of_x(measured.trouble))
 
 
 def derivative(run: Run, guess: Any = None) -> Any:

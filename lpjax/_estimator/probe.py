@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from lpjax._base.layout import Layout, Vector, looked_up
+from lpjax._base.layout import Layout, Vector, flattened, looked_up
 from lpjax._estimator import tilt
-from lpjax._estimator.slopes import lines_of, sample_slopes
+from lpjax._estimator.recombine import recombine
+from lpjax._estimator.slopes import sample_slopes
 from lpjax._estimator.stencil import Stencil
-from lpjax._evaluation.objective import Lines, Objective
+from lpjax._evaluation.objective import Objective, Trial
 from lpjax._steps.protocol import Formula, Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
@@ -26,13 +27,14 @@ class Prober:
 
     @property
     def formula(self) -> Formula:
-        nodes, weights = self.stencil.nodes.tolist(), self.stencil.weights.tolist()
-        return Formula(tuple(nodes), tuple(weights), self.stencil.order)
+        return _formula(self.stencil)._replace(
+            one_sided=_formula(tilt.one_sided(len(self.stencil)))
+        )
 
-    def measure(self, step: Vector) -> Sample:
+    def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
         if not (isinstance(self.sigma, float) and self.sigma == 1):
             step = [jnp.asarray(self.sigma, part.dtype) * part for part in step]
-        return self._sample(step)
+        return self._sample(step, trial=trial)
 
     def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
         separate = self.design if isinstance(self.design, SeparateAxes) else None
@@ -44,13 +46,28 @@ class Prober:
         step = self.objective.representable([factor * s for s in sample.step], self.design.stride)
         return sample_slopes(self.objective, self.design, sample.rule, step)
 
-    def lines(self, sample: Sample) -> Lines:
-        return lines_of(self.design, sample.rule, sample.step)
+    def jacobian(self, sample: Sample) -> jax.Array:
+        objective = self.objective
+        centre = objective.known_centre and objective.centre.values
+        given = sample.slopes, None, sample.step, None, None, objective.call.x, objective.domain
+        rows = recombine(self.design, *given, centre, drop=self.drops_failures, sparsity=None).rows
+        return _by_axis(rows)
 
-    def _sample(self, step: Vector, active: jax.Array | None = None) -> Sample:
+    def _sample(
+        self, step: Vector, active: jax.Array | None = None, trial: Trial | None = None
+    ) -> Sample:
         step, rule = tilt.confine(self.objective.domain, self.design, self.stencil, step)
         step = self.objective.representable(step, self.design.stride)
-        return sample_slopes(self.objective, self.design, rule, step, active)
+        return sample_slopes(self.objective, self.design, rule, step, active, trial)
+
+
+def _formula(stencil: Stencil) -> Formula:
+    return Formula(tuple(stencil.nodes.tolist()), tuple(stencil.weights.tolist()), stencil.order)
+
+
+@jax.jit
+def _by_axis(rows: Vector) -> jax.Array:
+    return flattened(rows, leading=1).T
 
 
 @jax.jit(static_argnums=1)

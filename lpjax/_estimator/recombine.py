@@ -11,6 +11,7 @@ from lpjax._base.layout import Vector, any_true, flattened, spread_over
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
+from lpjax._evaluation.precision import marked_as_estimate
 from lpjax._steps import fixed, verdict
 from lpjax._steps.protocol import Findings
 from lpjax.directions import Design
@@ -21,7 +22,7 @@ from lpjax.directions._structured import Hartley
 class Measurement(NamedTuple):
     """Row j of each part of `rows` belongs to the gradient of output j.
 
-    If the step was checked or searched, `search_error` is (axis, output) and `causes` is (axis,).
+    If the step was checked or searched, `search_error` is (axis, output).
     """
 
     rows: Vector
@@ -30,7 +31,7 @@ class Measurement(NamedTuple):
     dropped: jax.Array
     rounded_away: jax.Array
     search_error: jax.Array | None = None
-    causes: jax.Array | None = None
+    trouble: verdict.Trouble | None = None
 
 
 @loops.jit_if_possible("drop", "sparsity")
@@ -56,7 +57,7 @@ def recombine(
     if centre is not None:
         defined &= jnp.all(jnp.isfinite(centre), axis=1)
     if findings is not None:
-        defined &= ~findings.undefined
+        defined &= ~jnp.isnan(findings.slope[0])
 
     def one_output(slopes: jax.Array, summed: Any, guess: Vector | None, valid: jax.Array) -> tuple:
         finite = jnp.isfinite(slopes)
@@ -83,6 +84,7 @@ def recombine(
         rows = [nan_unless(valid, part) for part in jax.tree.map(jnp.divide, vector, divisors)]
         return rows, recovered.sampling_error, recovered.not_sparse
 
+    slopes = marked_as_estimate(slopes)
     rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, summed, guess, defined)
     dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
     rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
@@ -90,5 +92,5 @@ def recombine(
     if findings is None:
         return measured
     jacobian = flattened(rows, leading=1).T
-    error, causes = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
-    return measured._replace(search_error=error, causes=causes)
+    error, trouble = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
+    return measured._replace(search_error=error, trouble=trouble)

@@ -13,7 +13,7 @@ from lpjax._base.layout import Vector, entry, looked_up
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Lines, Objective, Reduce, one_line
+from lpjax._evaluation.objective import Lines, Objective, Reduce, Trial, one_line, unreduced
 from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
@@ -79,9 +79,14 @@ def _line(design: Design, tilt: Vector | None, step: Vector, i: jax.Array) -> Ve
 
 
 def sample_slopes(
-    objective: Objective, design: Design, rule: Rule, step: Vector, active: jax.Array | None = None
+    objective: Objective,
+    design: Design,
+    rule: Rule,
+    step: Vector,
+    active: jax.Array | None = None,
+    trial: Trial | None = None,
 ) -> Sample:
-    """Evaluates the `active` directions, or all.
+    """Evaluates the `active` directions; or all, and `trial` with them.
 
     With one node the slopes share an unknown offset if the design is centred, unless a row
     stays at x, and hold the whole of f(x) if it is not.
@@ -89,24 +94,30 @@ def sample_slopes(
     request, wanted = design.request, None if active is None else active[:, None]
     baseline = objective.centre.values if rule.needs_baseline else None
     lines = lines_of(design, rule, step)
+
+    def evaluate(reduce: Reduce) -> tuple[Any, jax.Array, jax.Array | None]:
+        if trial is not None:
+            return objective.along_with_trial(lines, request.N, rule.nodes, reduce, trial)
+        return *objective.along(lines, request.N, rule.nodes, wanted, reduce), None
+
     if rule.nodes.shape[-1] == 1:
-        values, spent = objective.along(lines, request.N, rule.nodes, wanted)
+        values, spent, tried = evaluate(unreduced)
         base = request.layout.d if isinstance(design, SeparateAxes) and request.centred else None
         slopes = _one_node_slopes(rule.weights, values, request.centred, base)
-        return Sample(step, rule, values, slopes, spent)
+        return Sample(step, rule, values, slopes, spent, trial=tried)
 
     reduce = functools.partial(_with_slopes, rule.weights, baseline)
-    is_dear = isinstance(design, Independent) and rule.tilt is None and active is None
+    is_dear = isinstance(design, Independent) and design.relative_mse and rule.tilt is None
     if size := is_dear and objective.batch_size(request.N):
         return _sample_and_sum(objective, design, rule, step, reduce, size)
-    (values, slopes), spent = objective.along(lines, request.N, rule.nodes, wanted, reduce)
+    (values, slopes), spent, tried = evaluate(reduce)
     if rule.tilt is not None:
         offset = _offset(step, rule.tilt, None)
         wanted = rule.tilted if active is None else rule.tilted & jnp.any(active)
         (_, along_tilt), more = objective.along(one_line(offset), 1, rule.nodes, wanted, reduce)
         slopes -= jnp.where(rule.tilted, along_tilt, 0)
         spent += more
-    return Sample(step, rule, values, slopes, spent)
+    return Sample(step, rule, values, slopes, spent, trial=tried)
 
 
 def _sample_and_sum(

@@ -1,6 +1,7 @@
 """How an estimate went, in a form that passes through `jit` and `vmap`."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ MESSAGES = (
     "uncertain",
     "pattern incomplete",
     "not positive definite",
+    "depends on step",
 )
 
 
@@ -30,6 +32,7 @@ MESSAGES = (
 class Status:
     """How an estimate went. Print it, or compare it with a message, also under `jit`.
 
+    One that holds a status for each input can be indexed and iterated, as an array can.
     It is the first of these that applies:
 
     - `"step rounded away"`: some coordinate cannot move by so little; its entry is NaN.
@@ -39,8 +42,9 @@ class Status:
     - `"all differences zero"`: f is flat or symmetric at this step, or too coarse to change.
     - `"not sparse"`: `sparsity` entries do not explain the slopes.
     - `"pattern incomplete"`: f depends on an input where `pattern` says that it does not.
+    - `"depends on step"`: short and long steps give different slopes, each well resolved.
     - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
-    - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.4%.
+    - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%.
     - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
     - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
     - `"ok"`: none of the above, so the error bar can be taken at its word.
@@ -63,6 +67,18 @@ class Status:
     def __ne__(self, other: object) -> Any:
         equal = self.__eq__(other)
         return equal if equal is NotImplemented else ~equal
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __iter__(self) -> Iterator["Status"]:
+        return map(Status, self.code)
+
+    def __bool__(self) -> bool:
+        return True  # As for any object: `__len__` would refuse a single status.
 
     def __str__(self) -> str:
         if is_traced(self.code) or not hasattr(self.code, "__array__"):

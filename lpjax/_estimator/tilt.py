@@ -5,6 +5,8 @@ by the same vector, a one-sided stencil is used, and the slope along the tilt al
 Separate axes need no tilt: each turns inward by itself.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -17,19 +19,23 @@ from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
 
 
+@functools.cache
+def one_sided(L: int) -> Stencil:
+    return stencil(L, constraints="shifted")
+
+
 def confine(domain: Domain, design: Design, chosen: Stencil, step: Vector) -> tuple[Vector, Rule]:
     """A step and a rule whose probes all lie in `domain`."""
     usual = Rule.of(chosen, design)
     if not isinstance(domain, Box) or not design.request.layout.d:
         return step, usual
-    one_sided = Rule.of(stencil(len(chosen), constraints="shifted"), design)
     turn = _turn_axes if isinstance(design, SeparateAxes) else _tilt
-    return turn(domain, design, usual, one_sided, step)
+    return turn(domain, design, usual, Rule.of(one_sided(len(chosen)), design), step)
 
 
 @jax.jit
 def _turn_axes(
-    box: Box, design: SeparateAxes, usual: Rule, one_sided: Rule, step: Vector
+    box: Box, design: SeparateAxes, usual: Rule, turned: Rule, step: Vector
 ) -> tuple[Vector, Rule]:
     reach = design.stride * jnp.max(jnp.abs(usual.nodes), initial=1)
     step = jax.tree.map(lambda s, room: jnp.minimum(s, room / reach), step, box.room)
@@ -38,21 +44,19 @@ def _turn_axes(
         jax.tree.map(lambda s, n, i: jnp.where(reach * s > n, i, 0), step, box.near, box.inward)
     )
     turn = turn[axes][:, None]
-    nodes = jnp.where(turn == 0, usual.nodes[None], turn * one_sided.nodes[None])
-    weights = jnp.where(turn == 0, usual.weights[None], turn * one_sided.weights[None])
+    nodes = jnp.where(turn == 0, usual.nodes[None], turn * turned.nodes[None])
+    weights = jnp.where(turn == 0, usual.weights[None], turn * turned.weights[None])
     return step, Rule(nodes, weights, nodes.shape[1] > 1)
 
 
 @loops.jit_if_possible()
-def _tilt(
-    box: Box, design: Design, usual: Rule, one_sided: Rule, step: Vector
-) -> tuple[Vector, Rule]:
+def _tilt(box: Box, design: Design, usual: Rule, turned: Rule, step: Vector) -> tuple[Vector, Rule]:
     peak = jnp.max(loops.map_each(lambda i: largest(design.row(i)), jnp.arange(design.request.N)))
     reach = peak * jnp.max(jnp.abs(usual.nodes), initial=1)
     step = jax.tree.map(lambda s, room: jnp.minimum(s, room / (2 * reach)), step, box.room)
     cramped = jax.tree.map(lambda s, near: reach * s > near, step, box.near)
     tilt = jax.tree.map(lambda c, inward: jnp.where(c, peak * inward, 0), cramped, box.inward)
     tilted = any_true(cramped)
-    nodes = jnp.where(tilted, one_sided.nodes, usual.nodes)
-    weights = jnp.where(tilted, one_sided.weights, usual.weights)
+    nodes = jnp.where(tilted, turned.nodes, usual.nodes)
+    weights = jnp.where(tilted, turned.weights, usual.weights)
     return step, Rule(nodes, weights, len(nodes) > 1, tilt, tilted)

@@ -43,6 +43,9 @@ class Everywhere(NamedTuple):
     def cramped(self, lengths: Vector) -> Vector:
         return [jnp.zeros(part.shape, bool) for part in lengths]
 
+    def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
+        return np.full(d, np.inf, dtype), np.full(d, np.inf, dtype), np.ones(d, dtype)
+
 
 class Box(NamedTuple):
     """`bounds`, seen from x.
@@ -88,6 +91,11 @@ class Box(NamedTuple):
     def cramped(self, lengths: Vector) -> Vector:
         """Where a move by `lengths` is not possible both ways."""
         return jax.tree.map(jnp.greater, lengths, self.near)
+
+    @jax.jit(static_argnums=(1, 2))
+    def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
+        """`near`, `room` and `inward`, each as one array."""
+        return flattened(self.near), flattened(self.room), flattened(self.inward)
 
     @jax.jit(static_argnums=3)
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":

@@ -72,6 +72,10 @@ class JaxObjective(Objective):
         if self._traceable and own_step:
             self.eps = max(self.eps, precision.eps_of_products(self._jaxpr.jaxpr))
 
+    @property
+    def is_nested(self) -> bool:
+        return self.call.nested or (self._traceable and precision.holds_estimate(self._jaxpr.jaxpr))
+
     def _evaluate(self, point: Vector) -> Centre:
         with keys.nested(), self._precision():
             result = self.call.at(self.domain.clip(point))

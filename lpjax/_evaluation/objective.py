@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector
+from lpjax._base.layout import Vector, flattened
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
@@ -32,6 +32,13 @@ def _same(offset: Vector, i: jax.Array) -> Vector:
 
 def unreduced(values: jax.Array, numbers: jax.Array) -> jax.Array:
     return values
+
+
+class Trial(NamedTuple):
+    """Points of one line that only test an estimate, so that a failure there is NaN."""
+
+    line: Lines
+    nodes: jax.Array
 
 
 class Centre(NamedTuple):
@@ -82,6 +89,24 @@ class Objective(abc.ABC):
         results are then arbitrary, and a failed evaluation is NaN, for it to back away from.
         `reduce` takes the values and numbers of some lines, before anything crosses devices.
         """
+
+    def along_with_trial(
+        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+    ) -> tuple[Any, jax.Array, jax.Array]:
+        """`along`, with the values of `trial` as a third result. An executor gets both at once."""
+        values, spent = self.along(lines, count, nodes, None, reduce)
+        tried, more = self.along(trial.line, 1, trial.nodes, np.True_)
+        return values, spent + more, tried
+
+    def positions(self) -> tuple[jax.Array, jax.Array]:
+        """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
+        size = _sizes(self.call.x, self.call.dtype)
+        return size, size
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether f's values come from an estimator."""
+        return self.call.nested
 
     def batch_size(self, count: int) -> int | None:
         """How many of `count` lines are evaluated at once, if they can as well be given in turn."""
@@ -136,6 +161,11 @@ class Objective(abc.ABC):
     @property
     def output_size(self) -> int:
         return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
+
+
+@jax.jit(static_argnums=1)
+def _sizes(x: Vector, dtype: np.dtype) -> jax.Array:
+    return flattened([jnp.abs(part).astype(dtype) for part in jax.lax.stop_gradient(x)])
 
 
 def coarsest_eps(arrays: Iterable[Any]) -> float:

@@ -1,4 +1,4 @@
-"""The precision in which f's matrix products run, which can be far below that of their dtype."""
+"""What makes f less precise than its dtype: matrix products, and estimators inside it."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Literal
 
 _BFLOAT16, _TENSORFLOAT32 = 2.0**-7, 2.0**-10
+_ESTIMATE = "lpjax estimate"
 
 
 def highest_unless_chosen() -> Any:
@@ -28,6 +30,19 @@ def eps_of_products(jaxpr: Any) -> float:
             if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
                 eps = max(eps, _eps_of(eqn.invars[0].aval.dtype, eqn.params["precision"]))
     return eps
+
+
+def marked_as_estimate(slopes: jax.Array) -> jax.Array:
+    """`slopes`, with a mark in the traced program that outlasts `jit` and any wrapper."""
+    return checkpoint_name(slopes, _ESTIMATE)
+
+
+def holds_estimate(jaxpr: Any) -> bool:
+    return any(
+        (eqn.primitive.name == "name" and eqn.params["name"] == _ESTIMATE)
+        or any(map(holds_estimate, _inner_jaxprs(eqn.params.values())))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, looked_up
-from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, unreduced
+from lpjax._base.layout import Vector, flattened, looked_up
+from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, Trial, unreduced
 
 
 class _Distances(Call):
@@ -36,7 +36,7 @@ class Restricted(Objective):
         units: Vector,
         groups: Vector,
         count: int,
-        name: Callable[[int], str],
+        name: Callable[[int], str] = str,
     ) -> None:
         self.inner, self.units, self.groups, self.eps = inner, units, groups, inner.eps
         self.call = _Distances(inner.call, count, name)
@@ -56,11 +56,39 @@ class Restricted(Objective):
     def along(
         self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, jax.Array]:
-        lifted = Partial(_lifted, lines, self.units, self.groups)
-        return self.inner.along(lifted, count, nodes, active, reduce)
+        return self.inner.along(self._lift(lines), count, nodes, active, reduce)
+
+    def along_with_trial(
+        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+    ) -> tuple[Any, jax.Array, jax.Array]:
+        trial = Trial(self._lift(trial.line), trial.nodes)
+        return self.inner.along_with_trial(self._lift(lines), count, nodes, reduce, trial)
+
+    def _lift(self, lines: Lines) -> Lines:
+        return Partial(_lifted, lines, self.units, self.groups)
+
+    def positions(self) -> tuple[jax.Array, jax.Array]:
+        return _positions(self.inner.positions()[1], self.units, self.groups, self.call.layout.d)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return step
+
+
+def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restricted:
+    groups: list[Any] = [np.zeros((), np.int32)] * len(offset)
+    return Restricted(inner, offset, groups, 1, lambda _: name)
+
+
+@jax.jit(static_argnums=3)
+def _positions(
+    inner: jax.Array, units: Vector, groups: Vector, count: int
+) -> tuple[jax.Array, jax.Array]:
+    unit = jnp.abs(flattened(jax.lax.stop_gradient(units)))
+    group = flattened(jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), groups, units))
+    moves = (inner > 0) & (unit > 0)
+    distance = jnp.where(moves, inner / jnp.where(moves, unit, 1), jnp.inf)
+    nearest = jnp.full(count, jnp.inf, unit.dtype).at[group].min(distance)
+    return jnp.zeros_like(nearest), jnp.where(nearest < jnp.inf, nearest, 0)
 
 
 @jax.jit

@@ -19,8 +19,8 @@ from lpjax._estimator.probe import Prober
 from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation import limbs
 from lpjax._fronts.wrapper import front
-from lpjax._steps.noise import measure_noise
 from lpjax._steps.protocol import Step
+from lpjax._steps.searched import measure_noise
 from lpjax.directions import Directions
 
 
@@ -42,6 +42,9 @@ class Estimate:
         statuses: A `Status` for each input, in the structure of x. It names the inputs at fault.
         directions: The kind of directions used. To reuse a search at nearby points, write
             `lp_grad(f, h=estimate.h, directions=estimate.directions)`.
+        other_grad: `grad`, but with the slope that was passed over wherever the status is
+            `"depends on step"`.
+        other_h: `h`, likewise with a step that selects that slope.
     """
 
     grad: Any
@@ -54,6 +57,8 @@ class Estimate:
     dropped: jax.Array
     statuses: Any = None
     directions: Directions | None = static(default=None)
+    other_grad: Any = None
+    other_h: Any = None
 
 
 @lists_options
@@ -68,9 +73,9 @@ def lp_estimate(
     """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
 
     Four errors are added in quadrature. Sampling error follows from the spread of the slopes.
-    Noise is measured along a short line, in 8 to 40 evaluations. Truncation error comes from
+    Noise is measured along a short line, in 8 to 32 evaluations. Truncation error comes from
     repeating the directions with a shorter step, which also shows kinks. In all this costs
-    2·L·N + 9 evaluations, and more if the step needs repair. With `has_aux`,
+    2·L·N + 9 evaluations, and what the default step's test adds. With `has_aux`,
     the result is `(estimate, aux)`.
 
     f may have any output that `lp_jacobian` takes, and `pattern` is as it is there. Under `jit`, a
@@ -106,10 +111,15 @@ def _assessed(plan: tuple[Settings, Step, Prober], guess: Any) -> tuple[Run, Ass
     return run, found, Estimate(None, None, None, *fields)
 
 
-def _per_input(call: Call, settings: Settings, step: Vector, codes: Vector) -> dict[str, Any]:
-    h = [jnp.abs(part) / jnp.asarray(settings.sigma, call.dtype) for part in step]
-    statuses = map(Status, call.merged(codes, jnp.maximum))
-    return {"h": call.filled(call.merged(h, jnp.minimum)), "statuses": call.filled(statuses)}
+def _per_input(
+    call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
+) -> dict[str, Any]:
+    def as_h(step: Vector) -> Any:
+        h = [jnp.abs(part) / jnp.asarray(settings.sigma, call.dtype) for part in step]
+        return call.filled(call.merged(h, jnp.minimum))
+
+    statuses = call.filled(map(Status, call.merged(codes, jnp.maximum)))
+    return {"h": as_h(step), "other_h": as_h(other_step), "statuses": statuses}
 
 
 def _plain(settings: Settings, call: Call, key: Any, guess: Any) -> tuple[Run, Estimate]:
@@ -120,7 +130,8 @@ def _plain(settings: Settings, call: Call, key: Any, guess: Any) -> tuple[Run, E
         grad=call.as_jacobian(found.measured.rows, output),
         error=call.as_jacobian(found.error, output, conjugate=False),
         directions=settings.directions_for(call, run.probe.design.request),
-        **_per_input(call, settings, run.sample.step, found.statuses),
+        other_grad=call.as_jacobian(found.other_rows, output),
+        **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
     )
 
 
@@ -132,6 +143,7 @@ def _with_pattern(settings: Settings, call: Call, pattern: Pattern) -> tuple[Run
         jnp.abs(compressed.entries(found.error)),
     )
     omits, spent = compressed.omits_entries(run, entries, errors)
+    moves = compressed.moves(run), compressed.moves(run, found.other_step)
     belied, codes = first_that_holds({"pattern incomplete": omits}), found.statuses[0]
     return run, dataclasses.replace(
         estimate,
@@ -141,7 +153,6 @@ def _with_pattern(settings: Settings, call: Call, pattern: Pattern) -> tuple[Run
         status=Status(
             jnp.where(omits & (found.status != "not smooth"), belied.code, found.status.code)
         ),
-        **_per_input(
-            call, settings, compressed.moves(run), call.layout.split(codes[compressed.colours])
-        ),
+        other_grad=compressed.jacobian(compressed.entries(found.other_rows)),
+        **_per_input(call, settings, *moves, call.layout.split(codes[compressed.colours])),
     )

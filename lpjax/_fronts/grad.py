@@ -23,9 +23,9 @@ def lp_grad(
 
         Σᵢ Σₗ Cₗ f(x + βₗ h Vᵢ) Vᵢ / (N h σ²),    E[V Vᵀ] = σ² I.
 
-    A smooth, well-scaled f costs L·N evaluations, and one more for aux or a baseline. By default
-    those values are also used to check the step. An entry in doubt is repaired with more
-    evaluations, or named in a warning; under `jit`, only a `blackbox` warns: see `lp_estimate`.
+    That takes L·N evaluations, and one more for aux or a baseline. By default up to 4 more test the
+    answer on a longer line. An entry that fails is repaired with more evaluations, or named in a
+    warning; under `jit`, only a `blackbox` warns: see `lp_estimate`.
 
     Args:
         f: A function with a real scalar output, which may be an integer or a boolean. Wrap it in
@@ -61,7 +61,7 @@ def lp_value_and_grad(
     has_aux: bool = False,
     **options: Unpack[Options],
 ) -> Callable[..., Any]:
-    """Like `jax.value_and_grad`, at L·N + 1 evaluations. See `lp_grad` for the arguments.
+    """Like `jax.value_and_grad`, at one evaluation more than `lp_grad`. Its arguments apply.
 
     Example:
         >>> import jax.numpy as jnp, lpjax
@@ -88,8 +88,9 @@ def lp_jacobian(
     Args:
         pattern: Where entries can be non-zero, with a row for each output and a column for each
             input. Columns that share no row then move together, so c such groups cost L·c + 1
-            evaluations, and a numeric `h` is each input's move. A SciPy sparse pattern gives a
-            SciPy sparse result. A missing entry corrupts others: `lp_estimate` tests for that.
+            evaluations and the test, and a numeric `h` is each input's move. A SciPy sparse
+            pattern gives a SciPy sparse result. A missing entry corrupts others: `lp_estimate`
+            tests for that.
 
     Example:
         >>> import jax.numpy as jnp, lpjax
@@ -106,7 +107,7 @@ def lp_jacobian(
         compressed = Compressed(known, call, settings)
         run = pipeline.start(*compressed.plan(settings))
         measured = pipeline.measurement(run)
-        pipeline.report_trouble(run, measured)
+        pipeline.report_trouble(run, measured, compressed.in_units_of_x)
         jacobian = compressed.jacobian(compressed.entries(measured.rows))
         return (jacobian, run.result[1]) if has_aux else jacobian
 

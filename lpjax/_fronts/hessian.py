@@ -1,7 +1,6 @@
 """The counterpart of `jax.hessian`, and a Hessian with its error and its inverse."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +11,6 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
-from lpjax._base.checks import warn_if_any
 from lpjax._estimator import covariance, curvature, pipeline, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._estimator.status import Status
@@ -33,8 +31,8 @@ def lp_hessian(
 
         Hᵢᵢ = D(hᵢ)/hᵢ²,    Hᵢⱼ = (D(hᵢ + hⱼ) − D(hᵢ) − D(hⱼ)) / (2 hᵢ hⱼ).
 
-    Those are d² + d + 1 evaluations. The steps are found from f first, in a few rounds of 5d at
-    most. An unreliable input is named in a warning, as by `lp_grad`.
+    Those are d² + d + 1 evaluations. The steps are found from f first, in rounds of 2d; four is
+    usual. An unreliable input is named in a warning, as by `lp_grad`.
 
     Args:
         f: A function of real arguments with a pytree of real arrays as output, or a `blackbox`.
@@ -54,7 +52,7 @@ def lp_hessian(
     def estimate(call: Call, key: Any, guess: Any) -> Any:
         found = _measure(call, settings)
         if call.on_host or not loops.is_staging():
-            warn_if_any(found.causes, functools.partial(verdict.explain, call.names()))
+            verdict.report(call.names(), found.trouble)
         leaves, treedef = jax.tree.flatten(found.objective.output)
         stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
         blocks = (

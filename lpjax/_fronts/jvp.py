@@ -9,7 +9,7 @@ import numpy as np
 
 from lpjax._base.arguments import Call, is_inexact, subtrees_at
 from lpjax._base.checks import known_true, nan_unless
-from lpjax._base.layout import Vector
+from lpjax._base.layout import Vector, largest
 from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.options import Options, lists_options, settle
 from lpjax._evaluation import limbs
@@ -26,7 +26,7 @@ def lp_jvp(
     key: Any = None,
     **options: Unpack[Options],
 ) -> tuple[Any, ...]:
-    """Like `jax.jvp`: f(x) and its derivative along a tangent, in L + 1 evaluations at any d.
+    """Like `jax.jvp`: f(x) and its derivative along a tangent, in L + 5 evaluations at any d.
 
     The step is scaled to the tangent, then checked and repaired as that of `lp_grad` is. With
     `jax.grad(f)` for f, this gives Hessian-vector products.
@@ -69,7 +69,7 @@ def lp_jvp(
                 "`tangents` leads out of f's domain both ways. Split it into parts that do not."
             )
         measured = pipeline.measurement(run)
-        pipeline.report_trouble(run, measured)
+        pipeline.report_trouble(run, measured, lambda found: found.rescaled(size, largest(line)))
         output, aux = run.result
         change = limbs.unravel(nan_unless(~stuck, size * measured.rows[0][:, 0]), output)
         change = jax.tree.map(

@@ -46,8 +46,8 @@ def sensitivity(
 
         own ≤ E[(sⱼ ∂ⱼf)²] / ((R⁻¹)ⱼⱼ Var f),    full ≤ E[(sⱼ (Jᵀ∇f)ⱼ)²] / Var f.
 
-    It costs L·N + 1 evaluations a point, and twice that with N < d, to stay unbiased. A blackbox's
-    executor receives the probes of many points together.
+    It costs as much as `lp_value_and_grad` at each point, and twice that with N < d, to stay
+    unbiased. A blackbox's executor receives the probes of many points together.
 
     Args:
         f: A scalar function of one point, or a `blackbox`.
@@ -163,22 +163,23 @@ def _estimated(
             return (
                 run.result[0],
                 flattened(measured.rows, leading=1)[0],
-                measured.causes,
+                measured.trouble,
                 measured.dropped,
             )
 
-        values, grads, causes, dropped = zip(*map(once, draws[:repeats]), strict=True)
-        return values[0], jnp.stack(grads), causes[0], sum(dropped)
+        values, grads, trouble, dropped = zip(*map(once, draws[:repeats]), strict=True)
+        return values[0], jnp.stack(grads), trouble[0], sum(dropped)
 
     def run(f: Any) -> Any:
         call = call_at(f, jnp.asarray(table[0]), 0)
         each = jax.vmap(functools.partial(at_point, f, 1 + pipeline.is_random(call, settings)))
         own_keys = jax.random.split(typed_key(0 if key is None else key), len(table))
-        values, grads, causes, dropped = _in_chunks(
+        values, grads, trouble, dropped = _in_chunks(
             each if is_host else jax.jit(each), table, own_keys
         )
-        if causes is not None:
-            warn_if_any(causes.max(axis=0), functools.partial(verdict.explain, call.names()))
+        if trouble is not None and trouble.codes.any():
+            worst = trouble.codes.argmax(axis=0), np.arange(table.shape[1])
+            verdict.report(call.names(), verdict.Trouble(*(each[worst] for each in trouble)))
         warn_if_any(dropped.sum(), lambda n: f"{n} directions failed and were dropped.")
         return values, grads
 

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -166,10 +166,10 @@ class Blackbox(HostFunction):
         shared: Iterable[Any] = (),
         group: Callable[[int], Any] = lambda number: 0,
         batch: int | None = None,
-        tolerant: bool = False,
+        tolerant: Sequence[bool] = (),
         value_of: Callable[[Any], Any] = lambda result: result,
     ) -> list[Any]:
-        """fn at `count` points. With `tolerant`, a point where it raised yields the exception.
+        """fn at `count` points. One that is `tolerant` yields any exception raised there.
 
         `shared` lists the arguments that are not made anew for each point. Only points of one
         `group` can be stacked. A result is kept only if `value_of` it is finite.
@@ -184,11 +184,16 @@ class Blackbox(HostFunction):
                 n: protected(r) for n, r in stored if r is not None and _is_finite(value_of(r))
             }
         missing = [number for number in range(count) if number not in results]
+        again: list[int] = []
         label = self.name or getattr(self, "__name__", "blackbox")
 
         def finish(task: Task, result: Any, error: Exception | None) -> None:
-            if error is not None and not tolerant:
-                raise _located(error, label, task)
+            if error is not None:
+                needed = [number for number in task.numbers if not (tolerant and tolerant[number])]
+                if len(needed) == len(task.numbers):
+                    raise _located(error, label, task)
+                # In a stack of points, a tolerant one may have been the cause.
+                again.extend(needed)
             for row, number in enumerate(task.numbers):
                 results[number] = self._row(result, row, task) if error is None else error
             if store and error is None:
@@ -202,14 +207,17 @@ class Blackbox(HostFunction):
             session.running() if session and missing else contextlib.nullcontext(),
             jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),
         ):
-            work = runner.Work(
-                self.fn, self._tasks(arguments, missing, group, batch), ids, finish, check
-            )
-            if self.executor is None:
-                runner.run_serially(work)
-            else:
-                runner.run_on(self.executor, work, keep=store is not None)
+            for numbers in missing, again:
+                if numbers:
+                    tasks = self._tasks(arguments, sorted(numbers), group, batch)
+                    self._run(runner.Work(self.fn, tasks, ids, finish, check))
         return [results[number] for number in range(count)]
+
+    def _run(self, work: runner.Work) -> None:
+        if self.executor is None:
+            runner.run_serially(work)
+        else:
+            runner.run_on(self.executor, work, keep=self._store is not None)
 
     def _tasks(
         self,

@@ -16,7 +16,15 @@ from lpjax._base.factored import formed
 from lpjax._base.layout import Vector
 from lpjax._evaluation import domain, limbs
 from lpjax._evaluation.bounds import sides
-from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
+from lpjax._evaluation.objective import (
+    Centre,
+    Lines,
+    Objective,
+    Reduce,
+    Trial,
+    coarsest_eps,
+    unreduced,
+)
 from lpjax._host import callback
 from lpjax._host.blackbox import Arguments, Blackbox
 from lpjax._host.copies import protected, to_numpy
@@ -33,6 +41,14 @@ class _Context(NamedTuple):
     leaves: list[Any]
     others: list[Any]
     bounds: tuple[list[Any], list[Any]] | None
+
+
+class _Block(NamedTuple):
+    """Some lines: their offsets, and as (line, node) their nodes and which of those are wanted."""
+
+    offsets: Vector
+    nodes: Any
+    wanted: Any
 
 
 # Probe numbers, or one number → the move of each part of x.
@@ -78,38 +94,67 @@ class HostObjective(Objective):
         self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, Any]:
         tolerant = self._tolerant or active is not None
-        evaluate = functools.partial(self._evaluate_lines, tolerant=tolerant)
-        size = max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
         def transfer(indices: Any) -> jax.Array:
-            def shapes() -> Any:
-                self._declare_output(with_aux=False)
-                return self._values_shape(len(indices), shape[1])
-
-            operands = (
-                self._context,
-                _offsets(lines, indices),
-                *(_rows(table, shape, indices) for table in (nodes, active)),
-            )
-            return callback.on_host(evaluate, operands, shapes, active)
+            return self._transfer(
+                [_block(lines, shape, nodes, active, indices)], [tolerant], active
+            )[0]
 
         numbers: Any = np.arange(count, dtype=np.int32)
         xp = jnp if is_traced(active) else np
-        values = loops.map_chunks(transfer, numbers, size)
+        values = loops.map_chunks(transfer, numbers, self._transfer_size)
         return reduce(values, numbers), xp.sum(xp.broadcast_to(active, shape), dtype=np.int32)
 
-    def _evaluate_lines(self, members: list[Any], *, tolerant: bool) -> list[np.ndarray]:
-        jobs, places = [], []
-        for context, offsets, nodes, wanted in members:
-            moves = functools.partial(
-                _moves, offsets, wanted.nonzero()[0], np.float64(nodes[wanted])
+    def along_with_trial(
+        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+    ) -> tuple[Any, Any, jax.Array]:
+        if count > self._transfer_size:
+            return super().along_with_trial(lines, count, nodes, reduce, trial)
+        numbers: Any = np.arange(count, dtype=np.int32)
+        blocks = [
+            _block(lines, (count, np.shape(nodes)[-1]), nodes, True, numbers),
+            _block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
+        ]
+        values, tried = self._transfer(blocks, [self._tolerant, True], True)
+        spent = np.int32(sum(block.nodes.size for block in blocks))
+        return reduce(values, numbers), spent, tried
+
+    @property
+    def _transfer_size(self) -> int:
+        return max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
+
+    def _transfer(self, blocks: list[_Block], tolerant: list[bool], active: Any) -> list[Any]:
+        """The values of each block, all from one round of evaluations."""
+
+        def shapes() -> Any:
+            self._declare_output(with_aux=False)
+            return [self._values_shape(*block.nodes.shape) for block in blocks]
+
+        evaluate = functools.partial(self._evaluate_blocks, tolerant=tolerant)
+        return callback.on_host(evaluate, (self._context, blocks), shapes, active)
+
+    def _evaluate_blocks(self, members: list[Any], *, tolerant: list[bool]) -> list[Any]:
+        jobs, places, spared = [], [], []
+        for context, blocks in members:
+            offsets = [
+                np.concatenate(parts) for parts in zip(*(b.offsets for b in blocks), strict=True)
+            ]
+            widths = [block.nodes.shape[1] for block in blocks for _ in block.nodes]
+            wanted = np.concatenate([block.wanted.ravel() for block in blocks])
+            nodes = np.concatenate([block.nodes.ravel() for block in blocks], dtype=np.float64)
+            lines = np.repeat(np.arange(len(widths)), widths)
+            jobs.append(
+                (
+                    context,
+                    functools.partial(_moves, offsets, lines[wanted], nodes[wanted]),
+                    int(wanted.sum()),
+                )
             )
-            jobs.append((context, moves, int(np.count_nonzero(wanted))))
             places.append(wanted)
-        results = self._evaluate(
-            jobs, batch=self._batch_size and self._batch_size * wanted.shape[1], tolerant=tolerant
-        )
+            spared += np.repeat(tolerant, [block.nodes.size for block in blocks])[wanted].tolist()
+        batch = self._batch_size and self._batch_size * widths[0]
+        results = self._evaluate(jobs, batch=batch, tolerant=spared)
 
         returned = [not isinstance(result, Exception) for result in results]
         if self.output is None and not any(returned):
@@ -121,7 +166,14 @@ class HostObjective(Objective):
         filled[filled] = returned
         values = np.full(self._values_shape(*filled.shape).shape, np.nan, self.call.dtype)
         values[filled] = found
-        return list(values)
+        stops = itertools.accumulate(block.nodes.size for block in blocks)
+        parts = [
+            values[:, stop - block.nodes.size : stop].reshape(
+                -1, *block.nodes.shape, *values.shape[2:]
+            )
+            for block, stop in zip(blocks, stops, strict=True)
+        ]
+        return list(map(list, zip(*parts, strict=True)))
 
     def _evaluate(self, jobs: Sequence[tuple[_Context, _Moves, int]], **options: Any) -> list[Any]:
         """The probes of all jobs, in one round, so that an executor receives them together."""
@@ -239,9 +291,12 @@ class HostObjective(Objective):
         return result
 
 
-def _rows(table: Any, shape: tuple[int, int], indices: Any) -> Any:
-    xp = jnp if is_traced((table, indices)) else np
-    return xp.broadcast_to(table, shape)[indices]
+def _block(lines: Lines, shape: tuple[int, int], nodes: Any, active: Any, indices: Any) -> _Block:
+    def rows(table: Any) -> Any:
+        xp = jnp if is_traced((table, indices)) else np
+        return xp.broadcast_to(table, shape)[indices]
+
+    return _Block(_offsets(lines, indices), rows(nodes), rows(active))
 
 
 @loops.jit_if_possible()

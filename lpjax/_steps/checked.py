@@ -1,18 +1,50 @@
-"""The default step: a first guess, checked from its own values, and repaired where it fails."""
+"""The default step: a first pass, a test of it, and a search on the inputs that fail."""
+
+import math
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.judging import judging
-from lpjax._base.layout import Layout, Vector, flattened
+from lpjax._base.layout import flattened
 from lpjax._base.pytrees import pytree
-from lpjax._steps import evidence, fixed, searched
-from lpjax._steps.evidence import Evidence, Standard
+from lpjax._evaluation.objective import Trial
+from lpjax._steps import first_pass, fixed, long_line
+from lpjax._steps.first_pass import Tolerances
+from lpjax._steps.long_line import Line, LongLines, Prediction
 from lpjax._steps.protocol import Findings, Probe, Sample
+from lpjax._steps.scales import RATIO
+from lpjax._steps.search import Claim, axis_scales, precision_of
+from lpjax._steps.searched import search_for_step
 from lpjax.directions._coordinates import follows_axes
 
 State = tuple[Sample, Findings]
+
+
+class _Doubts(NamedTuple):
+    """What the first round says.
+
+    Attributes:
+        moves: The length of each axis's step.
+        allowed: As `Evidence` has it.
+        residual: Likewise.
+        suspect: The axes to search in any case; with dense directions, one flag for all.
+        dropped: The axes that failed, and are not to be tried again.
+        alarm: Whether the long line disagrees, so that any other axis may be at fault.
+        exist: Whether anything calls for a second look.
+    """
+
+    prediction: Prediction
+    moves: jax.Array
+    allowed: jax.Array
+    residual: jax.Array
+    suspect: jax.Array
+    dropped: jax.Array
+    alarm: jax.Array
+    exist: jax.Array
 
 
 @pytree
@@ -21,111 +53,134 @@ class Checked:
 
     def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
         objective, design, call = probe.objective, probe.design, probe.objective.call
-        on_axes = follows_axes(design)
-        count = call.layout.d if on_axes else design.request.N
-        standard = Standard(probe.formula, objective.eps, call.dtype, count, on_axes)
-        step = _first_step(standard, design.stride, call.x) if on_axes else fixed.fixed_step(probe)
-        sample = probe.measure(step)
+        on_axes, d = follows_axes(design), call.layout.d
+        count = d if on_axes else design.request.N
+        limits = Tolerances(probe.formula, precision_of(objective), count, on_axes, design.stride)
+        step = (
+            first_pass.first_step(limits, call.dtype, call.x)
+            if on_axes
+            else fixed.fixed_step(probe)
+        )
+        scales, inward = axis_scales(objective), objective.domain.extents(d, call.dtype)[2]
+        line = long_line.through_all_inputs(call.layout, scales, inward)
+        # The test costs at most half as much as the estimate, so two or three inputs start with one
+        # row. That is sharp enough only with digits to spare, and shows no kink in a single input.
+        nodes = long_line.one_row(line.nodes) if 1 < d < 4 and objective.eps < 1e-10 else line.nodes
+        sample = probe.measure(step, Trial(line.lines, nodes))
 
         centre = objective.known_centre and objective.centre.values
-        found, in_doubt = _weigh(
-            standard, design.stride, probe.drops_failures, sample, call.x, centre
+        evidence = sample, probe.jacobian(sample), scales.unit, line._replace(nodes=nodes), centre
+        doubts, sample = (
+            _weigh(limits, probe.drops_failures, *evidence),
+            sample._replace(trial=None),
         )
-        if loops.is_ruled_out(in_doubt):
+        if loops.is_ruled_out(doubts.exist):
             return sample, None
 
         def look_again(state: State) -> State:
-            return _look_again(probe, standard, found, in_doubt, centre, state)
+            return _look_again(probe, limits, line, doubts, centre, state)
 
-        return loops.when(in_doubt, look_again, (sample, searched.nothing_found(objective)))
+        findings = Findings.none(d, objective.output_size, call.dtype)
+        return loops.when(doubts.exist, look_again, (sample, findings))
 
 
 @judging(static=2)
-def _first_step(standard: Standard, stride: float, x: Vector) -> Vector:
-    def step(size: jax.Array, index: jax.Array) -> jax.Array:
-        # Unequal steps make equal curvatures, and equal faults, show as unequal intercepts.
-        word = index * jnp.uint32(2654435769) >> 8
-        spread = word.astype(jnp.int32).astype(size.dtype) * 2.0**-24
-        move = standard.step * jnp.maximum(size, 1) * (0.8 + 0.4 * spread)
-        if standard.eps > 1e-10:
-            return move / stride
-        # With digits to spare, a small x is taken as its own scale, and keeps its sign.
-        # Among many inputs some are small by chance, so it counts for less.
-        share = min(70 * standard.step * min(max(standard.count / 10, 1), 100), 0.1)
-        small = share * jnp.maximum(size, jnp.finfo(size.dtype).tiny ** 0.5)
-        move = jnp.where(size > 0, jnp.minimum(move, small), move)
-        # An f that casts x to float32 still moves by this, yet it is no short binary number.
-        spacing = 2.0 ** (jnp.floor(jnp.log2(size)) - 23)
-        on_grid = jnp.round(move / spacing) * spacing * (1 + 2**-20.5 * (1 + spread))
-        return jnp.where((4 * spacing < move) & (move < 1e5 * spacing), on_grid, move) / stride
-
-    return list(map(step, fixed.sizes(x, standard.dtype), Layout.of(x).indices()))
-
-
-@judging(static=3)
 def _weigh(
-    standard: Standard,
-    stride: float,
+    limits: Tolerances,
     drops_failures: bool,
     sample: Sample,
-    x: Vector,
+    jacobian: jax.Array,
+    units: jax.Array,
+    line: Line,
     centre: jax.Array | None,
-) -> tuple[Evidence, jax.Array]:
-    found = evidence.weigh(standard, stride, sample, x, centre)
-    lines = found.doubted & ~found.failed if drops_failures else found.doubted | found.failed
-    return found, lines & (flattened(sample.step) > 0) if standard.on_axes else lines
+) -> _Doubts:
+    reference = first_pass.reference(limits, sample) if centre is None else centre
+    rows = long_line.rows_of(line.nodes, cast(jax.Array, sample.trial), reference)
+    moves = limits.stride * flattened(
+        list(map(jnp.broadcast_to, sample.step, line.lines.layout.shapes))
+    )
+    ratio = jnp.fmin(moves / jnp.abs(line.lines.offset), 1 / RATIO)
+    found = first_pass.weigh(
+        limits, sample, jacobian, units, ratio, rows, reference, centre is not None
+    )
+    dropped = found.failed & drops_failures
+    suspect = (found.suspect | found.failed) & ~dropped
+
+    # One entry's error is a small part of the line's slope, so along the axes it is held to less.
+    rounding, rtol = (
+        (found.rounding, limits.rtol / 4) if limits.on_axes else (0 * jacobian, limits.rtol)
+    )
+    prediction = Prediction(reference, jacobian, rounding, ratio)
+    alarm = long_line.disagrees(line.lines, rows, prediction, limits.precision, rtol)[0]
+    if limits.on_axes:
+        suspect &= moves > 0
+    else:  # Every entry rests on every direction.
+        suspect, alarm = jnp.any(suspect) | (alarm & ~jnp.any(dropped)), jnp.asarray(False)
+    return _Doubts(
+        prediction,
+        moves,
+        found.allowed,
+        found.residual,
+        suspect,
+        dropped,
+        alarm,
+        alarm | jnp.any(suspect),
+    )
 
 
 def _look_again(
     probe: Probe,
-    standard: Standard,
-    found: Evidence,
-    in_doubt: jax.Array,
+    limits: Tolerances,
+    line: Line,
+    doubts: _Doubts,
     centre: jax.Array | None,
     state: State,
 ) -> State:
-    """Buys f(x) and one more value on each line in doubt, and searches where they do not fit."""
+    """After an alarm, the inputs that are not suspect already are tested in √d runs.
+
+    Each input of a run that fails gets two rows of its own, and is searched if those fail too.
+    """
     (sample, findings), objective = state, probe.objective
-    nodes, active = _spare_probes(sample.rule.nodes, found, in_doubt, centre is None)
-    values, spent = objective.along(probe.lines(sample), standard.count, nodes, active)
-    centre, wanted, tolerated, undefined = _judge(standard, sample, found, in_doubt, centre, values)
+    wanted, claim = doubts.suspect, None
+    if limits.on_axes:
+        runs, active = _runs(line.lines, doubts)
+        values, spent = objective.along(runs, runs.count, line.nodes, active)
+        wanted = _at_fault(limits, doubts, Line(runs, line.nodes), active, values)
+        claim = Claim(doubts.prediction.jacobian, doubts.allowed, doubts.moves)
+        sample = sample._replace(spent=sample.spent + spent)
 
     def repair(state: State) -> State:
-        result = searched.search_for_step(probe, centre, wanted, tolerated)
-        sample = probe.remeasure(state[0], result.step, result.findings.searched)
-        return sample._replace(spent=sample.spent + result.spent), result.findings
+        sample, at_x, spent = state[0], centre, jnp.int32(0)
+        if at_x is None:
+            values, spent = objective.along(line.lines, 1, np.zeros(1), jnp.any(wanted))
+            at_x = values[0, 0]
+        axes = _with_bent(doubts, sample, at_x, wanted) if limits.on_axes else wanted
+        step, findings, more = search_for_step(probe, at_x, axes, claim)
+        sample = probe.remeasure(sample, step, findings.searched)
+        return sample._replace(spent=sample.spent + spent + more), findings
 
-    state = sample._replace(spent=sample.spent + spent), findings._replace(undefined=undefined)
-    return loops.when(wanted, repair, state)
+    return loops.when(wanted, repair, (sample, findings))
 
 
-@jax.jit(static_argnums=3)
-def _spare_probes(
-    nodes: jax.Array, found: Evidence, in_doubt: jax.Array, with_centre: bool
-) -> tuple[jax.Array, jax.Array]:
-    """For each line the spare node, and then 0, which only the first line evaluates."""
-    last = jnp.atleast_2d(nodes)[: len(in_doubt), -1:]
-    nodes = jnp.concatenate([evidence.SPARE_NODE * last, 0 * last], axis=1)
-    first = (jnp.arange(len(in_doubt)) == 0) & with_centre & jnp.any(in_doubt)
-    return nodes, jnp.stack([in_doubt & ~found.coarse, first], axis=1)
+@judging()
+def _with_bent(doubts: _Doubts, sample: Sample, centre: jax.Array, wanted: jax.Array) -> jax.Array:
+    """The lines that gave the stand-in for f(x) could not show a fault of their own."""
+    residual = first_pass.intercepts(sample.rule.nodes, sample.values[: len(wanted)], centre)
+    bent = jnp.any(jnp.abs(residual) > doubts.residual, axis=1) & ~doubts.dropped
+    return wanted | (bent & jnp.any(wanted))
+
+
+@judging()
+def _runs(lines: LongLines, doubts: _Doubts) -> tuple[LongLines, jax.Array]:
+    offset = jnp.where(doubts.suspect | doubts.dropped, 0, lines.offset)
+    runs = LongLines(lines.layout, math.isqrt(lines.layout.d), offset)
+    return runs, jnp.any(runs.by_line(offset[:, None]) != 0, axis=1) & doubts.alarm
 
 
 @judging(static=1)
-def _judge(
-    standard: Standard,
-    sample: Sample,
-    found: Evidence,
-    in_doubt: jax.Array,
-    centre: jax.Array | None,
-    values: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """f(x), the axes to search, the noise that others can bear, and the outputs undefined at x."""
-    centre = values[0, 1] if centre is None else centre
-    fits, bent = evidence.confirm(standard, sample, found.signal, centre, values[:, 0])
-    wanted = in_doubt & (found.coarse | ~fits)
-    wanted |= jnp.any(wanted) & bent
-    undefined = ~jnp.all(jnp.isfinite(centre), axis=1) & jnp.any(in_doubt)
-    tolerated = standard.tolerance * found.signal
-    if standard.on_axes:
-        return centre, wanted, tolerated, undefined
-    return centre, jnp.any(wanted), tolerated[:1] * jnp.inf, undefined
+def _at_fault(
+    limits: Tolerances, doubts: _Doubts, line: Line, active: jax.Array, values: jax.Array
+) -> jax.Array:
+    runs, rows = line.lines, long_line.rows_of(line.nodes, values, doubts.prediction.reference)
+    fails = long_line.disagrees(runs, rows, doubts.prediction, limits.precision, limits.rtol / 4)
+    return doubts.suspect | ((fails & active[:, 0])[runs.runs] & (runs.offset != 0))

@@ -41,7 +41,8 @@ def fixed_step(probe: Probe) -> Vector:
     spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
     """
     call, eps, stride = probe.objective.call, probe.objective.eps, probe.design.stride
-    eps = eps ** (2 / 3) if call.nested else eps  # The precision of a central difference.
+    if probe.objective.is_nested:
+        eps **= 2 / 3  # The precision of a central difference.
     power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
     scales = _typical_sizes if eps > _COARSE and stride == 1 else units

@@ -15,14 +15,16 @@ from lpjax._base import loops
 from lpjax._base.judging import judging
 from lpjax._base.layout import Vector, any_true
 from lpjax._base.pytrees import pytree
+from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Box
 from lpjax._evaluation.objective import one_line
 from lpjax._steps import fixed
 from lpjax._steps.protocol import Probe, Sample
-from lpjax._steps.ruler import Ruler
 from lpjax._steps.searched import search_for_step
 
-_RULER = Ruler((1 / 3, 2 / 3, 1.0))
+_NODES = np.array([1 / 3, 2 / 3, 1])
+# The orthonormal polynomials of degree 1 to 3 on 0 and those nodes, without their values at 0.
+_POLYNOMIALS = np.array([[-1, 1, 3], [-1, -1, 1], [3, -3, 1]]) / np.sqrt([[20], [4], [20]])
 
 
 @pytree
@@ -33,13 +35,13 @@ class Guarded:
         offset, close = _away_from_close_bounds(box, fixed.units(call.x, call.dtype), objective.eps)
 
         def look(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-            values, spent = _RULER.evaluate(objective, one_line(offset), close[None])
+            values, spent = objective.along(one_line(offset), 1, _NODES.astype(call.dtype), close)
             rough = close & _is_rough(objective.eps, call.dtype, values, centre)
 
             def search(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-                found = search_for_step(probe, centre, rough)
-                step = jax.tree.map(functools.partial(jnp.where, rough), found.step, state[0])
-                return step, state[1] + found.spent
+                found, _, spent = search_for_step(probe, centre, rough)
+                step = jax.tree.map(functools.partial(jnp.where, rough), found, state[0])
+                return step, state[1] + spent
 
             return loops.when(rough, search, (state[0], spent))
 
@@ -57,6 +59,10 @@ def _away_from_close_bounds(box: Box, units: Vector, eps: float) -> tuple[Vector
 
 @judging(static=2)
 def _is_rough(eps: float, dtype: np.dtype, values: jax.Array, centre: jax.Array) -> jax.Array:
-    fit = _RULER.fit(values, centre, eps, dtype)
-    terms = jnp.abs(fit.terms)
-    return ~jnp.all(terms[2] <= 200 * fit.rounding + eps**0.5 / 10 * jnp.max(terms[:2], axis=0))
+    """Whether the cubic term is above both rounding and a small share of the lower terms."""
+    size = limbs.magnitude(centre, dtype)
+    changes = jnp.where(jnp.isfinite(size)[None], limbs.minus(values[0], centre, dtype), 0)
+    terms = jnp.abs(jnp.matmul(_POLYNOMIALS.astype(dtype), changes, precision="highest"))
+    rounding = eps * jnp.nan_to_num(size, posinf=0) / 4
+    rounding += max(eps, float(jnp.finfo(dtype).eps)) * jnp.max(jnp.abs(changes), axis=0) / 2
+    return ~jnp.all(terms[2] <= 200 * rounding + eps**0.5 / 10 * jnp.max(terms[:2], axis=0))

@@ -1,21 +1,41 @@
 """What a way of choosing the step is given, and what it returns."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base.layout import Vector
-from lpjax._evaluation.objective import Lines, Objective
+from lpjax._evaluation.objective import Objective, Trial
 from lpjax.directions import Design
 
 
 class Formula(NamedTuple):
-    """The stencil that the step is for: Σ weight · f(x + node · h) ≈ h^derivative · f⁽ᵈ⁾(x)."""
+    """The stencil that the step is for: Σ weight · f(x + node · h) ≈ h^derivative · f⁽ᵈ⁾(x).
+
+    `one_sided` takes its place beside a bound.
+    """
 
     nodes: tuple[float, ...]
     weights: tuple[float, ...]
     order: int
     derivative: int = 1
+    one_sided: "Formula | None" = None
+
+    @property
+    def gain(self) -> float:
+        """The noise in the sum, per unit of noise in f. f(x) makes the weights sum to zero."""
+        return math.hypot(*self.weights, sum(self.weights))
+
+    @property
+    def bias(self) -> float:
+        """The error of the sum, per unit of the first Taylor term that it leaves."""
+        return abs(float(np.dot(self.weights, np.power(self.nodes, self.order + self.derivative))))
+
+
+CENTRAL_DIFFERENCE = Formula((-1, 1), (-0.5, 0.5), 2, one_sided=Formula((0.5, 1), (4, -1), 2))
 
 
 class Sample(NamedTuple):
@@ -28,6 +48,7 @@ class Sample(NamedTuple):
         slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
         spent: The evaluations so far, apart from `Objective.centre`.
         summed: For each output, the mean of slope times direction, if it was formed on the way.
+        trial: The values of the `Trial` that went with these, if any.
     """
 
     step: Vector
@@ -36,6 +57,7 @@ class Sample(NamedTuple):
     slopes: jax.Array
     spent: jax.Array
     summed: Vector | None = None
+    trial: jax.Array | None = None
 
 
 class Findings(NamedTuple):
@@ -44,14 +66,15 @@ class Findings(NamedTuple):
     Attributes:
         searched: Where the other fields hold.
         step: The move along the axis that balances noise against truncation.
-        slope: The derivative that the search saw itself.
+        slope: The derivative that the table itself shows; NaN if f(x) is not finite.
         slope_error: The likely error of that.
         error: The likely error of the stencil at `step`.
-        harmless: An error too small to matter, although the derivative may be smaller still.
+        floor: The size against which an error is judged if the derivative is smaller still.
         noise: The standard deviation of f's noise.
-        noisy: Whether noise, and not the shape of f, sets the error.
+        rough: Whether the shape of f, and not its noise, sets the error.
         stepped: Whether f is constant near x, but not further away.
-        undefined: Whether f(x) itself is not finite.
+        other_slope: The derivative at another length, if the user may mean that one; else NaN.
+        other_step: That length.
     """
 
     searched: jax.Array
@@ -59,11 +82,21 @@ class Findings(NamedTuple):
     slope: jax.Array
     slope_error: jax.Array
     error: jax.Array
-    harmless: jax.Array
+    floor: jax.Array
     noise: jax.Array
-    noisy: jax.Array
+    rough: jax.Array
     stepped: jax.Array
-    undefined: jax.Array
+    other_slope: jax.Array
+    other_step: jax.Array
+
+    @classmethod
+    def none(cls, axes: int, outputs: int, dtype: np.dtype) -> "Findings":
+        """The findings before any search."""
+        zeros, no = jnp.zeros((axes, outputs), dtype), jnp.zeros((axes, outputs), bool)
+        numbers = dict.fromkeys(("slope", "slope_error", "error", "floor", "noise"), zeros)
+        per_axis = {"searched": no[:, 0], "step": zeros[:, 0], "other_step": zeros[:, 0]}
+        nan = jnp.full_like(zeros, jnp.nan)
+        return cls(rough=no, stepped=no, other_slope=nan, **numbers, **per_axis)
 
 
 class Probe(Protocol):
@@ -81,13 +114,14 @@ class Probe(Protocol):
     @property
     def drops_failures(self) -> bool: ...
 
-    def measure(self, step: Vector) -> Sample:
-        """Evaluates every direction."""
+    def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
+        """Evaluates every direction, and `trial` in the same round."""
 
     def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
         """Takes `step` for the flagged `axes`, and evaluates the directions that move them."""
 
-    def lines(self, sample: Sample) -> Lines: ...
+    def jacobian(self, sample: Sample) -> jax.Array:
+        """The estimate that `sample` gives, as (axis, output)."""
 
 
 class Step(Protocol):

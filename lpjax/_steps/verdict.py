@@ -1,76 +1,124 @@
 """Whether the answer at a searched step can be trusted, and if not, why."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.checks import warn_if_any
 from lpjax._base.judging import judging
+from lpjax._steps.choice import NEGLIGIBLE, TOLERATED
 from lpjax._steps.protocol import Findings
-
-# The likely error, as a share of an entry, that earns a warning: 1% is then 2.5 standard errors.
-TOLERATED = 0.004
-# An entry below this share of the largest may be a true zero, whose relative error means nothing.
-_NEGLIGIBLE = 0.03
+from lpjax._steps.regimes import SAME
+from lpjax._steps.table import CLEARLY
 
 # The position of a cause is its code. Each has its status and its advice.
 CAUSES = {
     "ok": "",
     "noisy": "f is too noisy or too coarsely rounded there. Average it, or compute it more finely",
     "not smooth": "f has a kink, a jump or very fine detail there. Pass an `h` to smooth over it",
+    "depends on step": (
+        "A warm-started solver or a rounded term responds only to the longer step, which is then "
+        "the right one. If a term saturates, the shorter is. Pass the `h` that you mean"
+    ),
     "all differences zero": "f is constant there, but not further away. Pass a longer `h`",
     "non-finite": "f is NaN or infinite at x or right beside it. At a domain's edge, pass `bounds`",
 }
+_LISTED = 5
+
+
+class Trouble(NamedTuple):
+    """For each axis: the code of its cause; and two slopes and their steps, the returned first,
+    for the `output` in which they differ most."""
+
+    codes: Any
+    slopes: Any
+    steps: Any
+    output: Any
+
+    def rescaled(self, per_slope: Any, per_step: Any) -> "Trouble":
+        """For axes that are not those of x. Each factor is a scalar or (axis, 1)."""
+        return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)
 
 
 def code(cause: str) -> np.int32:
     return np.int32(list(CAUSES).index(cause))
 
 
-def scale_of(jacobian: jax.Array, units: jax.Array, by_row: Any = True) -> jax.Array:
+def scale_of(
+    jacobian: jax.Array, error: jax.Array, units: jax.Array, by_row: Any = True
+) -> jax.Array:
     """What the error in each entry of an (axis, output) array is compared with."""
     size = jnp.nan_to_num(jnp.abs(jacobian), posinf=0)
     # Large in the user's units, and also in those of x: either could hide a bad scale.
     row = jnp.minimum(
         jnp.max(size, 0)[None], jnp.max(size * units[:, None], 0)[None] / units[:, None]
     )
+    row = jnp.where(size > 3 * error, row / CLEARLY, row)
     column = jnp.max(size, axis=1, keepdims=True)
-    return jnp.maximum(size, _NEGLIGIBLE * jnp.maximum(jnp.where(by_row, row, 0), column))
+    return jnp.maximum(size, NEGLIGIBLE * jnp.maximum(jnp.where(by_row, row, 0), column))
 
 
 @judging()
-def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The error of each searched entry, and the code of each axis's trouble.
+def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[jax.Array, Trouble]:
+    """The error of each searched entry, and each axis's trouble.
 
-    The stencil has been evaluated at new points, so its distance from the search's own slope
+    The stencil has been evaluated at new points, so its distance from the table's own slope
     is an independent test of both.
     """
+    searched = findings.searched[:, None]
     miss = jnp.abs(jacobian - findings.slope) - 3 * findings.slope_error
-    error = jnp.where(findings.searched[:, None], jnp.maximum(findings.error, miss / 2), 0)
-    # Noise that other axes lack may be fine detail, under which a large entry could hide.
-    shared = findings.noise <= 100 * jnp.min(findings.noise, axis=0)[None]
-    scale = scale_of(jacobian, units, shared)
-    allowed = jnp.maximum(TOLERATED * scale, findings.harmless)
-    inaccurate = jnp.any(error > allowed, axis=1)
-    noisy = findings.noisy & ~jnp.any(miss > jnp.maximum(8 * findings.error, allowed), axis=1)
-    codes = jnp.where(inaccurate, jnp.where(noisy, code("noisy"), code("not smooth")), code("ok"))
+    error = jnp.where(searched, jnp.maximum(findings.error, miss / 2), 0)
+    scale = jnp.maximum(scale_of(jacobian, error, units, ~findings.rough), findings.floor)
+    inaccurate = searched & ~(error <= TOLERATED * scale) & jnp.isfinite(jacobian)
+    rough = inaccurate & (findings.rough | (miss > CLEARLY * findings.error))
     # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
-    is_rounded = jnp.any((findings.noise > 0) & ~findings.stepped[:, None])
-    codes = jnp.where(findings.stepped & is_rounded, code("noisy"), codes)
-    stepped = findings.stepped & jnp.all(jacobian == 0)
-    codes = jnp.where(stepped, code("all differences zero"), codes)
+    noise = jnp.max(jnp.where(searched & ~findings.stepped, findings.noise, 0), axis=0)
+    hidden = (
+        searched & findings.stepped & (noise[None] > TOLERATED * scale * findings.step[:, None])
+    )
+    apart = jnp.nan_to_num(jnp.abs(jacobian - findings.other_slope) / scale) * searched.astype(
+        scale.dtype
+    )
     # An output that is not finite at x shows as NaN, and says nothing of the others.
-    failed = jnp.any(~jnp.isfinite(jacobian) & ~findings.undefined[None], axis=1)
-    return error, jnp.where(failed | jnp.all(findings.undefined), code("non-finite"), codes)
+    undefined = jnp.isnan(findings.slope)
+    conditions = {
+        "non-finite": (~jnp.isfinite(jacobian) & ~undefined) | jnp.all(undefined),
+        "all differences zero": searched & findings.stepped & jnp.all(jacobian == 0),
+        "depends on step": apart > SAME,
+        "not smooth": rough,
+        "noisy": inaccurate | hidden,
+    }
+    flags = [jnp.any(condition, axis=1) for condition in conditions.values()]
+    worst = jnp.argmax(apart, axis=1, keepdims=True)
+    slopes = [jnp.take_along_axis(a, worst, axis=1)[:, 0] for a in (jacobian, findings.other_slope)]
+    steps = jnp.stack([findings.step, findings.other_step], axis=1)
+    codes = jnp.select(flags, list(map(code, conditions)))
+    return error, Trouble(codes, jnp.stack(slopes, axis=1), steps, worst[:, 0].astype(jnp.int32))
 
 
-def explain(names: Callable[[int], str], codes: np.ndarray) -> str:
+def report(names: Callable[[int], str], trouble: Trouble) -> None:
+    """Warns of any trouble: now, or when the traced program runs."""
+    warn_if_any(trouble.codes, functools.partial(_explained, names), trouble.slopes, trouble.steps)
+
+
+def _explained(names: Callable[[int], str], codes: Any, slopes: Any, steps: Any) -> str:
     sentences = []
     for number, (cause, advice) in enumerate(CAUSES.items()):
-        if number and len(axes := np.flatnonzero(codes == number)):
-            more = f" and {len(axes) - 5} more" if len(axes) > 5 else ""
-            listed = ", ".join(map(names, axes[:5].tolist())) + more
+        if number and len(axes := np.flatnonzero(codes == number).tolist()):
+            shown = axes[:_LISTED]
+            more = f" and {len(axes) - _LISTED} more" if axes[_LISTED:] else ""
+            if cause == "depends on step":
+                both = (_both_slopes(names(k), slopes[k], steps[k]) for k in shown)
+                advice = f"{'; '.join(both)}. {advice}"
+            listed = ", ".join(map(names, shown)) + more
             sentences.append(f"The derivative in {listed} is unreliable ({cause}): {advice}.")
     return " ".join(sentences)
+
+
+def _both_slopes(name: str, slopes: np.ndarray, steps: np.ndarray) -> str:
+    returned, other = (f"{slope:.4g} at h={h:.1g}" for slope, h in zip(slopes, steps, strict=True))
+    return f"in {name} it is {returned}, as returned, but {other}"

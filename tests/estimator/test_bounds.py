@@ -77,7 +77,7 @@ def test_documented_cost(x, extra):
     assert len(fn.points) == 4 + extra
     fn.points.clear()
     lp_grad(blackbox(fn), bounds=(0, 1))(np.full(3, x))
-    assert len(fn.points) == 6 + 1
+    assert len(fn.points) == 6 + 2 + 1
 
 
 def test_bad_bounds():

@@ -66,7 +66,7 @@ def test_measured_order_of_the_bias(x64):
 def test_baseline_costs_one_evaluation():
     recorded = Recorded(f)
     jax.jit(lp_grad(recorded, stencil=stencil(2, constraints="shifted")))(point(3))
-    assert len(recorded.points) == 2 * 3 + 1
+    assert len(recorded.points) == 2 * 3 + 4 + 1
 
 
 @pytest.mark.parametrize(

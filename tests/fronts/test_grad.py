@@ -117,11 +117,12 @@ def test_f_is_never_differentiated():
 @pytest.mark.parametrize(
     ("front", "options", "cost"),
     [
-        (lp_grad, {}, 6),
-        (lp_grad, {"L": 1}, 4),
-        (lp_grad, {"L": 3, "N": 7, "batch_size": 3}, 21),
+        (lp_grad, {}, 6 + 4),
+        (lp_grad, {"L": 1}, 4 + 4),
+        (lp_grad, {"L": 3, "N": 7, "batch_size": 3}, 21 + 4),
         (lp_value_and_grad, {"N": 2}, 5),
-        (lp_jacobian, {}, 6),
+        (lp_jacobian, {}, 6 + 4),
+        (lp_grad, {"h": "fixed"}, 6),
     ],
 )
 def test_exact_cost(front, options, cost, transform):

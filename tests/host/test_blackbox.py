@@ -29,13 +29,13 @@ def through_transform(f):
 
 # Each front, and what it costs at d = 4.
 FRONTS = {
-    "lp_grad": (lp_grad, 8),
-    "lp_value_and_grad": (lambda f: lambda x: lpjax.lp_value_and_grad(f)(x)[1], 9),
-    "lp_jacobian": (lp_jacobian, 8),
-    "lp_estimate": (lambda f: lambda x: lp_estimate(f)(x).grad, 25),
-    "lp_transform": (through_transform, 8),
-    "differentiable": (lambda f: jax.grad(lpjax.differentiable(f)), 9),
-    "dependent_grad": (lambda f: lpjax.dependent_grad(f, lpjax.dependence.gaussian(np.eye(4))), 8),
+    "lp_grad": (lp_grad, 12),
+    "lp_value_and_grad": (lambda f: lambda x: lpjax.lp_value_and_grad(f)(x)[1], 13),
+    "lp_jacobian": (lp_jacobian, 12),
+    "lp_estimate": (lambda f: lambda x: lp_estimate(f)(x).grad, 29),
+    "lp_transform": (through_transform, 12),
+    "differentiable": (lambda f: jax.grad(lpjax.differentiable(f)), 13),
+    "dependent_grad": (lambda f: lpjax.dependent_grad(f, lpjax.dependence.gaussian(np.eye(4))), 12),
 }
 
 
@@ -111,7 +111,7 @@ def test_output_shapes_are_declared_remembered_or_found():
         assert relative_error(jax.jit(lp_jacobian(f))(X), np.diag(np.cos(X))) < 1e-6
         return len(fn.points)
 
-    assert (calls(output=np.zeros(4)), calls(warm_up=True), calls()) == (8, 8, 9)
+    assert (calls(output=np.zeros(4)), calls(warm_up=True), calls()) == (12, 12, 13)
     with pytest.raises(jax.errors.JaxRuntimeError, match="`output`"):
         jax.jit(lp_jacobian(blackbox(np.sin, output=np.zeros(3))))(X).block_until_ready()
 
@@ -141,7 +141,7 @@ def test_inside_a_jax_function():
     assert relative_error(lp_grad(lambda x: 2 * f(x))(jnp.asarray(X)), 2 * rosen_der(X)) < 1e-3
 
 
-@pytest.mark.parametrize(("batch_size", "sizes"), [(None, [1, 8]), (3, [1, 6, 2])])
+@pytest.mark.parametrize(("batch_size", "sizes"), [(None, [1, 12]), (3, [1, 6, 6])])
 def test_vectorized(batch_size, sizes):
     fn = Logged(lambda xs, shift: rosen(xs.T) + shift)
     both = lpjax.lp_value_and_grad(blackbox(fn, vectorized=True), batch_size=batch_size)
@@ -157,7 +157,7 @@ def test_many_directions_cross_to_the_host_in_parts(monkeypatch):
     monkeypatch.setattr(host_objective, "_TRANSFER_ENTRIES", 1)
     x, fn = point(37), Logged(rosen)
     grad = jax.jit(lp_grad(blackbox(fn), L=1))(x)
-    assert relative_error(grad, rosen_der(np.asarray(x, float))) < 1e-6 and len(fn.points) == 38
+    assert relative_error(grad, rosen_der(np.asarray(x, float))) < 1e-6 and len(fn.points) == 38 + 4
 
 
 class Diverged(Exception):
@@ -216,7 +216,7 @@ def test_progress(progress, terminal, shown, monkeypatch):
     monkeypatch.setattr(console, "_QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     lp_grad(blackbox(rosen, progress=progress))(X)
-    assert ("rosen" in stream.getvalue() and "/8" in stream.getvalue()) == shown
+    assert ("rosen" in stream.getvalue() and "/12" in stream.getvalue()) == shown
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,10 @@ def test_nothing_is_evaluated_twice(store, tmp_path):
     cache, fn = store(str(tmp_path / "cache")), Logged(rosen)
     for _ in range(2):
         assert relative_error(lp_grad(blackbox(fn, cache=cache))(X), rosen_der(X)) < 1e-8
-    assert len(fn.points) == len(cache) == 6
+    assert len(fn.points) == len(cache) == 8
     for _ in range(2):
         assert relative_error(jax.jit(lp_grad(blackbox(fn, cache=cache)))(X), rosen_der(X)) < 1e-6
-    assert len(fn.points) == len(cache) <= 12
+    assert len(fn.points) == len(cache) <= 16
 
 
 KILLED = """
@@ -52,7 +52,7 @@ def test_a_killed_run_resumes(tmp_path):
         return subprocess.run(command, capture_output=True, text=True)
 
     assert run(4).returncode == -signal.SIGKILL
-    assert run(-1).stdout.split() == ["6", "True"]
+    assert run(-1).stdout.split() == ["10", "True"]
 
 
 def scaled(x, scale=1.0):

@@ -95,7 +95,7 @@ def test_a_handle_is_shared():
         return x @ x
 
     lp_grad(blackbox(fn))(X, {"solver": (solver := Solver())})
-    assert solver.calls == 4
+    assert solver.calls == 6
 
 
 def test_a_masked_result_is_a_failure():

@@ -1,0 +1,183 @@
+"""Whether the short and the long rows of a table tell the same story, and if not, which to believe.
+
+From the shortest pair that resolves f, the rows agree until one pair departs from the others. The
+way in which it does so decides what the longer rows mean:
+
+- If truncation grew towards that point as a Taylor series does, f is smooth and has a feature of
+  that length. The longer rows see only the trend beneath it.
+- If nothing announced it, a part of f has begun to respond that had not before, such as a rounded
+  term or a solver with a warm start. The longer rows include that part.
+
+Arrays are (pair, line, output), or (line, output).
+"""
+
+import math
+from typing import NamedTuple
+
+from lpjax._base.namespace import Array, namespace
+from lpjax._steps.scales import RATIO, Scales
+from lpjax._steps.table import CLEARLY, RESOLVED, VISIBLE, Pairs, Precision, per
+
+# Slopes that differ by less than this share are the same for the user's purposes.
+SAME = 0.01
+
+
+def least(errors: Array, eligible: Array) -> Array:
+    """The index of the longest eligible pair among those whose error is about the least."""
+    xp = namespace(errors)
+    errors = xp.where(eligible & (errors < xp.inf), errors, xp.inf)
+    good = (errors < xp.inf) & (errors <= 1.2 * xp.min(errors, axis=0, keepdims=True))
+    return xp.max(xp.where(good, xp.arange(len(errors), dtype=xp.int32)[:, None, None], 0), axis=0)
+
+
+def picked(index: Array, array: Array) -> Array:
+    """For each entry, its pair of that index."""
+    xp = namespace(index)
+    numbers = xp.arange(len(array), dtype=index.dtype)[:, None, None]
+    return xp.sum(xp.where(numbers == index[None], array, 0), axis=0)
+
+
+def from_first(flags: Array) -> Array:
+    xp = namespace(flags)
+    return xp.cumsum(flags.astype(xp.int32), axis=0) > 0
+
+
+def of_previous(array: Array) -> Array:
+    xp = namespace(array)
+    return xp.concatenate([xp.zeros_like(array[:1]), array[:-1]])
+
+
+class _Departure(NamedTuple):
+    """Where and how the rows stop agreeing.
+
+    Attributes:
+        local: The pairs from the first that agrees with itself up to the departure.
+        beyond: Those after it.
+        exists: Whether there is one.
+        announced: Whether truncation shows by then, on a close pair that still resolves f.
+        abrupt: Whether something sets in by then faster than any Taylor term could.
+    """
+
+    local: Array
+    beyond: Array
+    exists: Array
+    announced: Array
+    abrupt: Array
+
+
+def _departure(pairs: Pairs, k: int) -> _Departure:
+    """Only the term of derivative k counts: a warm start spoils f(x), and so the even parts."""
+    xp, miss = namespace(pairs.noise), pairs.miss(k)
+    agrees = pairs.resolves | (miss < SAME * abs(pairs.short.term(k)))
+    follows, noise = (of_previous(a) for a in (from_first(agrees), xp.maximum.accumulate(miss)))
+    rises = pairs.exists & follows & ~(miss <= CLEARLY * noise)
+    departed = from_first(rises & ~(miss < SAME / 2 * pairs.change))
+    beyond = of_previous(departed)
+
+    # A pair's miss is its Taylor term of degree k + 2, as the shorter row sees it. Should that
+    # vanish, the next one grows a hundred times faster from row to row.
+    growth = pairs.long.step / of_previous(pairs.long.step)
+    predicted = per(noise, of_previous(pairs.ratio) / pairs.ratio, k) * growth ** (k + 2)
+    return _Departure(
+        local=agrees & ~departed,
+        beyond=beyond,
+        exists=departed[-1],
+        announced=xp.any(follows & ~beyond & pairs.rises & pairs.resolves & ~pairs.is_gap, axis=0),
+        abrupt=xp.any(departed & ~beyond & (miss > 3 * CLEARLY**2 * predicted), axis=0),
+    )
+
+
+class Comparison(NamedTuple):
+    """What the departure means.
+
+    Attributes:
+        eligible: The pairs from which the answer may come.
+        unsettled: Whether more rows could reveal a slope that is not the local one, or sharpen it.
+        other_slope: The slope that is passed over, if the user may mean that one; else NaN.
+        other_step: A step that gives it.
+    """
+
+    eligible: Array
+    unsettled: Array
+    other_slope: Array
+    other_step: Array
+
+
+def compare(
+    pairs: Pairs, k: int, errors: Array, scales: Scales, size: Array, precision: Precision
+) -> Comparison:
+    """`errors` ranks the pairs."""
+    xp, slopes, step = namespace(size), pairs.derivative(k), pairs.short.step
+    departure, gain = _departure(pairs, k), math.factorial(k) * pairs.gains[k - 1]
+    local_blur = 2 * gain * per(pairs.miss(k), step, k)
+    nearest = least(local_blur, departure.local)
+    local = picked(nearest, slopes)[None]
+
+    # Four times the misfit, since a kink or a jump nearby shifts the slope by about that misfit.
+    blur = 4 * gain * per(pairs.unexplained / (1 - pairs.ratio), step, k)
+    apart = abs(slopes - local) - blur - picked(nearest, local_blur)[None]
+    is_sharp = pairs.resolves | (departure.abrupt[None] & (blur < 4 * RESOLVED * abs(local)))
+    is_longer = from_first(departure.local) & ~departure.local
+    differs = is_longer & is_sharp & (apart > SAME / 4 * abs(local))
+    disputed, rival = xp.any(differs, axis=0), least(errors, differs)
+
+    # How far the local slope holds to three digits, in usual steps.
+    holds = departure.local & (CLEARLY * pairs.miss(k) < SAME * abs(pairs.short.term(k)))
+    extent = xp.max(xp.where(holds, pairs.long.step, 0), axis=0) / scales.usual[:, None]
+    # Roughness that leaves f a quarter of its digits may be noise. For a tiny x, size says nothing:
+    # the long rows may be far beyond its scale, or the short ones lost in a sum.
+    faint = picked(rival, pairs.noise) < precision.values**0.25 * magnitude(pairs, scales, size)
+    faint = faint & ~scales.tiny[:, None]
+    levels_off = saturates(pairs)
+    # Noise can hide the announcement, but what is too large to be noise is a feature even so.
+    is_large = disputed & ~faint & ~scales.tiny[:, None]
+    smooth = departure.exists & ~departure.abrupt & (departure.announced | is_large)
+    is_ripple = faint & ~levels_off & (extent < RATIO**-2)
+    takes_longer = disputed & (~smooth | is_ripple)
+
+    # A slope that does not last as far as the usual step is no alternative: that is just noise.
+    lasts = (extent > 0.5) & ~scales.tiny[:, None]
+    has_trend = xp.any(differs & pairs.resolves, axis=0)
+    ambiguous = xp.where(takes_longer, lasts & departure.abrupt, has_trend & (faint | levels_off))
+    other = xp.where(takes_longer, nearest, rival)
+    is_trend = smooth[None] & (departure.beyond | differs)
+    # Next to a pair that resolves f, one with more truncation still gives a sharp bound on it.
+    bounds = pairs.resolves | (
+        of_previous(pairs.resolves) & (pairs.misfit < 3 * RESOLVED * pairs.change)
+    )
+    return Comparison(
+        eligible=xp.where(takes_longer[None], differs, bounds & ~is_trend),
+        unsettled=departure.exists & ~smooth,
+        other_slope=xp.where(ambiguous, picked(other, slopes), xp.nan),
+        other_step=xp.where(ambiguous, picked(other, step), 0),
+    )
+
+
+def magnitude(pairs: Pairs, scales: Scales, size: Array) -> Array:
+    """|f|, and since x may be a root, f's change over 1 or |x|, whichever is shorter."""
+    xp, long = namespace(size), pairs.long
+    length = xp.where((scales.position > 0) & ~scales.tiny, xp.minimum(scales.position, 1), 1)
+    change = abs(long.odd) / long.step * length[None, :, None]
+    # Noise inflates this on short rows and truncation on long ones, so the least is the best.
+    return size[None] + xp.nan_to_num(
+        xp.min(xp.where(xp.isnan(change), xp.inf, change), 0), posinf=0
+    )
+
+
+def saturates(pairs: Pairs) -> Array:
+    """Whether two successive pairs miss by the same amounts, to within a quarter.
+
+    Beyond a jump at x or a term that saturates, they do. Noise does so only by chance.
+    """
+    xp, r = namespace(pairs.noise), pairs.ratio
+    odd, even = pairs.odd / (1 - r), pairs.even / (1 - r * r)
+    same = 4 * xp.hypot(odd[1:] - odd[:-1], even[1:] - even[:-1]) < xp.hypot(odd, even)[1:]
+    return xp.any(same & (pairs.misfit > CLEARLY * pairs.rounding)[1:], axis=0)
+
+
+def kink(pairs: Pairs) -> Array:
+    """Half the largest jump in slope that a pair shows, as an even part that grows linearly."""
+    xp, short = namespace(pairs.noise), pairs.short
+    is_linear = 3 * abs(pairs.ratio * pairs.long.even - short.even) < abs(short.even)
+    is_kink = is_linear & (abs(pairs.even) > VISIBLE * pairs.level)
+    return xp.max(xp.where(is_kink, abs(short.even) / short.step, 0), axis=0)
