@@ -41,6 +41,7 @@ bench: .venv/has-bench
 paper: .venv/has-paper
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.figure
+	$(BIN)/python -m benchmarks.step_figure
 
 notebooks: .venv/has-test
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -61,13 +61,9 @@ def _(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bo
         array if flag else jnp.broadcast_to(array, (size, *array.shape))
         for array, flag in zip(arrays, batched, strict=True)
     )
-    return _of_worst(jnp.any(is_worst, axis=0), first_flagged(is_worst, rows)), False
-
-
-def first_flagged(flags: Any, rows: Any) -> jax.Array:
-    """(member, n) and (member, n, detail) → for each n, the row of the first flagged member."""
-    first = flags & (jnp.cumsum(flags.astype(jnp.int32), axis=0) == 1)
-    return jnp.sum(jnp.where(first[:, :, None], rows, 0), axis=0)
+    first = is_worst & (jnp.cumsum(is_worst.astype(jnp.int32), axis=0) == 1)
+    picked = jnp.sum(jnp.where(first[:, :, None], rows, 0), axis=0)
+    return _of_worst(jnp.any(is_worst, axis=0), picked), False
 
 
 def _depth_of_caller() -> int:

@@ -123,9 +123,8 @@ def _errors(
     )
     typical = _rms(jnp.where(kept, sample.slopes, 0))
     if findings is not None:
-        noise = jnp.maximum(
-            noise, jnp.max(findings.noise, axis=0, where=findings.searched[:, None], initial=0) / 2
-        )
+        seen = jnp.max(findings.noise, axis=0, where=findings.searched[:, None], initial=0)
+        noise = jnp.maximum(noise, seen / 2)
 
     # A kink leaves an intercept error of half its jump in slope, which shrinks only linearly.
     stray, residual = _unexplained(samples, centre)
@@ -172,12 +171,13 @@ def _errors(
     error = jnp.where(free, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
 
     units = flattened(fixed.units(x, dtype))
-    scale = verdict.scale_of(grad, error, units) * step if spread == 1 else typical
+    sizes = verdict.scale_of(grad, error, units)
+    scale = sizes * step if spread == 1 else typical
     kinked = jnp.any((kink > 0.3 * stray) & (kink > verdict.TOLERATED * scale) & free, axis=1)
 
     # In low precision the long line is not much longer than the step, so an entry that passed may
     # still show noise here. This bar is about three times the error, and rests on two samples.
-    is_noisy = jnp.any(error > 7 * verdict.TOLERATED * verdict.scale_of(grad, error, units), axis=1)
+    is_noisy = jnp.any(error > 7 * verdict.TOLERATED * sizes, axis=1)
 
     def rivals(weight: jax.Array) -> jax.Array:
         return jnp.any(3 * _rms(error * weight) > _rms(grad * weight))
@@ -192,9 +192,7 @@ def _errors(
         "not smooth": kinked | (causes == verdict.code("not smooth")),
         "noisy": (causes == verdict.code("noisy")) | (checked & (eps > 1e-10) & is_noisy),
     }
-    entries = overall | {
-        "uncertain": jnp.any(3 * error > verdict.scale_of(grad, error, units), axis=1)
-    }
+    entries = overall | {"uncertain": jnp.any(3 * error > sizes, axis=1)}
     overall = {name: jnp.any(flags) for name, flags in overall.items()}
     overall["incomplete"] = result.dropped > 0
     overall["uncertain"] = rivals(jnp.ones_like(step)) | rivals(step)

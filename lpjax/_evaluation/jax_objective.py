@@ -181,7 +181,7 @@ class JaxObjective(Objective):
     def _at_or_nan(self, node: jax.Array, offset: Vector) -> jax.Array:
         try:
             return self._at(node, offset)
-        except (ArithmeticError, ValueError):
+        except Exception:  # As for a blackbox: a trial point must not end the call.
             return self._blank() * jnp.nan
 
     def _blank(self, *leading: int) -> jax.Array:

@@ -74,9 +74,9 @@ class Restricted(Objective):
         return step
 
 
-def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restricted:
+def along_one_line(inner: Objective, offset: Vector) -> Restricted:
     groups: list[Any] = [np.zeros((), np.int32)] * len(offset)
-    return Restricted(inner, offset, groups, 1, lambda _: name)
+    return Restricted(inner, offset, groups, 1)
 
 
 @jax.jit(static_argnums=3)

@@ -97,9 +97,8 @@ class HostObjective(Objective):
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
         def transfer(indices: Any) -> jax.Array:
-            return self._transfer(
-                [_block(lines, shape, nodes, active, indices)], [tolerant], active
-            )[0]
+            block = _block(lines, shape, nodes, active, indices)
+            return self._transfer([block], [tolerant], active)[0]
 
         numbers: Any = np.arange(count, dtype=np.int32)
         xp = jnp if is_traced(active) else np
@@ -137,20 +136,13 @@ class HostObjective(Objective):
     def _evaluate_blocks(self, members: list[Any], *, tolerant: list[bool]) -> list[Any]:
         jobs, places, spared = [], [], []
         for context, blocks in members:
-            offsets = [
-                np.concatenate(parts) for parts in zip(*(b.offsets for b in blocks), strict=True)
-            ]
+            offsets = list(map(np.concatenate, zip(*(b.offsets for b in blocks), strict=True)))
             widths = [block.nodes.shape[1] for block in blocks for _ in block.nodes]
             wanted = np.concatenate([block.wanted.ravel() for block in blocks])
             nodes = np.concatenate([block.nodes.ravel() for block in blocks], dtype=np.float64)
             lines = np.repeat(np.arange(len(widths)), widths)
-            jobs.append(
-                (
-                    context,
-                    functools.partial(_moves, offsets, lines[wanted], nodes[wanted]),
-                    int(wanted.sum()),
-                )
-            )
+            moves = functools.partial(_moves, offsets, lines[wanted], nodes[wanted])
+            jobs.append((context, moves, int(wanted.sum())))
             places.append(wanted)
             spared += np.repeat(tolerant, [block.nodes.size for block in blocks])[wanted].tolist()
         batch = self._batch_size and self._batch_size * widths[0]
@@ -166,14 +158,9 @@ class HostObjective(Objective):
         filled[filled] = returned
         values = np.full(self._values_shape(*filled.shape).shape, np.nan, self.call.dtype)
         values[filled] = found
-        stops = itertools.accumulate(block.nodes.size for block in blocks)
-        parts = [
-            values[:, stop - block.nodes.size : stop].reshape(
-                -1, *block.nodes.shape, *values.shape[2:]
-            )
-            for block, stop in zip(blocks, stops, strict=True)
-        ]
-        return list(map(list, zip(*parts, strict=True)))
+        shapes = [block.nodes.shape + values.shape[2:] for block in blocks]
+        starts = np.cumsum([block.nodes.size for block in blocks[:-1]], dtype=int)
+        return [list(map(np.reshape, np.split(member, starts), shapes)) for member in values]
 
     def _evaluate(self, jobs: Sequence[tuple[_Context, _Moves, int]], **options: Any) -> list[Any]:
         """The probes of all jobs, in one round, so that an executor receives them together."""

@@ -70,10 +70,8 @@ class Checked:
 
         centre = objective.known_centre and objective.centre.values
         evidence = sample, probe.jacobian(sample), scales.unit, line._replace(nodes=nodes), centre
-        doubts, sample = (
-            _weigh(limits, probe.drops_failures, *evidence),
-            sample._replace(trial=None),
-        )
+        doubts = _weigh(limits, probe.drops_failures, *evidence)
+        sample = sample._replace(trial=None)
         if loops.is_ruled_out(doubts.exist):
             return sample, None
 
@@ -106,26 +104,15 @@ def _weigh(
     dropped = found.failed & drops_failures
     suspect = (found.suspect | found.failed) & ~dropped
 
-    # One entry's error is a small part of the line's slope, so along the axes it is held to less.
-    rounding, rtol = (
-        (found.rounding, limits.rtol / 4) if limits.on_axes else (0 * jacobian, limits.rtol)
-    )
+    rounding = found.rounding if limits.on_axes else jnp.zeros_like(jacobian)
     prediction = Prediction(reference, jacobian, rounding, ratio)
-    alarm = long_line.disagrees(line.lines, rows, prediction, limits.precision, rtol)[0]
+    alarm = long_line.disagrees(line.lines, rows, prediction, limits.precision, limits.on_line)[0]
     if limits.on_axes:
         suspect &= moves > 0
     else:  # Every entry rests on every direction.
         suspect, alarm = jnp.any(suspect) | (alarm & ~jnp.any(dropped)), jnp.asarray(False)
-    return _Doubts(
-        prediction,
-        moves,
-        found.allowed,
-        found.residual,
-        suspect,
-        dropped,
-        alarm,
-        alarm | jnp.any(suspect),
-    )
+    exist = alarm | jnp.any(suspect)
+    return _Doubts(prediction, moves, found.allowed, found.residual, suspect, dropped, alarm, exist)
 
 
 def _look_again(
@@ -182,5 +169,5 @@ def _at_fault(
     limits: Tolerances, doubts: _Doubts, line: Line, active: jax.Array, values: jax.Array
 ) -> jax.Array:
     runs, rows = line.lines, long_line.rows_of(line.nodes, values, doubts.prediction.reference)
-    fails = long_line.disagrees(runs, rows, doubts.prediction, limits.precision, limits.rtol / 4)
+    fails = long_line.disagrees(runs, rows, doubts.prediction, limits.precision, limits.on_line)
     return doubts.suspect | ((fails & active[:, 0])[runs.runs] & (runs.offset != 0))

@@ -19,7 +19,7 @@ from lpjax._steps import fixed
 from lpjax._steps.choice import TOLERATED
 from lpjax._steps.protocol import Formula, Sample
 from lpjax._steps.scales import RATIO
-from lpjax._steps.table import CLEARLY, Precision, Rows
+from lpjax._steps.table import CLEARLY, VISIBLE, Precision, Rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +52,11 @@ class Tolerances:
         order, eps = self.formula.order, self.precision.values
         rtol = min(max(self.precision.rtol, 30 * eps ** (order / (order + 1))), 0.1)
         return rtol if self.on_axes else 4 * rtol
+
+    @property
+    def on_line(self) -> float:
+        """The same for a long line. One axis's error is only a part of its slope."""
+        return self.rtol / 4 if self.on_axes else self.rtol
 
     @property
     def curvature(self) -> float:
@@ -176,7 +181,9 @@ def weigh(
         # Near a minimum the slope is small beside the curvature, and no step could do better.
         is_curvature = residual <= curvature
         stationary = is_curvature & (change * ratio < 2 * own)
-        harmless = limits.curvature * signal + 4 * rounding + jnp.where(is_curvature, curvature, 0)
+        harmless = (
+            limits.curvature * signal + VISIBLE * rounding + jnp.where(is_curvature, curvature, 0)
+        )
         bent = ~(residual <= harmless)
         is_well_scaled = CLEARLY**2 * rounding < jnp.minimum(own, curvature * shrunk**2)
         lost &= ~(jnp.all(stationary, axis=0, keepdims=True) & is_well_scaled)
@@ -184,8 +191,8 @@ def weigh(
     return Evidence(
         suspect=jnp.any(lost | bent, axis=1),
         failed=~jnp.all(finite, axis=1),
-        allowed=jnp.where(lost, -jnp.inf, limits.rtol * signal + 4 * rounding) / move,
-        rounding=jnp.where(lost, 0, 4 * rounding / move),
+        allowed=jnp.where(lost, -jnp.inf, limits.rtol * signal + VISIBLE * rounding) / move,
+        rounding=jnp.where(lost, 0, VISIBLE * rounding / move),
         residual=harmless,
     )
 

@@ -41,8 +41,13 @@ def long_step(eps: float) -> float:
     return eps ** (1 / 7)
 
 
+def tiny_size(eps: float) -> float:
+    """Below this, a move by a share of x can vanish in a sum with numbers of ordinary size."""
+    return eps**0.75
+
+
 def scales_of(
-    size: Array, position: Array, both_ways: Array, one_way: Array, eps: float, derivative: int = 1
+    eps: float, derivative: int, size: Array, position: Array, both_ways: Array, one_way: Array
 ) -> Scales:
     """`size` is |x| on an axis. On a line that moves several inputs it is zero."""
     xp = namespace(size)
@@ -53,11 +58,12 @@ def scales_of(
     # A small x may be its own scale. It is taken to be, within one row's ratio.
     small = xp.where(size > 0, xp.minimum(RATIO * size, unit), unit)
     start = xp.minimum(long_step(eps) * small, xp.where(size > 0, size / 2, near))
-    # Unless even that move could vanish in a sum with ordinary numbers.
-    tiny = (size > 0) & (size < eps**0.75)
+    tiny = (size > 0) & (size < tiny_size(eps))
     start = xp.minimum(xp.where(tiny, near, start), one_way)
+    # About the first pass's step.
     usual = balanced / 4 * xp.where(size > 0, xp.minimum(RATIO**2 * size, 1), 1)
     shortest = xp.maximum(4 * eps * position, float(xp.finfo(size.dtype).tiny) ** 0.8)
+    # At zero any move is exact, and about 1e-30 is below every scale in practical units.
     shortest = xp.maximum(shortest, xp.where(position > 0, 0, eps**2 if eps < 1e-10 else eps**4))
     near, far = xp.minimum(near, one_way), xp.minimum(_FARTHEST * unit, one_way)
     return Scales(position, unit, start, usual, shortest, near, far, both_ways, tiny)

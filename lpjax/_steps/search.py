@@ -20,7 +20,7 @@ from lpjax._steps import choice, table, walk
 from lpjax._steps.choice import Choice, Task
 from lpjax._steps.protocol import Findings, Formula
 from lpjax._steps.scales import RATIO, Scales, scales_of
-from lpjax._steps.table import CENTRAL, ONE_SIDED, Pairs, Precision, Rows
+from lpjax._steps.table import CENTRAL, ONE_SIDED, RESOLVED, VISIBLE, Pairs, Precision, Rows
 
 # Axes are searched together up to this many entries of the Jacobian, since each has a table.
 _ENTRIES = 2**15
@@ -41,7 +41,7 @@ class _Axes(NamedTuple):
     """What is given for each axis."""
 
     number: jax.Array
-    wanted: jax.Array
+    wanted: jax.Array | bool
     inward: jax.Array
     scales: Scales
     claim: Claim | None
@@ -65,9 +65,7 @@ def axis_scales(objective: Objective, derivative: int = 1) -> Scales:
     return _scales(objective.eps, derivative, *objective.positions(), both_ways, one_way)
 
 
-@judging(static=2)
-def _scales(eps: float, derivative: int, *lengths: Any) -> Scales:
-    return scales_of(*lengths, eps=eps, derivative=derivative)  # type: ignore[misc]
+_scales = judging(static=2)(scales_of)
 
 
 def task_for(objective: Objective, formula: Formula) -> Task:
@@ -98,7 +96,8 @@ def search(
         state = loops.refine(add_row, state, walk.ROWS, lambda state: state.step > 0)
         return state.findings, state.spent
 
-    axes = _Axes(np.arange(call.layout.d, dtype=np.int32), wanted, inward, scales, claim)  # type: ignore[arg-type]
+    numbers: Any = np.arange(call.layout.d, dtype=np.int32)
+    axes = _Axes(numbers, wanted, inward, scales, claim)
     if size == call.layout.d:
         return search_some(axes)
     parts, structure = jax.tree.flatten(_in_chunks(size, axes))
@@ -199,11 +198,9 @@ def _bears_out(pairs: Pairs, claim: Claim, inward: jax.Array, precision: Precisi
     """Whether the first two rows have the claimed slope, and no kink."""
     pair = jax.tree.map(lambda array: array[0], pairs)
     slope, allowed = claim.slope * inward[:, None] * pair.long.step, claim.allowed * pair.long.step
-    bend = table.RESOLVED * jnp.abs(pair.short.even) + allowed * pair.ratio + 4 * pair.rounding
-    fits = pair.has_slope(slope, allowed, claim.step[:, None] / pair.long.step, precision.rtol) & (
-        jnp.abs(pair.even) <= bend
-    )
-    return jnp.all(fits, axis=1)
+    bend = RESOLVED * jnp.abs(pair.short.even) + allowed * pair.ratio + VISIBLE * pair.rounding
+    fits = pair.has_slope(slope, allowed, claim.step[:, None] / pair.long.step, precision.rtol)
+    return jnp.all(fits & (jnp.abs(pair.even) <= bend), axis=1)
 
 
 def _findings(formula: Formula, chosen: Choice, inward: jax.Array, searched: jax.Array) -> Findings:

@@ -1,7 +1,6 @@
 """`h="adaptive"`: a search along each axis, and then along a line that moves all axes together."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._steps import fixed
 from lpjax._steps.choice import Task
 from lpjax._steps.protocol import CENTRAL_DIFFERENCE, Findings, Probe, Sample
-from lpjax._steps.scales import RATIO, Scales
+from lpjax._steps.scales import RATIO, Scales, tiny_size
 from lpjax._steps.search import Claim, axis_scales, search, task_for
 
 # Four rows give up to six samples of the noise. If it is above rounding, the search adds more.
@@ -28,13 +27,13 @@ class Searched:
     def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
         step, findings, spent = search_for_step(probe, probe.objective.centre.values)
         sample = probe.measure(step)
-        findings = None if probe.design.relative_mse else findings
-        return sample._replace(spent=sample.spent + spent), findings
+        sample = sample._replace(spent=sample.spent + spent)
+        return sample, None if probe.design.relative_mse else findings
 
 
 def search_for_step(
     probe: Probe, centre: jax.Array, wanted: jax.Array | bool = True, claim: Claim | None = None
-) -> tuple[Vector, Any, jax.Array]:
+) -> tuple[Vector, Findings, jax.Array]:
     """The step for `probe.design`, the findings, and the evaluations spent.
 
     With N < d, each of N runs of coordinates shares a search.
@@ -46,20 +45,15 @@ def search_for_step(
         findings, spent = search(objective, task, centre, wanted, claim)
         step = call.layout.split(findings.step)
     else:
-        units, groups = (
-            objective.domain.oriented(fixed.units(call.x, call.dtype)),
-            _runs(run, call.layout),
-        )
+        units = objective.domain.oriented(fixed.units(call.x, call.dtype))
+        groups = _runs(run, call.layout)
         runs = Restricted(objective, units, groups, math.ceil(call.layout.d / run))
         findings, spent = search(runs, task, centre, wanted)
         step = _for_each_coordinate(findings.step, units, groups)
     if design.stride == 1 and run < call.layout.d:
         share, more = _joint_share(objective, task, centre, step, jnp.any(wanted))
-        step, findings = (
-            [share * part for part in step],
-            _averaged(objective.eps, findings, share, centre),
-        )
-        spent += more
+        step, spent = [share * part for part in step], spent + more
+        findings = _averaged(objective.eps, findings, share, centre)
     step = _resolvable(step, call.x, objective.eps, design.stride)
     return fixed.shared_by_matrices(design, step, jnp.min), findings, spent
 
@@ -116,15 +110,11 @@ def _resolvable(step: Vector, x: Vector, eps: float, stride: float) -> Vector:
 
 def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
     """The noise in each output, and the evaluations spent, from a table along one line."""
-    call, task = (
-        objective.call,
-        task_for(objective, CENTRAL_DIFFERENCE)._replace(least_rows=_NOISE_ROWS),
-    )
-    line = along_one_line(
-        objective, objective.domain.oriented(_own_scales(call.x, call.dtype, objective.eps))
-    )
-    findings, spent = search(line, task, objective.centre.values)
-    return _at_least_rounding(objective.eps, findings.noise[0], objective.centre.values), spent
+    call, centre = objective.call, objective.centre.values
+    offset = objective.domain.oriented(_own_scales(call.x, call.dtype, objective.eps))
+    task = task_for(objective, CENTRAL_DIFFERENCE)._replace(least_rows=_NOISE_ROWS)
+    findings, spent = search(along_one_line(objective, offset), task, centre)
+    return _at_least_rounding(objective.eps, findings.noise[0], centre), spent
 
 
 @judging(static=1)
@@ -135,4 +125,4 @@ def _at_least_rounding(eps: float, noise: jax.Array, centre: jax.Array) -> jax.A
 
 @jax.jit(static_argnums=1)
 def _own_scales(x: Vector, dtype: np.dtype, eps: float) -> Vector:
-    return [jnp.where(size > eps**0.75, size, 1) for size in fixed.sizes(x, dtype)]
+    return [jnp.where(size > tiny_size(eps), size, 1) for size in fixed.sizes(x, dtype)]

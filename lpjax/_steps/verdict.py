@@ -57,6 +57,7 @@ def scale_of(
     row = jnp.minimum(
         jnp.max(size, 0)[None], jnp.max(size * units[:, None], 0)[None] / units[:, None]
     )
+    # An entry that stands out from its error is no true zero, and gets less excuse.
     row = jnp.where(size > 3 * error, row / CLEARLY, row)
     column = jnp.max(size, axis=1, keepdims=True)
     return jnp.maximum(size, NEGLIGIBLE * jnp.maximum(jnp.where(by_row, row, 0), column))
@@ -77,12 +78,9 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
     rough = inaccurate & (findings.rough | (miss > CLEARLY * findings.error))
     # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
     noise = jnp.max(jnp.where(searched & ~findings.stepped, findings.noise, 0), axis=0)
-    hidden = (
-        searched & findings.stepped & (noise[None] > TOLERATED * scale * findings.step[:, None])
-    )
-    apart = jnp.nan_to_num(jnp.abs(jacobian - findings.other_slope) / scale) * searched.astype(
-        scale.dtype
-    )
+    hidden = searched & findings.stepped
+    hidden &= noise[None] > TOLERATED * scale * findings.step[:, None]
+    apart = jnp.where(searched, jnp.nan_to_num(jnp.abs(jacobian - findings.other_slope) / scale), 0)
     # An output that is not finite at x shows as NaN, and says nothing of the others.
     undefined = jnp.isnan(findings.slope)
     conditions = {

@@ -4,7 +4,7 @@ from lpjax._base.namespace import Array, namespace
 from lpjax._steps import regimes
 from lpjax._steps.choice import TOLERATED, Choice, Task
 from lpjax._steps.scales import RATIO, Scales
-from lpjax._steps.table import CLEARLY, Pairs
+from lpjax._steps.table import CLEARLY, VISIBLE, Pairs
 
 ROWS = 16
 # Roughness above this share of f is looked into. Below it lie four printed digits and most solvers.
@@ -51,7 +51,7 @@ def _shorter(task: Task, pairs: Pairs, scales: Scales, size: Array, wants: Array
     faint = max(_FAINT, CLEARLY * task.precision.values) * regimes.magnitude(pairs, scales, size)
     is_noise = (misfit < faint) & ~is_above[:, None]
     is_noise = is_noise & ~pairs.rises[1] & ~regimes.saturates(pairs) & (regimes.kink(pairs) == 0)
-    is_rounding = (misfit <= 4 * pairs.rounding[0]) & (misfit < xp.inf)
+    is_rounding = (misfit <= VISIBLE * pairs.rounding[0]) & (misfit < xp.inf)
     descends = xp.any(wants & ~is_noise & ~is_rounding, axis=1) | (is_above & scales.tiny)
 
     target = xp.where(is_above, xp.minimum(scales.usual, lowest / RATIO), lowest / RATIO**6)

@@ -144,6 +144,14 @@ def test_a_stack_of_points_survives_a_failure_on_the_long_line():
         grad(np.full(4, 1 + 9.99e-5))
 
 
+def test_an_untraceable_function_may_fail_on_the_long_line():
+    def f(x):
+        assert float(x.sum()) < 1, "not a probability"
+        return jnp.sum(x**2)
+
+    np.testing.assert_allclose(lp_grad(f)(jnp.array([0.6, 0.39])), [1.2, 0.78], rtol=1e-3)
+
+
 @pytest.mark.parametrize("front", [lp_estimate, lp_hessian])
 def test_a_compiled_function_keeps_its_signs_under_noise(front):
     noise = lambda x: jnp.sin(1e6 * jnp.sum(x * jnp.arange(1.0, 5)) ** 2)

@@ -36,7 +36,7 @@ def pairs_of(change, steps, nodes=CENTRAL, size=0.0):
 def searched(f, x, task=SLOPE, xp=np):
     """The choice that ends a walk, as numbers, and the steps that it tried."""
     centre, size, free = f(x), xp.full(1, abs(x), float), xp.full(1, np.inf, float)
-    scales = scales_of(size, size, free, free, EPS, task.formula.derivative)
+    scales = scales_of(EPS, task.formula.derivative, size, size, free, free)
     rows = Rows(*[xp.full((walk.ROWS, 1, 1), np.nan, float)] * 4)
     steps, level = [float(scales.start[0]) / RATIO], xp.full(1, abs(centre), float)
     while steps[-1] and len(steps) <= walk.ROWS:
