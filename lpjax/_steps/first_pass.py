@@ -160,7 +160,8 @@ def weigh(
         ratio = jnp.mean(ratio, keepdims=True)
     change = jnp.where(finite & jnp.isfinite(change), jnp.abs(change), 0)
     size = jnp.nan_to_num(limbs.magnitude(reference, dtype), posinf=0)
-    signal = _signal(limits, change, shrunk, size)
+    # Rounding is known, not guessed from the values, so more of it can be excused.
+    signal, strict = (_signal(limits, change, shrunk, size, n * count) for n in (CLEARLY, 1))
 
     # f's terms are about as large as its change over a whole unit, even where they cancel.
     terms = jnp.maximum(size, jnp.max(change, axis=0) / limits.step)
@@ -182,7 +183,7 @@ def weigh(
         is_curvature = residual <= curvature
         stationary = is_curvature & (change * ratio < 2 * own)
         harmless = (
-            limits.curvature * signal + VISIBLE * rounding + jnp.where(is_curvature, curvature, 0)
+            limits.curvature * strict + VISIBLE * rounding + jnp.where(is_curvature, curvature, 0)
         )
         bent = ~(residual <= harmless)
         is_well_scaled = CLEARLY**2 * rounding < jnp.minimum(own, curvature * shrunk**2)
@@ -197,17 +198,19 @@ def weigh(
     )
 
 
-def _signal(limits: Tolerances, change: jax.Array, shrunk: jax.Array, size: jax.Array) -> jax.Array:
+def _signal(
+    limits: Tolerances, change: jax.Array, shrunk: jax.Array, size: jax.Array, chance: float
+) -> jax.Array:
     """What each change in f is judged against: itself, unless it may be small by chance.
 
-    Among n slopes one is n times below the typical by chance, and so much is excused, short of an
-    error that would earn a warning. An exact zero comes from symmetry or an unused input. An entry
-    of a Jacobian may also be small beside both its row and its column.
+    Among n slopes one is n times below the typical by chance, and a factor of `chance` is excused,
+    short of an error that would earn a warning. An exact zero comes from symmetry or an unused
+    input. An entry of a Jacobian may also be small beside both its row and its column.
     """
     typical = jax.vmap(root_sum_squares, 1)(change)[None] / len(change) ** 0.5 * shrunk
     if not limits.on_axes:
         return jnp.broadcast_to(typical, change.shape)
-    chance = max(min(limits.count, TOLERATED / 2 / limits.rtol), 1)
+    chance = max(min(chance, TOLERATED / 2 / limits.rtol), 1)
     own = jnp.where(change == 0, typical, jnp.clip(typical, change, chance * change))
     row = jnp.maximum(typical, size[None] * limits.step * shrunk)
     return jnp.maximum(own, jnp.minimum(row, jnp.max(change, axis=1, keepdims=True)))
