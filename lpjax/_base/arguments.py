@@ -1,6 +1,7 @@
 """One call of f: which leaves of its arguments move, and how they map to real coordinates."""
 
 import bisect
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,21 +13,25 @@ import numpy as np
 from jax import lax
 
 from lpjax._base import containers
+from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
+from lpjax._base.namespace import complex_of, namespace
 
 # A position or a keyword in a call.
 Slot = int | str
 
 
 def is_inexact(leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
-        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array | Batched):
+        return leaf.dtype.kind in "fc" or jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
 
 
 def positions(argnums: int | Sequence[int], count: int) -> int | tuple[int, ...]:
     """`argnums` as non-negative positions among `count` arguments."""
+    if type(argnums) is int and 0 <= argnums < count:
+        return argnums
     numbers = np.atleast_1d(argnums).tolist()
     if not all(-count <= number < count for number in numbers):
         raise TypeError(
@@ -59,7 +64,10 @@ class Call:
         scalar: Whether f must return a scalar. With None it need not, but is expected to.
         like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
-        in_numpy: Whether results may be NumPy arrays, which are far quicker to slice.
+        in_numpy: Whether results in double precision stay in NumPy, as JAX would round them.
+        x_in_numpy: Whether x has been put in NumPy, so that the estimate is computed there.
+        members: If this call stands for a batch of calls on the host, a `Batched` True. Results
+            then stay as they are.
     """
 
     def __init__(
@@ -77,6 +85,10 @@ class Call:
         like: Any = None,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
+        self.in_numpy, self.nested = in_numpy, nested
+        self.members: Batched | None = None
+        self.x_in_numpy = False
+        self._device: Any = None
         self.arguments = by_slot(args, kwargs)
         self._slots, taken = slots, slots if isinstance(slots, tuple) else (slots,)
         self.others = {slot: value for slot, value in self.arguments.items() if slot not in taken}
@@ -98,7 +110,54 @@ class Call:
         self.layout = Layout.of(self.x)
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
-        self.in_numpy, self.nested = in_numpy, nested
+
+    def for_batch(self, leaves: list[Any], others: list[Any], members: Batched) -> "Call":
+        """This call for many members at once, whose own values are `Batched` among these."""
+        twin = copy.copy(self)
+        twin.leaves, twin.others = leaves, dict(zip(self.others, others, strict=True))
+        moving = (leaves[number] for number in self.moving)
+        twin.x = self.cast(
+            self.parts(a if isinstance(a, Batched) else np.asarray(a) for a in moving)
+        )
+        twin.layout, twin.members, twin.x_in_numpy = Layout.of(twin.x), members, True
+        return twin
+
+    def with_x_in_jax(self) -> "Call":
+        twin = copy.copy(self)
+        twin.x = list(map(jnp.asarray, self.x))
+        return twin
+
+    def with_x_in_numpy(self) -> "Call":
+        """This call, with x in NumPy if it lies whole on one device. Results go back there."""
+        arrays = [part for part in self.x if isinstance(part, jax.Array)]
+        if len(set().union(*(a.devices() for a in arrays))) > 1:
+            return self
+        twin = copy.copy(self)
+        twin.x = [np.asarray(a) if isinstance(a, jax.Array) else a for a in self.x]  # type: ignore[misc]
+        twin.x_in_numpy = True
+        twin._device = next((a.devices().pop() for a in arrays if a.committed), None)
+        return twin
+
+    def array(self, value: Any, dtype: Any = None) -> Any:
+        """An option as an array, which is NumPy's if x is and its value is known."""
+        if isinstance(value, Batched):
+            return value.astype(dtype or value.dtype)
+        if not self.x_in_numpy or is_traced(value):
+            return jnp.asarray(value, dtype)
+        with np.errstate(over="ignore", under="ignore"):
+            return np.asarray(value, dtype)
+
+    def returned(self, tree: Any) -> Any:
+        """Results as the caller gets them: JAX's arrays, wherever they were computed."""
+
+        def converted(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array) or self.members is not None:
+                return leaf
+            if self.in_numpy and leaf.dtype in (np.float64, np.complex128):
+                return np.array(leaf)
+            return jax.device_put(leaf, self._device)
+
+        return jax.tree.map(converted, tree)
 
     def _as_array(self, number: int) -> Any:
         leaf = self.leaves[number]
@@ -112,7 +171,8 @@ class Call:
             )
         if self.on_host and not isinstance(leaf, jax.Array):  # Each transfer is slow beside f.
             return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
-        return jnp.asarray(leaf)
+        is_known = self.on_host and leaf.dtype.kind == "c" and not is_traced(leaf)
+        return np.asarray(leaf) if is_known else jnp.asarray(leaf)  # JAX would compile `real`.
 
     def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
         """Coordinate number → how the user would write it. It holds on to no array."""
@@ -224,9 +284,8 @@ class Call:
             span = slice(stop - math.prod(leaf.shape), stop)
             parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
-            return self.filled(
-                self.merged(parts, lambda a, b: lax.complex(a, -b if conjugate else b))
-            )
+            arrays = self.merged(parts, lambda a, b: complex_of(a, -b if conjugate else b))
+            return self.filled(arrays if in_numpy else self.returned(arrays))
 
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
@@ -235,7 +294,8 @@ class Call:
 
         def block(leaf: Any, tree: Any) -> Vector:
             entries = subtrees_at(self.treedef, self.aligned(name, tree))
-            arrays = [jnp.conj(jnp.asarray(entries[number])) for number in self.moving]
+            arrays = [self.array(entries[number]) for number in self.moving]
+            arrays = list(map(namespace(arrays).conj, arrays))
             shapes = [leaf.shape + np.shape(self.leaves[number]) for number in self.moving]
             if [array.shape for array in arrays] != shapes:
                 raise ValueError(f"Expected shapes {shapes}, got {[a.shape for a in arrays]}.")
@@ -251,7 +311,7 @@ class Call:
                 f"`{name}` must have the structure and shapes of the result; pass e.g. an "
                 f"earlier estimate. {error}"
             ) from None
-        return [jnp.concatenate(parts) for parts in zip(*blocks, strict=True)]
+        return [namespace(parts).concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
 def subtrees_at(treedef: Any, tree: Any) -> list[Any]:

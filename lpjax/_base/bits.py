@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.layout import Layout, Vector
+from lpjax._base.namespace import namespace
 
 
 def _avalanche(word: jax.Array) -> jax.Array:
     """A bijection of uint32 in which each bit affects all others (MurmurHash3's constants)."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        word = (word ^ (word >> shift)) * jnp.uint32(multiplier)
+        word = (word ^ (word >> shift)) * np.uint32(multiplier)
     return word ^ (word >> 16)
 
 
@@ -31,11 +32,11 @@ def hashed(seed: jax.Array, index: jax.Array) -> jax.Array:
 
 def sign_of(word: jax.Array) -> jax.Array:
     """±1 as int8, from the lowest bit."""
-    return 1 - 2 * (word & 1).astype(jnp.int8)
+    return 1 - 2 * (word & 1).astype(np.int8)
 
 
 def signs(seed: jax.Array, layout: Layout) -> Vector:
-    return [sign_of(hashed(seed, index)) for index in layout.indices()]
+    return [sign_of(hashed(seed, index)) for index in layout.indices(namespace(seed))]
 
 
 def flips(seed: jax.Array, count: int, dtype: np.dtype) -> jax.Array:

@@ -12,19 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base import batch
+from lpjax._base.namespace import namespace
+
+_WITHOUT_ONE_VALUE = jax.core.Tracer, batch.Batched
+
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    """Whether Python cannot branch on some leaf, which also holds for a batch of NumPy arrays."""
+    return any(isinstance(leaf, _WITHOUT_ONE_VALUE) for leaf in jax.tree_util.tree_leaves(tree))
 
 
 def known_true(condition: Any) -> bool:
     """Whether any entry of `condition` is true now; a traced condition is not known to be."""
-    return not is_traced(condition) and bool(np.any(np.asarray(condition)))
+    return not is_traced(condition) and bool(np.asarray(condition).any())
 
 
 def nan_unless(ok: Any, array: Any) -> jax.Array:
     # A product, unlike a selection, spoils derivatives too, and keeps a sharding under `vmap`.
-    return jnp.where(jnp.all(ok), 1, jnp.nan).astype(array.dtype) * array
+    xp = namespace(ok, array)
+    return xp.where(xp.all(ok), 1, xp.nan).astype(array.dtype) * array
 
 
 def warn(message: str) -> None:
@@ -41,7 +48,12 @@ def warn_if_any(codes: Any, message: Callable[..., str], *details: Any) -> None:
         if (codes := np.asarray(codes)).any():
             warn(message(codes, *map(np.asarray, details)))
 
-    if is_traced((codes, details)):
+    if (count := batch.size_of((codes, details))) is not None:
+        codes, *rest = (batch.as_rows(array, count) for array in (codes, *details))
+        if codes.any():
+            worst = codes.argmax(axis=0)
+            report(codes.max(axis=0), *(rows[worst, np.arange(len(worst))] for rows in rest))
+    elif is_traced((codes, details)):
         # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
         worst = worst_of_batch(codes)
         jax.debug.callback(report, worst, *(_of_worst(codes == worst, rows) for rows in details))

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 
 from lpjax._base.checks import is_traced
+from lpjax._base.namespace import numpy_or
 
 
 def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with `static` leading arguments, for a function whose results are `sealed`."""
+    """`compiled` with `static` leading arguments, for a function whose results are `sealed`."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         def hidden(*args: Any) -> Any:
@@ -19,9 +20,7 @@ def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any
         plain, guarded = (
             jax.jit(each, static_argnums=tuple(range(static))) for each in (fn, hidden)
         )
-        return functools.wraps(fn)(
-            lambda *args: (guarded if is_traced(args[static:]) else plain)(*args)
-        )
+        return numpy_or(lambda *args: (guarded if is_traced(args[static:]) else plain)(*args), fn)
 
     return decorate
 

@@ -4,16 +4,20 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
+from lpjax._base import batch
 from lpjax._base.loops import is_staging
+from lpjax._base.namespace import namespace
 
 Vector = list[jax.Array]
 
@@ -52,22 +56,24 @@ class Layout:
     def starts(self) -> tuple[int, ...]:
         return (0, *itertools.accumulate(map(math.prod, self.shapes)))
 
-    @property
+    @functools.cached_property
     def d(self) -> int:
         """The number of coordinates."""
         return self.starts[-1]
 
     def split(self, flat: Any) -> Vector:
-        """The vector whose coordinates are those of the array `flat`, of shape `(d,)`."""
+        """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
-        return [flat[start:stop].reshape(shape) for (start, stop), shape in spans]
+        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
 
     def join(self, vector: Vector) -> jax.Array:
         """The coordinates of `vector` as one array of shape `(d,)`."""
         return jnp.concatenate([part.ravel() for part in vector])
 
-    def indices(self) -> Vector:
-        """The vector of coordinate numbers 0, …, d − 1, as uint32."""
+    def indices(self, xp: Any = jnp) -> Vector:
+        """The vector of coordinate numbers 0, …, d − 1, as uint32 arrays of the module `xp`."""
+        if xp is np:
+            return self.split(np.arange(self.d, dtype=np.uint32))
         return list(map(_indices, self.starts, self.shapes, self.shardings))
 
 
@@ -85,21 +91,27 @@ def dot(u: Vector, v: Vector, dtype: DTypeLike) -> jax.Array:
 
 
 def any_true(flags: Vector) -> jax.Array:
-    return jnp.any(jnp.array([False, *map(jnp.any, flags)]))
+    return functools.reduce(operator.or_, (part.any() for part in flags), np.False_)  # type: ignore[arg-type]
 
 
 def largest(vector: Vector) -> jax.Array:
     """The largest absolute entry."""
-    return jnp.max(jnp.stack([jnp.max(jnp.abs(part), initial=0) for part in vector]))
+    xp = namespace(vector)
+    return xp.stack([abs(part).max(initial=0) for part in vector]).max()
 
 
-def root_sum_squares(numbers: jax.Array) -> jax.Array:
-    peak = jnp.max(jnp.abs(numbers))  # Squares of tiny or huge numbers leave float32.
-    return peak * jnp.linalg.norm(numbers / jnp.where(peak > 0, peak, 1))
+def root_sum_squares(numbers: jax.Array, axis: int | None = None) -> jax.Array:
+    if namespace(numbers) is np:
+        return np.hypot.reduce(numbers, axis=axis, initial=0)
+    peak = abs(numbers).max(axis, keepdims=True)  # Squares of tiny or huge numbers leave float32.
+    norm = jnp.sqrt(jnp.square(numbers / jnp.where(peak > 0, peak, 1)).sum(axis))
+    return peak.reshape(norm.shape) * norm
 
 
 def entry(array: jax.Array, i: jax.Array) -> jax.Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
+    if namespace(array, i) is np:
+        return batch.take(array, i)
     mesh = jax.typeof(i).sharding.mesh
     if not mesh.explicit_axes:
         return jnp.asarray(array)[i]
@@ -108,30 +120,38 @@ def entry(array: jax.Array, i: jax.Array) -> jax.Array:
 
 def looked_up(table: jax.Array, indices: jax.Array) -> jax.Array:
     """`table[indices]`, sharded as `indices` is."""
+    if namespace(table, indices) is np:
+        return batch.take(table, indices)
     sharding = jax.typeof(indices).sharding
-    return table.at[indices].get(out_sharding=sharding if any(sharding.spec) else None)
+    return jnp.asarray(table).at[indices].get(out_sharding=sharding if any(sharding.spec) else None)
 
 
 def flattened(vector: Vector, leading: int = 0) -> jax.Array:
     """One array with an entry for each coordinate after the `leading` axes, on every device."""
 
     def flat(part: jax.Array) -> jax.Array:
-        sharding = jax.typeof(part).sharding
-        if any(sharding.spec):
+        if isinstance(part, jax.Array) and any((sharding := jax.typeof(part).sharding).spec):
             part = jax.sharding.reshard(part, sharding.update(spec=PartitionSpec()))
         return part.reshape(*part.shape[:leading], math.prod(part.shape[leading:]))
 
-    return jnp.concatenate(list(map(flat, vector)), axis=-1)
+    parts = list(map(flat, vector))
+    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+
+
+def broadcast(vector: Vector, layout: Layout) -> Vector:
+    """With an entry for each coordinate, where a leaf had one for all."""
+    pairs = zip(vector, layout.shapes, strict=True)
+    return [a if a.shape == shape else namespace(a).broadcast_to(a, shape) for a, shape in pairs]
 
 
 def spread_over(step: jax.Array, part: jax.Array) -> jax.Array:
     """A step that a whole leaf shares, for each entry, so that results are sharded like it."""
     if step.shape == part.shape:
         return step
-    if jax.typeof(part).sharding.mesh.auto_axes:
+    if isinstance(part, jax.Array) and jax.typeof(part).sharding.mesh.auto_axes:
         # XLA takes the sharding from an operand that it cannot fold away.
         return jnp.where(jnp.isnan(part), jnp.nan, step)
-    return jnp.broadcast_to(step, part.shape)
+    return namespace(step, part).broadcast_to(step, part.shape)
 
 
 def unsharded(array: jax.Array) -> jax.Array:

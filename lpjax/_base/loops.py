@@ -2,7 +2,7 @@
 
 Outside `jit`, `lax.scan` would compile its body on every call and would forbid Python branches
 in the objective. `jax.grad` does neither, so neither may we. What does not involve the objective
-is jitted in module-level functions, so that a first call compiles a few programs, not hundreds.
+runs on NumPy, or is jitted in module-level functions so that a first call compiles few programs.
 """
 
 import functools
@@ -14,22 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
+from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, known_true, worst_of_batch
+from lpjax._base.namespace import namespace, numpy_or
 
 State = TypeVar("State")
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic, int)
+_ARRAYS = (jax.Array, np.ndarray, np.generic, Batched, int)
 
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
-    return is_traced(_any_operation())
-
-
-@jax.jit
-def _any_operation() -> jax.Array:
-    return lax.iota(jnp.int32, 1)
+    return is_traced(checkpoint_name(np.int32(0), ""))  # An operation that compiles nothing.
 
 
 def is_ruled_out(condition: Any) -> bool:
@@ -42,7 +40,7 @@ def is_arrays(tree: Any) -> bool:
 
 
 def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit`, unless an argument is no pytree of arrays, as a user's `Design` need not be."""
+    """`compiled`, unless an argument is no pytree of arrays, as a user's `Design` need not be."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         jitted = jax.jit(fn, static_argnames=static)
@@ -50,7 +48,7 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
         def run(*args: Any, **kwargs: Any) -> Any:
             return (jitted if is_arrays(args) else fn)(*args, **kwargs)
 
-        return run
+        return numpy_or(run, fn)
 
     return decorate
 
@@ -58,7 +56,7 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
 def map_each(fn: Callable[..., Any], *xs: jax.Array) -> Any:
     if is_staging():
         return lax.map(lambda entries: fn(*entries), xs)
-    return jax.tree.map(lambda *ys: jnp.stack(ys), *map(fn, *xs))
+    return jax.tree.map(lambda *ys: namespace(ys).stack(ys), *map(fn, *xs))
 
 
 def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
@@ -70,13 +68,14 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     results = jax.tree.map(lambda ys: ys.reshape(whole, *ys.shape[2:]), stacked)
     if whole == len(xs):
         return results
-    return jax.tree.map(lambda *ys: jnp.concatenate(ys), results, fn(xs[whole:]))
+    return jax.tree.map(lambda *ys: namespace(ys).concatenate(ys), results, fn(xs[whole:]))
 
 
 def anywhere(flags: Any) -> jax.Array:
     """Whether any flag is set, in any member of a batch, so that `vmap` keeps a branch a branch."""
+    flags = flags.stacked if isinstance(flags, Batched) else flags
     if not is_traced(flags):
-        return np.any(np.asarray(flags))  # type: ignore[return-value]
+        return np.asarray(flags).any()  # type: ignore[return-value]
     flag = worst_of_batch(jnp.any(flags))
     # The devices of a `shard_map` must agree, in case f makes them wait for each other.
     return lax.pmax(flag.astype(jnp.int32), axes) > 0 if (axes := tuple(_varying(flag))) else flag

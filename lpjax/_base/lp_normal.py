@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from numpy.polynomial import Chebyshev
-from scipy import special
 
 from lpjax._base.bits import sign_of
 from lpjax._base.layout import Vector, largest
@@ -26,10 +26,10 @@ def _quantile_ratio(p: float, root: int, t: np.ndarray) -> np.ndarray:
     w = t**root
     u = -np.expm1(-w)
     power = np.where(
-        u < 0.5, special.gammaincinv(1 / p, u), special.gammainccinv(1 / p, np.exp(-w))
+        u < 0.5, scipy.special.gammaincinv(1 / p, u), scipy.special.gammainccinv(1 / p, np.exp(-w))
     )
     # |G|^p underflows where the density is flat to rounding, and there Q is linear.
-    return np.where(power < 1e-17, special.gamma(1 + 1 / p), power ** (1 / p) / u)
+    return np.where(power < 1e-17, scipy.special.gamma(1 + 1 / p), power ** (1 / p) / u)
 
 
 @functools.cache

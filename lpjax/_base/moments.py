@@ -6,18 +6,18 @@ moment of U is the matching moment of G over that of the norm.
 
 import math
 
-from scipy import special
+import scipy
 
 
 def normal_moment(p: float, q: float) -> float:
     """E|G₁|^q."""
-    return float(special.poch(1 + 1 / p, q / p)) / (q + 1)
+    return float(scipy.special.poch(1 + 1 / p, q / p)) / (q + 1)
 
 
 def sphere_moment(d: int, p: float, *powers: float) -> float:
     """E ∏ₖ |Uₖ|^powers[k] over distinct coordinates of U, uniform on the unit sphere."""
     q = sum(powers)
-    norm_moment = d / (d + q) * float(special.poch(1 + d / p, q / p))
+    norm_moment = d / (d + q) * float(scipy.special.poch(1 + d / p, q / p))
     return math.prod(normal_moment(p, power) for power in powers) / norm_moment
 
 

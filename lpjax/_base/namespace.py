@@ -1,12 +1,91 @@
-"""For arithmetic that is written once, and runs on NumPy's arrays or on JAX's."""
+"""For arithmetic that is written once, and runs on NumPy's arrays or on JAX's.
 
+The operands decide: NumPy serves unless one of them is JAX's. Such code never works in place,
+since `a += b` would change a NumPy array that someone else holds, and would not broadcast.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax._base.batch import Batched
 
 # NumPy's arrays serve too. A union of the two would fail the type checker at most operators.
 Array: TypeAlias = jax.Array
+Function: TypeAlias = Callable[..., Any]
 
 
-def namespace(array: Array) -> Any:
-    return array.__array_namespace__()
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return np
+    for leaf in jax.tree_util.tree_leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+            return jnp
+    return np
+
+
+def numpy_or(for_jax: Function, fn: Function) -> Function:
+    """`fn` on NumPy's arrays, as silent about NaN and overflow as JAX is; `for_jax` on JAX's."""
+    quiet = np.errstate(all="ignore")(fn)
+
+    @functools.wraps(fn)
+    def dispatched(*args: Any, **options: Any) -> Any:
+        return (quiet if namespace(args) is np else for_jax)(*args, **options)
+
+    return dispatched
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with these static arguments, unless all arrays are NumPy's."""
+    return lambda fn: numpy_or(jax.jit(fn, static_argnames=static), fn)
+
+
+def constant(tree: Any) -> Any:
+    """`lax.stop_gradient`."""
+    return tree if namespace(tree) is np else lax.stop_gradient(tree)
+
+
+def finite_or_zero(array: Array) -> Array:
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def first_where(flags: Sequence[Any], choices: Sequence[Any]) -> Array:
+    """`select` with zero as the default, in a form that XLA fuses and NumPy does quickly."""
+    xp, chosen = namespace(flags, choices), 0
+    for flag, choice in zip(reversed(flags), reversed(choices), strict=True):
+        chosen = xp.where(flag, choice, chosen)
+    return chosen  # type: ignore[return-value]
+
+
+def running_max(array: Array) -> Array:
+    """Along the first axis."""
+    return np.maximum.accumulate(array, axis=0) if namespace(array) is np else lax.cummax(array)  # type: ignore[return-value]
+
+
+def complex_of(real: Array, imag: Array) -> Array:
+    if namespace(real, imag) is jnp:
+        return lax.complex(real, imag)
+    if isinstance(real, Batched):
+        return Batched(complex_of(real.stacked, imag.stacked))  # type: ignore[attr-defined]
+    # In `real + 1j * imag`, an infinite part would make the other one NaN.
+    pairs = np.stack([real, imag], axis=-1)
+    return pairs.view(np.result_type(pairs, np.complex64))[..., 0]  # type: ignore[return-value]
+
+
+def scattered(how: str, start: float, shape: tuple[int, ...], index: Any, values: Array) -> Array:
+    """`full(shape, start).at[index].add(values)`, or `.min`. A NumPy `index` is never batched."""
+    if namespace(index, values) is jnp:
+        return getattr(jnp.full(shape, start, values.dtype).at[index], how)(values)
+    if isinstance(values, Batched):
+        stacked: Any = values.stacked
+        return Batched(scattered(how, start, shape + stacked.shape[-1:], index, stacked))
+    result = np.full(shape, start, values.dtype)
+    {"add": np.add, "min": np.minimum}[how].at(result, index, values)
+    return result  # type: ignore[return-value]

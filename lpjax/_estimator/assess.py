@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.judging import judging, sealed
-from lpjax._base.layout import Layout, Vector, flattened, root_sum_squares
+from lpjax._base.layout import Layout, Vector, broadcast, flattened, root_sum_squares
+from lpjax._base.namespace import (
+    finite_or_zero,
+    namespace,
+)
 from lpjax._estimator import pipeline
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.recombine import Measurement
@@ -69,33 +74,36 @@ def _at_other_step(
     stride: float, rows: Vector, step: Vector, findings: Findings, codes: jax.Array
 ) -> tuple[Vector, Vector]:
     """The estimate and its step, with the other slope wherever that depends on the step."""
+    xp = namespace(codes)
     layout = Layout(tuple(row.shape[1:] for row in rows), (None,) * len(rows))
     has_two = codes == verdict.code("depends on step")
-    slopes = jnp.where(has_two[:, None], findings.other_slope, jnp.nan)
-    steps = jnp.where(has_two, findings.other_step / stride, jnp.nan)
-    others = jax.vmap(layout.split, in_axes=1)(slopes), layout.split(steps)
-    return jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), others, (rows, step))
+    slopes = xp.where(has_two[:, None], findings.other_slope, xp.nan)
+    steps = xp.where(has_two, findings.other_step / stride, xp.nan)
+    others = layout.split(slopes.T), layout.split(steps)
+    return jax.tree.map(lambda new, old: xp.where(xp.isnan(new), old, new), others, (rows, step))
 
 
 def _unexplained(samples: tuple[Sample, Sample], centre: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each line's intercept error, and the part that does not shrink as curvature would."""
+    xp = namespace(centre)
     nodes = samples[0].rule.nodes
     if nodes.shape[-1] == 1:  # A one-sided slope beside a kink is a true one.
-        return (jnp.zeros_like(samples[0].slopes),) * 2
+        return (xp.zeros_like(samples[0].slopes),) * 2
     long, short = (first_pass.intercepts(nodes, sample.values, centre) for sample in samples)
-    residual = jnp.abs(short - _SECOND_STEP ** nodes.shape[-1] * long)
-    return jnp.nan_to_num(jnp.abs(long), posinf=0), jnp.nan_to_num(residual, posinf=0)
+    residual = abs(short - _SECOND_STEP ** nodes.shape[-1] * long)
+    return finite_or_zero(abs(long)), finite_or_zero(residual)
 
 
 def _rms(array: jax.Array) -> jax.Array:
-    return jax.vmap(root_sum_squares, in_axes=1)(array)[None] / len(array) ** 0.5
+    return root_sum_squares(array, 0)[None] / len(array) ** 0.5
 
 
 @loops.jit_if_possible("order", "sparse", "eps", "checked")
 def _assess(design: Design, *arrays: Any, **options: Any) -> Any:
     judge: Any = functools.partial(_errors, **options)
     # A user's design need not be a pytree of arrays.
-    return sealed(judge, design, *arrays) if loops.is_arrays(design) else judge(design, *arrays)
+    is_sealed = namespace(arrays) is not np and loops.is_arrays(design)
+    return sealed(judge, design, *arrays) if is_sealed else judge(design, *arrays)
 
 
 def _errors(
@@ -114,89 +122,86 @@ def _errors(
     checked: bool,
 ) -> tuple[Vector, Status, Vector, jax.Array]:
     """Arrays are (axis, output), and errors are in units of the step until they are added."""
+    xp = namespace(centre)
     sample, result, request = samples[0], measurements[0], design.request
     d, dtype, root_N, L = request.layout.d, request.dtype, request.N**0.5, sample.values.shape[1]
     grad, again = (flattened(each.rows, leading=1).T for each in measurements)
     step, kept = (
-        flattened(list(map(jnp.broadcast_to, sample.step, request.layout.shapes)))[:, None],
-        jnp.isfinite(sample.slopes),
+        flattened(broadcast(sample.step, request.layout))[:, None],
+        xp.isfinite(sample.slopes),
     )
-    typical = _rms(jnp.where(kept, sample.slopes, 0))
+    typical = _rms(xp.where(kept, sample.slopes, 0))
     if findings is not None:
-        seen = jnp.max(findings.noise, axis=0, where=findings.searched[:, None], initial=0)
-        noise = jnp.maximum(noise, seen / 2)
+        seen = xp.max(findings.noise, axis=0, where=findings.searched[:, None], initial=0)
+        noise = xp.maximum(noise, seen / 2)
 
     # A kink leaves an intercept error of half its jump in slope, which shrinks only linearly.
     stray, residual = _unexplained(samples, centre)
-    kink = jnp.maximum(
-        residual
-        - 6 * noise[None]
-        - 2 * jnp.finfo(dtype).eps * jnp.abs(jnp.nan_to_num(sample.slopes)),
+    kink = xp.maximum(
+        residual - 6 * noise[None] - 2 * jnp.finfo(dtype).eps * abs(xp.nan_to_num(sample.slopes)),
         0,
     )
-    kink /= _SECOND_STEP - _SECOND_STEP ** max(L, 2)
-    gain = jnp.broadcast_to(sample.rule.noise_gain, request.N)[:, None]
+    kink = kink / (_SECOND_STEP - _SECOND_STEP ** max(L, 2))
+    gain = xp.broadcast_to(sample.rule.noise_gain, request.N)[:, None]
     if follows_axes(design):
         # Noise that some other input brings does not reach this line.
-        own = 20 * (residual[:d] + jnp.abs(grad - again) * step * design.stride)
-        own += eps * jnp.abs(centre[None, :, 0]).astype(dtype)
-        level = jnp.where((grad == 0) | (L == 1), noise[None], jnp.minimum(noise[None], own))
+        own = 20 * (residual[:d] + abs(grad - again) * step * design.stride)
+        own = own + eps * abs(centre[None, :, 0]).astype(dtype)
+        level = xp.where((grad == 0) | (L == 1), noise[None], xp.minimum(noise[None], own))
         scatter = gain[:d] * level / design.stride
         stray, kink, spread = stray[:d] / design.stride, kink[:d] / design.stride, 1.0
     else:
         # Recombining rounds too, so that large entries disturb small ones.
-        scatter = jnp.hypot(gain[:1] * noise[None], 2 * jnp.finfo(dtype).eps * typical) / root_N
+        scatter = xp.hypot(gain[:1] * noise[None], 2 * jnp.finfo(dtype).eps * typical) / root_N
         stray, kink, spread = _rms(stray), _rms(kink), root_N
     # Entries that sparse recovery sets to zero receive no noise.
-    scatter = jnp.hypot(jnp.where(sparse & (grad == 0), 0, scatter), result.sampling_error[None])
+    scatter = xp.hypot(xp.where(sparse & (grad == 0), 0, scatter), result.sampling_error[None])
 
     # Where a dropped direction is a coordinate axis, its error falls on that entry alone.
     if isinstance(design, SeparateAxes):
-        each = jax.vmap(lambda kept: flattened(design.fitted(kept.astype(dtype), kept)), 1, 1)
-        missed = jnp.where(each(kept) == 0, jnp.inf, 0).astype(dtype)
+        reached = flattened(design.fitted(kept.T.astype(dtype), kept.T), leading=1).T
+        missed = xp.where(reached == 0, xp.inf, 0).astype(dtype)
     else:
         each = jax.vmap(lambda slopes: flattened(design.combine(slopes)), 1, 1)
-        missed = each(jnp.where(kept, 0, typical))
+        missed = each(xp.where(kept, 0, typical))
 
     truncation = (grad - again) / (1 - _SECOND_STEP**order)
-    precision = flattened([jnp.full(p.shape, jnp.finfo(p.dtype).eps, dtype) for p in x])[:, None]
-    error = jnp.hypot(jnp.hypot(scatter, kink / (2 * spread)), missed) / step
-    error = jnp.hypot(jnp.hypot(error, truncation), precision * grad)
-    causes = jnp.zeros(d, jnp.int32)
+    precision = flattened([xp.full(p.shape, jnp.finfo(p.dtype).eps, dtype) for p in x])[:, None]
+    error = xp.hypot(xp.hypot(scatter, kink / (2 * spread)), missed) / step
+    error = xp.hypot(xp.hypot(error, truncation), precision * grad)
+    causes = xp.zeros(d, np.int32)
     if result.search_error is not None and result.trouble is not None:
-        error, causes = jnp.maximum(error, result.search_error / 2), result.trouble.codes
-    free = (
-        flattened(domain.where_fixed(0, [jnp.ones(part.shape, dtype) for part in x]))[:, None] > 0
-    )
-    error = jnp.where(free, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
+        error, causes = xp.maximum(error, result.search_error / 2), result.trouble.codes
+    free = flattened(domain.where_fixed(0, [xp.ones(part.shape, dtype) for part in x]))[:, None] > 0
+    error = xp.where(free, xp.where(xp.isnan(error), xp.inf, error), 0)
 
     units = flattened(fixed.units(x, dtype))
     sizes = verdict.scale_of(grad, error, units)
     scale = sizes * step if spread == 1 else typical
-    kinked = jnp.any((kink > 0.3 * stray) & (kink > verdict.TOLERATED * scale) & free, axis=1)
+    kinked = xp.any((kink > 0.3 * stray) & (kink > verdict.TOLERATED * scale) & free, axis=1)
 
     # In low precision the long line is not much longer than the step, so an entry that passed may
     # still show noise here. This bar is about three times the error, and rests on two samples.
-    is_noisy = jnp.any(error > 7 * verdict.TOLERATED * sizes, axis=1)
+    is_noisy = xp.any(error > 7 * verdict.TOLERATED * sizes, axis=1)
 
     def rivals(weight: jax.Array) -> jax.Array:
-        return jnp.any(3 * _rms(error * weight) > _rms(grad * weight))
+        return xp.any(3 * _rms(error * weight) > _rms(grad * weight))
 
     overall = {
         "step rounded away": (step[:, 0] == 0) & free[:, 0],
-        "non-finite": ~jnp.all(jnp.isfinite(grad), axis=1),
-        "incomplete": (result.dropped > 0) & (jnp.any(missed != 0, axis=1) | (spread > 1)),
-        "all differences zero": jnp.all(sample.slopes == 0),
-        "not sparse": jnp.any(result.not_sparse),
+        "non-finite": ~xp.all(xp.isfinite(grad), axis=1),
+        "incomplete": (result.dropped > 0) & (xp.any(missed != 0, axis=1) | (spread > 1)),
+        "all differences zero": xp.all(sample.slopes == 0),
+        "not sparse": xp.any(result.not_sparse),
         "depends on step": causes == verdict.code("depends on step"),
         "not smooth": kinked | (causes == verdict.code("not smooth")),
         "noisy": (causes == verdict.code("noisy")) | (checked & (eps > 1e-10) & is_noisy),
     }
-    entries = overall | {"uncertain": jnp.any(3 * error > sizes, axis=1)}
-    overall = {name: jnp.any(flags) for name, flags in overall.items()}
+    entries = overall | {"uncertain": xp.any(3 * error > sizes, axis=1)}
+    overall = {name: xp.any(flags) for name, flags in overall.items()}
     overall["incomplete"] = result.dropped > 0
-    overall["uncertain"] = rivals(jnp.ones_like(step)) | rivals(step)
+    overall["uncertain"] = rivals(xp.ones_like(step)) | rivals(step)
 
     layout = request.layout
-    rows = jax.vmap(layout.split, in_axes=1)(error)
+    rows = layout.split(error.T)
     return rows, first_that_holds(overall), layout.split(first_that_holds(entries).code), noise

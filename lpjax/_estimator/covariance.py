@@ -10,6 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from lpjax._base.judging import judging
+from lpjax._base.namespace import (
+    finite_or_zero,
+    namespace,
+)
 from lpjax._estimator import curvature
 from lpjax._estimator.curvature import Curvature
 from lpjax._estimator.status import Status, first_that_holds
@@ -34,7 +38,9 @@ def invert(found: Curvature) -> Inverse:
     again = curvature.differences(objective, forward * found.step[None], found.turned)
     noise = 2 * objective.eps * limbs.magnitude(objective.centre.values, hessian.dtype)
     if found.findings is not None:
-        noise = jnp.maximum(noise, found.findings.error[:, 0] * found.findings.step**2)
+        noise = namespace(noise, found.findings).maximum(
+            noise, found.findings.error[:, 0] * found.findings.step**2
+        )
     parts = (
         hessian,
         again.second[:, :, 0],
@@ -50,28 +56,30 @@ def invert(found: Curvature) -> Inverse:
 
 def _eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The scale that gives `matrix` a unit diagonal, and its eigenvalues and vectors at that."""
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
-    scale = jnp.where(scale > 0, scale, 1)
-    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(scale, scale))
+    xp = namespace(matrix)
+    matrix = finite_or_zero(matrix)
+    scale = xp.sqrt(abs(xp.diag(matrix)))
+    scale = xp.where(scale > 0, scale, 1)
+    scaled = matrix / xp.outer(scale, scale)
+    # NumPy raises where JAX gives NaN, and reads one triangle where JAX takes the mean.
+    values, vectors = xp.linalg.eigh(finite_or_zero(scaled + scaled.T) / 2)
     return scale, values, vectors
 
 
 @judging(static=1)
 def _whitening(stretch: float, hessian: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rows of the second basis in units of the steps, and the inverse of that matrix."""
-    eye = jnp.eye(len(step), dtype=step.dtype)
+    xp = namespace(step)
+    eye = xp.eye(len(step), dtype=step.dtype)
     if not stretch:
         return _SHORTER * eye, eye / _SHORTER
-    scale, values, vectors = _eigen(hessian * jnp.outer(step, step))
+    scale, values, vectors = _eigen(hessian * xp.outer(step, step))
     rows = vectors.T / scale[None]
-    lengths = (
-        _SHORTER * jnp.minimum(jnp.abs(values) ** -0.5, stretch) / jnp.linalg.norm(rows, axis=1)
-    )
+    lengths = _SHORTER * xp.minimum(abs(values) ** -0.5, stretch) / xp.linalg.norm(rows, axis=1)
     # A matrix that has no inverse to speak of is measured along the axes again.
     usable = values[0] > 0
     forward, backward = lengths[:, None] * rows, scale[:, None] * vectors / lengths[None]
-    return jnp.where(usable, forward, _SHORTER * eye), jnp.where(usable, backward, eye / _SHORTER)
+    return xp.where(usable, forward, _SHORTER * eye), xp.where(usable, backward, eye / _SHORTER)
 
 
 @judging()
@@ -85,32 +93,31 @@ def _judge(
     causes: jax.Array,
 ) -> tuple[jax.Array, jax.Array, Status]:
     """Works in units of the steps, in which `noise` is the error of each diagonal entry."""
+    xp = namespace(step)
     with jax.default_matmul_precision("highest"):
-        areas, noise = jnp.outer(step, step), jnp.broadcast_to(noise, step.shape)
+        areas, noise = xp.outer(step, step), xp.broadcast_to(noise, step.shape)
         first = hessian * areas
-        miss = jnp.abs(first - backward @ again @ backward.T)
-        error = jnp.hypot(
-            (miss + miss.T) / 2 / (1 - _SHORTER**2), jnp.hypot(noise[:, None], noise[None])
+        miss = abs(first - backward @ again @ backward.T)
+        error = xp.hypot(
+            (miss + miss.T) / 2 / (1 - _SHORTER**2), xp.hypot(noise[:, None], noise[None])
         )
 
         scale, values, vectors = _eigen(again)
         axes = (vectors / scale[:, None]).T
-        predicted = jnp.sum((axes @ forward @ first) * (axes @ forward), axis=1)
-        blur = jnp.max(noise) * jnp.sum(axes**2, axis=1) + len(step) * jnp.finfo(step.dtype).eps
-        definite = jnp.all((values > 4 * blur) & (jnp.abs(predicted - values) < values / 4))
-        root = (axes @ forward) * step[None] / jnp.sqrt(values)[:, None]
-        covariance = jnp.where(
-            definite & jnp.all(jnp.isfinite(first + again)), root.T @ root, jnp.nan
-        )
+        predicted = xp.sum((axes @ forward @ first) * (axes @ forward), axis=1)
+        blur = xp.max(noise) * xp.sum(axes**2, axis=1) + len(step) * jnp.finfo(step.dtype).eps
+        definite = xp.all((values > 4 * blur) & (abs(predicted - values) < values / 4))
+        root = (axes @ forward) * step[None] / xp.sqrt(values)[:, None]
+        covariance = xp.where(definite & xp.all(xp.isfinite(first + again)), root.T @ root, xp.nan)
 
     conditions = {
-        cause: jnp.any(causes == verdict.code(cause))
+        cause: xp.any(causes == verdict.code(cause))
         for cause in ("non-finite", "depends on step", "not smooth")
     }
-    conditions["non-finite"] |= ~jnp.all(jnp.isfinite(again))
+    conditions["non-finite"] = conditions["non-finite"] | ~xp.all(xp.isfinite(again))
     conditions |= {
         "not positive definite": ~definite,
-        "noisy": jnp.any(causes == verdict.code("noisy")),
+        "noisy": xp.any(causes == verdict.code("noisy")),
     }
-    error = jnp.where(areas == 0, 0, jnp.nan_to_num(error, nan=jnp.inf) / jnp.abs(areas))
+    error = xp.where(areas == 0, 0, xp.nan_to_num(error, nan=xp.inf) / abs(areas))
     return error, (covariance + covariance.T) / 2, first_that_holds(conditions)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -11,23 +10,32 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, entry, flattened
+from lpjax._base.namespace import (
+    compiled,
+    finite_or_zero,
+    namespace,
+)
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator import restrict
 from lpjax._estimator.options import Settings
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.objective import Objective, sizes
 from lpjax._steps import fixed, verdict
 from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.protocol import Findings, Formula
 from lpjax._steps.search import search, task_for
 from lpjax._steps.verdict import Trouble
 
-_SECOND_DIFFERENCE = Formula((-1, 1), (1, 1), 2, 2, Formula((1, 2, 3), (-5, 4, -1), 2, 2))
-
 # Rows: the nodes beside 0, and their weights for the second and the first derivative.
 _CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
 _ONE_SIDED = np.array([[1, 2, 3], [-5, 4, -1], [3, -1.5, 1 / 3]])
+_SECOND_DIFFERENCE = Formula(
+    *map(tuple, _CENTRAL[:2, :2].tolist()),
+    2,
+    2,
+    Formula(*map(tuple, _ONE_SIDED[:2].tolist()), 2, 2),
+)
 
 
 class Differences(NamedTuple):
@@ -53,15 +61,15 @@ class Curvature(NamedTuple):
 
 def measure(call: Call, settings: Settings) -> Curvature:
     objective, lengths = restrict.objective_and_units(call, settings)
-    centre, findings, spent = objective.centre.values, None, jnp.int32(1)
+    centre, findings, spent = objective.centre.values, None, np.int32(1)
     if isinstance(settings.step, Fixed):
         lengths = [objective.eps**0.25 * part for part in lengths]
     elif not isinstance(settings.step, Given):
         findings, cost = search(objective, task_for(objective, _SECOND_DIFFERENCE), centre)
         lengths, spent = call.layout.split(findings.step), spent + cost
-    lengths = [jnp.asarray(settings.sigma, call.dtype) * part for part in lengths]
+    lengths = [call.array(settings.sigma, call.dtype) * part for part in lengths]
     step, turned = _fitted(objective.domain, objective.representable(lengths, 1.0), call.x)
-    found = differences(objective, jnp.diag(step), turned)
+    found = differences(objective, namespace(step).diag(step), turned)
     hessian, gradient = _per_unit(found, step, objective.domain)
     trouble = _trouble(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
     return Curvature(
@@ -69,14 +77,20 @@ def measure(call: Call, settings: Settings) -> Curvature:
     )
 
 
-@jax.jit
+@compiled()
 def _fitted(domain: Domain, lengths: Vector, x: Vector) -> tuple[jax.Array, jax.Array]:
     if domain.has_edges:  # A line that is one-sided for one coordinate is so for the other too.
-        lengths = [part / 3 for part in domain.oriented([3 * part for part in lengths])]
+        # A product, as XLA would make it, so that NumPy gives the points that caches hold.
+        lengths = [part * (1 / 3) for part in domain.oriented([3 * part for part in lengths])]
     elif x[0].dtype == np.float64:  # A move that x makes exactly, or the slope would leak in.
-        pairs = zip(fixed.sizes(x, lengths[0].dtype), lengths, strict=True)
-        lengths = [lax.optimization_barrier(size + part) - size for size, part in pairs]
-    return flattened(lengths), flattened(domain.cramped(list(map(jnp.abs, lengths))))
+        pairs = zip(sizes(x, lengths[0].dtype), lengths, strict=True)
+        lengths = [_rounded(size + part) - size for size, part in pairs]
+    return flattened(lengths), flattened(domain.cramped(list(map(abs, lengths))))
+
+
+def _rounded(array: jax.Array) -> jax.Array:
+    """Keeps XLA from simplifying away the rounding in `array`."""
+    return array if namespace(array) is np else lax.optimization_barrier(array)
 
 
 @pytree
@@ -86,10 +100,11 @@ class _PairLines:
     first: Any
     second: Any
 
-    @jax.jit
+    @compiled()
     def __call__(self, i: jax.Array) -> Vector:
+        xp = namespace(i)
         a, b = entry(self.first, i), entry(self.second, i)
-        return self.layout.split(entry(self.basis, a) + jnp.where(a == b, 0, entry(self.basis, b)))
+        return self.layout.split(entry(self.basis, a) + xp.where(a == b, 0, entry(self.basis, b)))
 
 
 def differences(objective: Objective, basis: jax.Array, turned: jax.Array) -> Differences:
@@ -100,36 +115,39 @@ def differences(objective: Objective, basis: jax.Array, turned: jax.Array) -> Di
     active = None
     if objective.domain.has_edges:
         one_sided = (turned[first] | turned[second])[:, None, None]
-        rule = jnp.where(one_sided, *(a[None].astype(basis.dtype) for a in (_ONE_SIDED, _CENTRAL)))
+        rules = (a[None].astype(basis.dtype) for a in (_ONE_SIDED, _CENTRAL))
+        rule = namespace(turned).where(one_sided, *rules)
         active = rule[:, 0] != 0
     values, spent = objective.along(lines, len(first), rule[:, 0], active)
     bends, slopes = _combined(len(basis), rule, values, objective.centre.values)
     return Differences(bends, slopes, spent)
 
 
-@jax.jit(static_argnums=0)
+@compiled("d")
 def _combined(
     d: int, rule: jax.Array, values: jax.Array, centre: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    changes = jnp.where(rule[:, 0, :, None] == 0, 0, limbs.minus(values, centre, rule.dtype))
-    bends, slopes = (jnp.sum(rule[:, row, :, None] * changes, axis=1) for row in (1, 2))
+    xp = namespace(values)
+    changes = xp.where(rule[:, 0, :, None] == 0, 0, limbs.minus(values, centre, rule.dtype))
+    bends, slopes = (xp.sum(rule[:, row, :, None] * changes, axis=1) for row in (1, 2))
     first, second = np.triu_indices(d)
     line = np.zeros((d, d), np.int32)
     line[first, second] = line[second, first] = np.arange(len(first))
     own = bends[line.diagonal()]
     # Each entry and its mirror image come from the same numbers, in the same order.
     mixed = (bends - (own[first] + own[second])) / 2
-    return jnp.where((first == second)[:, None], bends, mixed)[line], slopes[line.diagonal()]
+    return xp.where((first == second)[:, None], bends, mixed)[line], slopes[line.diagonal()]
 
 
-@jax.jit
+@compiled()
 def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.Array, jax.Array]:
     """A coordinate that cannot move has zeros, and one whose step has rounded away has NaN."""
-    divisor = jnp.where(step == 0, jnp.nan, step)
+    xp = namespace(step)
+    divisor = xp.where(step == 0, xp.nan, step)
     if domain.has_edges:
-        divisor = flattened(domain.where_fixed(jnp.inf, Layout.of(domain.near).split(divisor)))  # type: ignore[union-attr]
-    areas = jnp.outer(divisor, divisor)[:, :, None]
-    inside = jnp.logical_not(domain.violated)
+        divisor = flattened(domain.where_fixed(xp.inf, Layout.of(domain.near).split(divisor)))  # type: ignore[union-attr]
+    areas = (divisor[:, None] * divisor[None])[:, :, None]
+    inside = xp.logical_not(domain.violated)
     return nan_unless(inside, found.second / areas), nan_unless(
         inside, found.first / divisor[:, None]
     )
@@ -137,14 +155,15 @@ def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.
 
 @judging()
 def _trouble(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> Trouble:
-    findings = findings or Findings.none(len(units), hessian.shape[-1], units.dtype)
-    diagonal, areas = jnp.diagonal(hessian).T, jnp.outer(units, units)[:, :, None]
+    xp = namespace(hessian)
+    findings = findings or Findings.none(len(units), hessian.shape[-1], units.dtype, xp)
+    diagonal, areas = xp.diagonal(hessian).T, xp.outer(units, units)[:, :, None]
     # A Hessian often has true zeros. They are judged against its largest entry, in either units.
-    size = jnp.nan_to_num(jnp.abs(hessian), posinf=0)
-    largest = jnp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
-    largest = jnp.minimum(largest, jnp.max(size, axis=(0, 1))[None])
-    floor = jnp.where(jnp.abs(diagonal) <= 4 * findings.error, largest, 0)
-    findings = findings._replace(floor=jnp.maximum(findings.floor, floor))
+    size = finite_or_zero(abs(hessian))
+    largest = xp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
+    largest = xp.minimum(largest, xp.max(size, axis=(0, 1))[None])
+    floor = xp.where(abs(diagonal) <= 4 * findings.error, largest, 0)
+    findings = findings._replace(floor=xp.maximum(findings.floor, floor))
     trouble = verdict.judge(findings, diagonal, units**2)[1]
-    failed = ~jnp.all(jnp.isfinite(hessian), axis=(1, 2))
-    return trouble._replace(codes=jnp.where(failed, verdict.code("non-finite"), trouble.codes))
+    failed = ~xp.all(xp.isfinite(hessian), axis=(1, 2))
+    return trouble._replace(codes=xp.where(failed, verdict.code("non-finite"), trouble.codes))

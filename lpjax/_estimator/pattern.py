@@ -6,18 +6,23 @@ import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector, flattened
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+    scattered,
+)
 from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.probe import Prober
-from lpjax._steps import fixed
+from lpjax._evaluation.objective import sizes
+from lpjax._evaluation.restricted import one_group
 from lpjax._steps.fixed import Given
 from lpjax._steps.protocol import Step
 from lpjax._steps.verdict import Trouble
@@ -113,15 +118,13 @@ class Compressed:
     def jacobian(self, entries: jax.Array) -> Any:
         if self.sparse_type:
             return self.sparse_type((np.array(entries), (self._rows, self._columns)), self._shape)
-        dense = jnp.zeros(self._shape, entries.dtype).at[self._rows, self._columns].set(entries)
-        return self._call.as_jacobian(
-            jax.vmap(self._call.layout.split)(dense), self._objective.output
-        )
+        dense = scattered("add", 0, self._shape, (self._rows, self._columns), entries)
+        return self._call.as_jacobian(self._call.layout.split(dense), self._objective.output)
 
     def in_units_of_x(self, trouble: Trouble) -> Trouble:
         """Each colour's two slopes, as entries of the column that has them."""
         unit = _units_at(trouble.output, self.units, self._rows, self._columns, self.colours)
-        return trouble.rescaled(1 / unit, jnp.abs(unit))
+        return trouble.rescaled(1 / unit, abs(unit))
 
     def moves(self, run: Run, step: Vector | None = None) -> Vector:
         """How far each coordinate moved, or would move at `step`."""
@@ -133,50 +136,59 @@ class Compressed:
     ) -> tuple[jax.Array, Any]:
         """Whether a line with uneven moves belies the Jacobian; and the evaluations spent."""
         call, moves = self._call, flattened(self.moves(run))
-        moves *= np.random.default_rng(0).uniform(0.3, 1, len(moves)).astype(call.dtype)
+        moves = moves * np.random.default_rng(0).uniform(0.3, 1, len(moves)).astype(call.dtype)
         given = dataclasses.replace(run.settings, step=Given(1.0), sigma=1.0)
-        groups: list[Any] = [np.zeros((), np.int32)] * len(call.x)
         line = pipeline.start(
-            *restrict.plan(self._objective, given, call.layout.split(moves), groups, 1, str)
+            *restrict.plan(
+                self._objective, given, call.layout.split(moves), one_group(call.x), 1, str
+            )
         )
-        total = jnp.zeros(self._shape[0], call.dtype).at[self._rows].add
-        terms, blur = entries * moves[self._columns], errors * jnp.abs(moves[self._columns])
-        size = jnp.abs(self._objective.centre.values[:, 0]).astype(call.dtype)
-        allowed = (
-            total(10 * blur + self._objective.eps**0.3 * jnp.abs(terms))
-            + 30 * self._objective.eps * size
-        )
-        miss = pipeline.measurement(line).rows[0][:, 0] - total(terms)
-        return jnp.any(jnp.abs(miss) > allowed), line.sample.spent
+        found = pipeline.measurement(line).rows[0][:, 0]
+        terms = entries, errors, moves[self._columns], self._rows
+        misses = _misses(self._objective.eps, found, self._objective.centre.values, *terms)
+        return misses, line.sample.spent
 
 
-@jax.jit
+@compiled("eps")
+def _misses(
+    eps: float,
+    found: jax.Array,
+    centre: jax.Array,
+    entries: jax.Array,
+    errors: jax.Array,
+    moves: jax.Array,
+    rows: Any,
+) -> jax.Array:
+    """Whether any output changes along a line by other than the sum of its entries' parts."""
+    total = functools.partial(scattered, "add", 0, found.shape, rows)
+    allowed = total((10 * errors + eps**0.3 * abs(entries)) * abs(moves))
+    allowed = allowed + 30 * eps * abs(centre[:, 0]).astype(found.dtype)
+    return (abs(found - total(entries * moves)) > allowed).any()
+
+
+@compiled()
 def _following_small_inputs(x: Vector, units: Vector) -> Vector:
     """A small x hints at a small scale; a group is checked as one, so only as far as is safe."""
+    xp = namespace(x)
     luck = min(max(sum(part.size for part in x) / 100, 1), 100)
-    pairs = zip(fixed.sizes(x, units[0].dtype), units, strict=True)
-    return [
-        jnp.where(size > 0, jnp.clip(70 * luck * size, 1e-4, unit), unit) for size, unit in pairs
-    ]
+    pairs = zip(sizes(x, units[0].dtype), units, strict=True)
+    return [xp.where(size > 0, xp.clip(70 * luck * size, 1e-4, unit), unit) for size, unit in pairs]
 
 
-@jax.jit
+@compiled()
 def _units_at(output: jax.Array, units: Vector, rows: Any, columns: Any, colours: Any) -> jax.Array:
     """For each colour, the unit of its one column that has an entry in the row `output`."""
+    xp = namespace(output)
     colour, unit = colours[columns], flattened(units)[columns]
-    found = (
-        jnp.zeros(len(output), unit.dtype)
-        .at[colour]
-        .add(jnp.where(rows.astype(jnp.int32) == output[colour], unit, 0))
-    )
-    return jnp.where(found == 0, 1, found)[:, None]
+    in_row = xp.where(rows.astype(np.int32) == output[colour], unit, 0)
+    found = scattered("add", 0, output.shape, colour, in_row)
+    return xp.where(found == 0, 1, found)[:, None]
 
 
-@jax.jit
+@compiled()
 def _entries(
     compressed: jax.Array, units: Vector, rows: Any, columns: Any, colours: Any
 ) -> jax.Array:
+    xp = namespace(compressed)
     unit = flattened(units)[columns]
-    return jnp.where(
-        unit == 0, 0, compressed[rows, colours[columns]] / jnp.where(unit == 0, 1, unit)
-    )
+    return xp.where(unit == 0, 0, compressed[rows, colours[columns]] / xp.where(unit == 0, 1, unit))

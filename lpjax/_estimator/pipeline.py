@@ -8,7 +8,10 @@ import jax.numpy as jnp
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import known_true, typed_key, warn_if_any
+from lpjax._base.checks import known_true, warn_if_any
+from lpjax._base.namespace import (
+    namespace,
+)
 from lpjax._base.packing import packed
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings
@@ -46,10 +49,11 @@ def result_of(objective: Objective) -> tuple[Any, Any]:
     _, output, aux = objective.centre
     outside = objective.domain.violated  # Then f was evaluated at the nearest point.
     if not loops.is_ruled_out(outside):
+        xp = namespace(outside, output)
         output = jax.tree.map(
-            lambda a: jnp.where(outside, jnp.nan, a) if is_inexact(a) else a, output
+            lambda a: xp.where(outside, xp.nan, a) if is_inexact(a) else a, output
         )
-    return output, aux
+    return objective.call.returned(output), aux
 
 
 def plan(call: Call, settings: Settings, key: Any) -> tuple[Settings, Step, Prober]:
@@ -58,6 +62,8 @@ def plan(call: Call, settings: Settings, key: Any) -> tuple[Settings, Step, Prob
     if settings.ignores_leaves and not call.on_host and all(a.dtype.itemsize > 2 for a in call.x):
         call = packed(call)
     design = _draw(call, settings, key)
+    if call.on_host and not isinstance(design, SeparateAxes):
+        call = call.with_x_in_jax()
     step = settings.step_for(design)
     objective = settings.objective(call, step)
     return (
@@ -83,19 +89,26 @@ def is_random(call: Call, settings: Settings) -> bool:
     return bool(_draw(call, settings, 0).relative_mse)
 
 
+def has_separate_axes(call: Call, settings: Settings) -> bool:
+    request = _request(call, settings)
+    is_complete = request.rank >= call.layout.d > 0
+    return is_complete and isinstance(settings.directions_for(call, request), Separate)
+
+
+def _request(call: Call, settings: Settings) -> Request:
+    centred = len(settings.stencil) == 1 and not settings.one_point
+    return Request(settings.N or max(call.layout.d, 1) + centred, call.layout, call.dtype, centred)
+
+
 def _draw(call: Call, settings: Settings, key: Any) -> Design:
-    d, centred = call.layout.d, len(settings.stencil) == 1 and not settings.one_point
-    request = Request(settings.N or max(d, 1) + centred, call.layout, call.dtype, centred)
+    d, request = call.layout.d, _request(call, settings)
     if d == 0:
         return Orthogonal(request, jnp.zeros((request.N, 0), call.dtype))
     if settings.sparsity is not None:
         sparse.check_supported(settings.sparsity, request)
-    kind, key = settings.directions_for(call, request), None if key is None else typed_key(key)
-    if (
-        isinstance(kind, Separate) and request.rank >= d
-    ):  # Deriving a key costs more than many an f.
+    if has_separate_axes(call, settings):  # Deriving a key costs more than many an f.
         return SeparateAxes(request)
-    design = kind.draw(keys.for_directions(key), request)
+    design = settings.directions_for(call, request).draw(keys.for_directions(key), request)
     if key is None and design.relative_mse:
         raise ValueError(
             f"These N={request.N} directions do not determine a gradient in d={d} dimensions, so "
@@ -107,6 +120,8 @@ def _draw(call: Call, settings: Settings, key: Any) -> Design:
 
 def measurement(run: Run, guess: Any = None) -> Measurement:
     objective, settings = run.objective, run.settings
+    if run.sample.measured is not None and guess is None:
+        return run.sample.measured
     return recombine(
         run.probe.design,
         run.sample.slopes,
@@ -134,7 +149,7 @@ def report_trouble(
         )
     if isinstance(settings.step, Given) and settings.step.is_below(objective.eps, settings.sigma):
         message = "All differences are zero, and h·σ is too small for f's dtype. Pass a larger `h`."
-        warn_if_any(jnp.all(run.sample.slopes == 0), lambda _: message)
+        warn_if_any((run.sample.slopes == 0).all(), lambda _: message)
     # A compiled JAX function gets no callback for these, so that it can be exported.
     if not objective.call.on_host and loops.is_staging():
         return
@@ -145,9 +160,7 @@ def report_trouble(
         rest = (
             "not explained by `sparsity` entries, so the result is wrong. Raise `N` or `sparsity`."
         )
-        warn_if_any(
-            jnp.sum(measured.not_sparse), lambda n: f"The slopes of {n} output(s) are {rest}"
-        )
+        warn_if_any(measured.not_sparse.sum(), lambda n: f"The slopes of {n} output(s) are {rest}")
     if measured.trouble is not None:
         verdict.report(objective.call.names(), in_units_of_x(measured.trouble))
 

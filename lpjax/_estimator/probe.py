@@ -1,14 +1,18 @@
 """The stages between a step and its slopes, in the form in which a `Step` drives them."""
 
 import dataclasses
+import functools
 
 import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from lpjax._base.layout import Layout, Vector, flattened, looked_up
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+)
 from lpjax._estimator import tilt
-from lpjax._estimator.recombine import recombine
+from lpjax._estimator.recombine import Measurement, recombine
 from lpjax._estimator.slopes import sample_slopes
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation.objective import Objective, Trial
@@ -33,7 +37,7 @@ class Prober:
 
     def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
         if not (isinstance(self.sigma, float) and self.sigma == 1):
-            step = [jnp.asarray(self.sigma, part.dtype) * part for part in step]
+            step = [self.objective.call.array(self.sigma, part.dtype) * part for part in step]
         return self._sample(step, trial=trial)
 
     def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
@@ -46,12 +50,12 @@ class Prober:
         step = self.objective.representable([factor * s for s in sample.step], self.design.stride)
         return sample_slopes(self.objective, self.design, sample.rule, step)
 
-    def jacobian(self, sample: Sample) -> jax.Array:
+    def recombined(self, sample: Sample) -> tuple[jax.Array, Measurement]:
         objective = self.objective
         centre = objective.known_centre and objective.centre.values
         given = sample.slopes, None, sample.step, None, None, objective.call.x, objective.domain
-        rows = recombine(self.design, *given, centre, drop=self.drops_failures, sparsity=None).rows
-        return _by_axis(rows)
+        found = recombine(self.design, *given, centre, drop=self.drops_failures, sparsity=None)
+        return _by_axis(found.rows), found
 
     def _sample(
         self, step: Vector, active: jax.Array | None = None, trial: Trial | None = None
@@ -61,32 +65,35 @@ class Prober:
         return sample_slopes(self.objective, self.design, rule, step, active, trial)
 
 
+@functools.lru_cache(32)
 def _formula(stencil: Stencil) -> Formula:
     return Formula(tuple(stencil.nodes.tolist()), tuple(stencil.weights.tolist()), stencil.order)
 
 
-@jax.jit
+@compiled()
 def _by_axis(rows: Vector) -> jax.Array:
     return flattened(rows, leading=1).T
 
 
-@jax.jit(static_argnums=1)
+@compiled("N")
 def _replaced(
     separate: SeparateAxes | None, N: int, old: Vector, new: Vector, axes: jax.Array
 ) -> tuple[Vector, jax.Array]:
     """The step with `new` on `axes`, and the rows that it changes."""
-    flags = [looked_up(axes, index) for index in Layout.of(old).indices()]
-    rows = jnp.broadcast_to(jnp.any(axes), N)
+    xp = namespace(axes)
+    flags = [looked_up(axes, index) for index in Layout.of(old).indices(xp)]
+    rows = xp.broadcast_to(xp.any(axes), N)
     if separate is not None:
-        axis, length = separate.axes(jnp.arange(N))
-        rows &= axes[axis] | (length == 0)
-    return jax.tree.map(jnp.where, flags, new, old), rows
+        axis, length = separate.axes(xp.arange(N))
+        rows = rows & (axes[axis] | (length == 0))
+    return jax.tree.map(xp.where, flags, new, old), rows
 
 
-@jax.jit
+@compiled()
 def _merged(rows: jax.Array, new: Sample, old: Sample) -> Sample:
+    xp = namespace(rows)
     return new._replace(
-        values=jnp.where(rows[:, None, None, None], new.values, old.values),
-        slopes=jnp.where(rows[:, None], new.slopes, old.slopes),
+        values=xp.where(rows[:, None, None, None], new.values, old.values),
+        slopes=xp.where(rows[:, None], new.slopes, old.slopes),
         spent=old.spent + new.spent,
     )

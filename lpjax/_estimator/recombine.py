@@ -1,13 +1,17 @@
 """From slopes back to a gradient for each output."""
 
+import functools
+import operator
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.checks import nan_unless
 from lpjax._base.layout import Vector, any_true, flattened, spread_over
+from lpjax._base.namespace import (
+    namespace,
+)
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
@@ -49,44 +53,35 @@ def recombine(
     drop: bool,
     sparsity: int | None,
 ) -> Measurement:
-    request = design.request
+    xp, request = namespace(slopes), design.request
     step = list(map(spread_over, step, x))
     # A fixed coordinate has no step, and gradient 0.
-    divisors = domain.where_fixed(jnp.inf, [jnp.where(part > 0, part, jnp.nan) for part in step])
-    defined = jnp.broadcast_to(jnp.logical_not(domain.violated), slopes.shape[1])
-    if centre is not None:
-        defined &= jnp.all(jnp.isfinite(centre), axis=1)
-    if findings is not None:
-        defined &= ~jnp.isnan(findings.slope[0])
-
-    def one_output(slopes: jax.Array, summed: Any, guess: Vector | None, valid: jax.Array) -> tuple:
-        finite = jnp.isfinite(slopes)
-        needed = (
-            1 + request.centred if drop else 0 if isinstance(design, SeparateAxes) else request.N
-        )
-        valid &= jnp.sum(finite) >= needed
-        # The guess is a control variate: only what it fails to predict is estimated.
-        if guess is not None:
-            guess = jax.tree.map(jnp.multiply, guess, step)
-            slopes -= project(design, guess)
-        if isinstance(design, SeparateAxes):
-            slopes = jnp.where(finite, slopes, jnp.nan)
-            recovered = Recovered(
-                design.fitted(slopes, finite | (not drop)), jnp.zeros_like(slopes[0])
-            )
-        elif sparsity is not None and design.relative_mse:
-            recovered = sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
-        else:
-            recovered = average(design, slopes, finite, summed, refit=drop)
-        vector = (
-            recovered.vector if guess is None else jax.tree.map(jnp.add, recovered.vector, guess)
-        )
-        rows = [nan_unless(valid, part) for part in jax.tree.map(jnp.divide, vector, divisors)]
-        return rows, recovered.sampling_error, recovered.not_sparse
-
+    divisors = domain.where_fixed(xp.inf, [xp.where(part > 0, part, xp.nan) for part in step])
     slopes = marked_as_estimate(slopes)
-    rows, sampling_error, not_sparse = jax.vmap(one_output)(slopes.T, summed, guess, defined)
-    dropped = jnp.sum(~jnp.all(jnp.isfinite(slopes), axis=1) & drop, dtype=jnp.int32)
+    finite, is_separate = xp.isfinite(slopes), isinstance(design, SeparateAxes)
+    needed = 1 + request.centred if drop else 0 if is_separate else request.N
+    valid = (finite.sum(axis=0) >= needed) & xp.logical_not(domain.violated)
+    if centre is not None:
+        valid = valid & xp.isfinite(centre).all(axis=1)
+    if findings is not None:
+        valid = valid & ~xp.isnan(findings.slope[0])
+
+    # The guess is a control variate: only what it fails to predict is estimated.
+    guess = guess and [rows * part[None] for rows, part in zip(guess, step, strict=True)]
+    recover = (
+        functools.partial(_separately, design, drop)
+        if is_separate
+        else jax.vmap(functools.partial(_one_output, design, drop, sparsity))
+    )
+    vector, sampling_error, not_sparse = recover(slopes.T, finite.T, summed, guess)
+    vector = vector if guess is None else list(map(operator.add, vector, guess))
+    # A product, unlike a selection, spoils derivatives too.
+    spoiler = xp.where(valid, 1, xp.nan).astype(slopes.dtype)
+    rows = [
+        spoiler.reshape(-1, *[1] * divisor.ndim) * (part / divisor[None])
+        for part, divisor in zip(vector, divisors, strict=True)
+    ]
+    dropped = (~finite.all(axis=1) & drop).sum(dtype=np.int32)
     rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
     measured = Measurement(rows, sampling_error, not_sparse, dropped, rounded_away)
     if findings is None:
@@ -94,3 +89,31 @@ def recombine(
     jacobian = flattened(rows, leading=1).T
     error, trouble = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
     return measured._replace(search_error=error, trouble=trouble)
+
+
+def _separately(
+    design: SeparateAxes, drop: bool, slopes: jax.Array, finite: jax.Array, _: Any, guess: Any
+) -> Recovered:
+    """For all outputs at once, which are the first axis."""
+    xp = namespace(slopes)
+    if guess is not None:
+        axis, length = design.axes(xp.arange(design.request.N))
+        slopes = slopes - flattened(guess, leading=1)[:, axis] * (length * design.stride)[None]
+    vector = design.fitted(xp.where(finite, slopes, xp.nan), finite | (not drop))
+    return Recovered(vector, xp.zeros(len(slopes), slopes.dtype), xp.zeros(len(slopes), bool))
+
+
+def _one_output(
+    design: Design,
+    drop: bool,
+    sparsity: int | None,
+    slopes: jax.Array,
+    finite: jax.Array,
+    summed: Vector | None,
+    guess: Vector | None,
+) -> Recovered:
+    if guess is not None:
+        slopes -= project(design, guess)
+    if sparsity is not None and design.relative_mse:
+        return sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
+    return average(design, slopes, finite, summed, refit=drop)

@@ -5,10 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, largest
+from lpjax._base.layout import Vector, broadcast, largest
+from lpjax._base.namespace import (
+    compiled,
+    constant,
+    namespace,
+)
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
 from lpjax._evaluation.objective import Objective
@@ -37,11 +41,8 @@ def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vect
         return objective, units
     usual = objective.eps ** (1 / (settings.stencil.order + 1))
     pairs = zip(call.spread("h", settings.step.h), units, strict=True)
-    steps = [
-        usual * unit if h is None else jnp.broadcast_to(jnp.asarray(h, call.dtype), unit.shape)
-        for h, unit in pairs
-    ]
-    return objective, objective.representable(steps, 1.0)
+    steps = [usual * unit if h is None else call.array(h, call.dtype) for h, unit in pairs]
+    return objective, objective.representable(broadcast(steps, call.layout), 1.0)
 
 
 def plan(
@@ -68,11 +69,12 @@ def plan(
     return dataclasses.replace(settings, step=step), step, prober
 
 
-@jax.jit
+@compiled()
 def along_tangent(tangent: Vector, units: Vector) -> tuple[Vector, jax.Array]:
     """`tangent`, scaled so that its longest move is one unit; and what undoes that."""
-    relative = [
-        jnp.abs(v) / jnp.where(v == 0, 1, unit) for v, unit in zip(tangent, units, strict=True)
-    ]
-    size = jax.lax.stop_gradient(largest(relative))
-    return [part / jnp.where(size > 0, size, 1) for part in tangent], size
+    xp = namespace(units)
+    relative = [abs(v) / xp.where(v == 0, 1, unit) for v, unit in zip(tangent, units, strict=True)]
+    size = constant(largest(relative))
+    # Caches hold these points, and XLA divides many numbers by one through its reciprocal.
+    divisor = xp.where(size > 0, size, 1)
+    return [v / divisor if v.size == 1 else v * (1 / divisor) for v in tangent], size

@@ -10,10 +10,22 @@ from jax.tree_util import Partial
 from lpjax._base import loops
 from lpjax._base.factored import Factored
 from lpjax._base.layout import Vector, entry, looked_up
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+)
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Lines, Objective, Reduce, Trial, one_line, unreduced
+from lpjax._evaluation.objective import (
+    AxisLines,
+    Lines,
+    Objective,
+    Reduce,
+    Trial,
+    one_line,
+    unreduced,
+)
 from lpjax._steps.protocol import Sample
 from lpjax.directions import Design
 from lpjax.directions._coordinates import SeparateAxes
@@ -45,16 +57,22 @@ class Rule:
     @property
     def noise_gain(self) -> jax.Array:
         """The noise in each slope, per unit of noise in a value."""
-        variance = jnp.sum(self.weights**2, axis=-1) + jnp.sum(self.weights, axis=-1) ** 2
-        return jnp.sqrt(
-            variance if self.tilt is None else jnp.where(self.tilted, 2 * variance, variance)
+        xp = namespace(self)
+        variance = xp.sum(self.weights**2, axis=-1) + xp.sum(self.weights, axis=-1) ** 2
+        return xp.sqrt(
+            variance if self.tilt is None else xp.where(self.tilted, 2 * variance, variance)
         )
 
 
 def lines_of(design: Design, rule: Rule, step: Vector) -> Lines:
+    if isinstance(design, SeparateAxes):
+        return AxisLines(design.request.layout, *_moves(design, step))
     if isinstance(design, OuterProducts) and rule.tilt is None:
         return _FactoredLines(design, step)
     return Partial(_line, design, rule.tilt, step)
+
+
+_moves = compiled()(SeparateAxes.moves)
 
 
 @pytree
@@ -115,8 +133,7 @@ def sample_slopes(
         offset = _offset(step, rule.tilt, None)
         wanted = rule.tilted if active is None else rule.tilted & jnp.any(active)
         (_, along_tilt), more = objective.along(one_line(offset), 1, rule.nodes, wanted, reduce)
-        slopes -= jnp.where(rule.tilted, along_tilt, 0)
-        spent += more
+        slopes, spent = slopes - jnp.where(rule.tilted, along_tilt, 0), spent + more
     return Sample(step, rule, values, slopes, spent, trial=tried)
 
 
@@ -155,24 +172,25 @@ def _offset(step: Vector, direction: Vector, tilt: Vector | None) -> Vector:
     return jax.tree.map(jnp.multiply, step, direction)
 
 
-@jax.jit
+@compiled()
 def _with_slopes(
     weights: jax.Array, baseline: jax.Array | None, values: jax.Array, numbers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     weights = weights[None] if weights.ndim == 1 else looked_up(weights, numbers)
     # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
     changes = limbs.minus(values, values[:, :1] if baseline is None else baseline, weights.dtype)
-    return values, jnp.sum(weights[:, :, None] * changes, axis=1)
+    return values, (weights[:, :, None] * changes).sum(axis=1)
 
 
-@jax.jit(static_argnums=(2, 3))
+@compiled("centred", "base")
 def _one_node_slopes(
     weights: jax.Array, values: jax.Array, centred: bool, base: int | None
 ) -> jax.Array:
+    xp = namespace(values)
     values = values[:, 0]
     if base is None:
-        reference = values[jnp.argmax(jnp.all(jnp.isfinite(values), axis=(1, 2)))]
-        reference = jnp.where(jnp.isfinite(reference) & centred, reference, 0)
+        reference = entry(values, xp.argmax(xp.all(xp.isfinite(values), axis=(1, 2))))
+        reference = xp.where(xp.isfinite(reference) & centred, reference, 0)
     else:
         reference = values[base]
-    return jnp.atleast_2d(weights) * limbs.minus(values, reference, weights.dtype)
+    return weights.reshape(-1, 1) * limbs.minus(values, reference, weights.dtype)

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import is_traced
+from lpjax._base.namespace import (
+    first_where,
+)
 
 # The position of a message is its code, so new ones go at the end.
 MESSAGES = (
@@ -90,6 +92,5 @@ class Status:
 
 
 def first_that_holds(conditions: dict[str, Any]) -> Status:
-    codes = [jnp.int32(MESSAGES.index(message)) for message in conditions]
-    flags = jnp.broadcast_arrays(*(jnp.asarray(c, bool) for c in conditions.values()))
-    return Status(jnp.select(flags, codes))
+    codes = [np.int32(MESSAGES.index(message)) for message in conditions]
+    return Status(first_where(list(conditions.values()), codes))

@@ -12,6 +12,10 @@ import jax.numpy as jnp
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, any_true, flattened, largest
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+)
 from lpjax._estimator.slopes import Rule
 from lpjax._estimator.stencil import Stencil, stencil
 from lpjax._evaluation.domain import Box, Domain
@@ -33,19 +37,20 @@ def confine(domain: Domain, design: Design, chosen: Stencil, step: Vector) -> tu
     return turn(domain, design, usual, Rule.of(one_sided(len(chosen)), design), step)
 
 
-@jax.jit
+@compiled()
 def _turn_axes(
     box: Box, design: SeparateAxes, usual: Rule, turned: Rule, step: Vector
 ) -> tuple[Vector, Rule]:
-    reach = design.stride * jnp.max(jnp.abs(usual.nodes), initial=1)
-    step = jax.tree.map(lambda s, room: jnp.minimum(s, room / reach), step, box.room)
-    axes, _ = design.axes(jnp.arange(design.request.N))
+    xp = namespace(step)
+    reach = design.stride * xp.max(abs(usual.nodes), initial=1)
+    step = jax.tree.map(lambda s, room: xp.minimum(s, room / reach), step, box.room)
+    axes, _ = design.axes(xp.arange(design.request.N))
     turn = flattened(
-        jax.tree.map(lambda s, n, i: jnp.where(reach * s > n, i, 0), step, box.near, box.inward)
+        jax.tree.map(lambda s, n, i: xp.where(reach * s > n, i, 0), step, box.near, box.inward)
     )
     turn = turn[axes][:, None]
-    nodes = jnp.where(turn == 0, usual.nodes[None], turn * turned.nodes[None])
-    weights = jnp.where(turn == 0, usual.weights[None], turn * turned.weights[None])
+    nodes = xp.where(turn == 0, usual.nodes[None], turn * turned.nodes[None])
+    weights = xp.where(turn == 0, usual.weights[None], turn * turned.weights[None])
     return step, Rule(nodes, weights, nodes.shape[1] > 1)
 
 

@@ -1,5 +1,6 @@
 """Where f may be evaluated: everywhere, or in a box. Other stages ask, and need not know."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from lpjax._base import bits
 from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
 from lpjax._base.layout import Layout, Vector, any_true, flattened
+from lpjax._base.namespace import compiled, constant, namespace, scattered
 from lpjax._evaluation.bounds import sides
 
 
@@ -30,8 +32,8 @@ class Everywhere(NamedTuple):
     def shortened(self, lengths: Vector) -> Vector:
         return lengths
 
-    def oriented(self, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
-        signs = bits.signs(jnp.full(2, seed, jnp.uint32), Layout.of(lengths))
+    def oriented(self, lengths: Vector) -> Vector:
+        signs = bits.signs(namespace(lengths).zeros(2, np.uint32), Layout.of(lengths))
         return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), lengths, signs)
 
     def where_fixed(self, value: float, vector: Vector) -> Vector:
@@ -41,7 +43,7 @@ class Everywhere(NamedTuple):
         return self
 
     def cramped(self, lengths: Vector) -> Vector:
-        return [jnp.zeros(part.shape, bool) for part in lengths]
+        return [namespace(part).zeros(part.shape, bool) for part in lengths]
 
     def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
         return np.full(d, np.inf, dtype), np.full(d, np.inf, dtype), np.ones(d, dtype)
@@ -70,64 +72,64 @@ class Box(NamedTuple):
     def has_edges(self) -> bool:
         return True
 
-    @jax.jit
+    @compiled()
     def clip(self, point: Vector) -> Vector:
         """The last guard against rounding: steps are chosen so that it has nothing to do."""
         # Unlike `jnp.clip`, this does not halve the derivative on the boundary.
-        ends = zip(point, self.low, self.high, strict=True)
-        return [jnp.where(x < low, low, jnp.where(x > high, high, x)) for x, low, high in ends]
+        xp, ends = namespace(point), zip(point, self.low, self.high, strict=True)
+        return [xp.where(x < low, low, xp.where(x > high, high, x)) for x, low, high in ends]
 
     def shortened(self, lengths: Vector) -> Vector:
-        return jax.tree.map(jnp.minimum, lengths, self.room)
+        return jax.tree.map(namespace(self, lengths).minimum, lengths, self.room)
 
-    def oriented(self, lengths: Vector, seed: int | jax.Array = 0) -> Vector:
+    def oriented(self, lengths: Vector) -> Vector:
         """An offset that moves by `lengths`, or as far as it can: inward, else with mixed signs."""
-        return jax.tree.map(jnp.multiply, self.shortened(lengths), self.inward)
+        return jax.tree.map(operator.mul, self.shortened(lengths), self.inward)
 
     def where_fixed(self, value: float, vector: Vector) -> Vector:
         """`vector`, with `value` at the coordinates that cannot move."""
-        return jax.tree.map(lambda fixed, part: jnp.where(fixed, value, part), self.fixed, vector)
+        xp = namespace(self, vector)
+        return jax.tree.map(lambda fixed, part: xp.where(fixed, value, part), self.fixed, vector)
 
     def cramped(self, lengths: Vector) -> Vector:
         """Where a move by `lengths` is not possible both ways."""
-        return jax.tree.map(jnp.greater, lengths, self.near)
+        return jax.tree.map(operator.gt, lengths, self.near)
 
-    @jax.jit(static_argnums=(1, 2))
+    @compiled("d", "dtype")
     def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
         """`near`, `room` and `inward`, each as one array."""
         return flattened(self.near), flattened(self.room), flattened(self.inward)
 
-    @jax.jit(static_argnums=3)
+    @compiled("count")
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":
         """The box of those t for which x + t[groups] · units is in this one."""
         unit, inward, near, room = map(flattened, (units, self.inward, self.near, self.room))
-        group = flattened(
-            [jnp.broadcast_to(a, like.shape) for a, like in zip(groups, units, strict=True)]
-        )
+        xp = namespace(unit)
 
         def reach(sign: int) -> Vector:
-            free = jnp.where(sign * unit * inward > 0, room, near) / jnp.where(
-                unit == 0, 1, jnp.abs(unit)
-            )
-            ends = (
-                jnp.full(count, jnp.inf, unit.dtype)
-                .at[group]
-                .min(jnp.where(unit == 0, jnp.inf, free))
-            )
-            return [sign * ends]
+            free = xp.where(sign * unit * inward > 0, room, near)
+            return [sign * least_distance(free, units, groups, count)]
 
-        box, _ = _box([jnp.zeros(count, unit.dtype)], reach(-1), reach(1), unit.dtype)
+        box, _ = _box([xp.zeros(count, unit.dtype)], reach(-1), reach(1), unit.dtype)
         return box._replace(violated=self.violated)
 
 
 Domain = Everywhere | Box
 
 
+def least_distance(free: jax.Array, units: Vector, groups: Vector, count: int) -> jax.Array:
+    """For each group, the t at which t · units first moves a coordinate by its entry of `free`."""
+    xp, unit = namespace(free, units), abs(flattened(units))
+    group = flattened([xp.broadcast_to(a, b.shape) for a, b in zip(groups, units, strict=True)])
+    distance = xp.where(unit == 0, xp.inf, free / xp.where(unit == 0, 1, unit))
+    return scattered("min", xp.inf, (count,), group, distance)
+
+
 def around(call: Call, bounds: Any) -> Domain:
     if bounds is None:
         return Everywhere()
     low, high = (
-        [jnp.asarray(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
+        [call.array(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
         for side in sides(call, bounds)
     )
     box, empty = _box(call.x, low, high, call.dtype)
@@ -140,23 +142,23 @@ def around(call: Call, bounds: Any) -> Domain:
     return box
 
 
-@jax.jit(static_argnames="dtype")
+@compiled("dtype")
 def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, jax.Array]:
-    each = jax.tree.map
-    x, low, high = jax.lax.stop_gradient((x, low, high))
-    margin = [(jnp.abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
+    each, xp = jax.tree.map, namespace(x, low, high)
+    x, low, high = constant((x, low, high))
+    margin = [(abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
     x, low, high = (
-        each(lambda a, like: jnp.broadcast_to(a, like.shape).astype(dtype), vector, x)
+        each(lambda a, like: xp.broadcast_to(a, like.shape).astype(dtype), vector, x)
         for vector in (x, low, high)
     )
-    below, above = each(jnp.subtract, x, low), each(jnp.subtract, high, x)
+    below, above = each(xp.subtract, x, low), each(xp.subtract, high, x)
     box = Box(
         low,
         high,
-        near=each(lambda a, b, m: jnp.maximum(jnp.minimum(a, b) - m, 0), below, above, margin),
-        room=each(lambda a, b, m: jnp.maximum(jnp.maximum(a, b) - m, 0), below, above, margin),
-        inward=each(lambda a, b: jnp.where(a > b, -1, 1).astype(dtype), below, above),
-        fixed=each(jnp.equal, low, high),
+        near=each(lambda a, b, m: xp.maximum(xp.minimum(a, b) - m, 0), below, above, margin),
+        room=each(lambda a, b, m: xp.maximum(xp.maximum(a, b) - m, 0), below, above, margin),
+        inward=each(lambda a, b: xp.where(a > b, -1, 1).astype(dtype), below, above),
+        fixed=each(xp.equal, low, high),
         violated=any_true([gap < 0 for gap in below + above]),
     )
     return box, any_true(each(lambda a, b: ~(a <= b), low, high))

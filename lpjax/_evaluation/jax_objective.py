@@ -11,16 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from lpjax._base import keys, loops
+from lpjax._base import batch, keys, loops
 from lpjax._base.arguments import Call
+from lpjax._base.checks import is_traced
 from lpjax._base.factored import Factored, formed
 from lpjax._base.layout import Vector, entry
+from lpjax._base.namespace import compiled, constant, namespace
 from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, coarsest_eps, unreduced
+from lpjax._evaluation.objective import (
+    Centre,
+    Lines,
+    Objective,
+    Reduce,
+    Trial,
+    coarsest_eps,
+    unreduced,
+)
 from lpjax._evaluation.sharing import Interpreter
 from lpjax._evaluation.sharing_rules import Perturbed
+from lpjax._evaluation.traced import Traced
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -40,8 +52,8 @@ def default_batch_size(count: int, d: int) -> int:
         # On CPU, pairs of long directions beat both singles and fours, until memory matters more.
         limit = 2 if d <= 2**22 else 1
     limit = min(limit, _MAX_BATCH, count)
-    # A remainder would compile f a second time.
-    return next((size for size in range(limit, limit // 2, -1) if count % size == 0), limit)
+    # A remainder is padded with evaluations that serve nothing.
+    return next((size for size in range(limit, (limit - 1) // 2, -1) if count % size == 0), limit)
 
 
 class JaxObjective(Objective):
@@ -61,7 +73,7 @@ class JaxObjective(Objective):
         self._precision = precision.highest_unless_chosen if own_step else contextlib.nullcontext
         self._traceable, self._interpreter = True, Interpreter(self.fallbacks)
         try:
-            self._jaxpr = jax.make_jaxpr(lambda x: self._evaluate(x).values)(self._x)
+            self._traced = Traced(self._call_f, self._x)
         except _NEEDS_VALUES as error:
             if loops.is_staging() or mesh is not None:
                 error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
@@ -70,15 +82,17 @@ class JaxObjective(Objective):
             self._traceable = False
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
         if self._traceable and own_step:
-            self.eps = max(self.eps, precision.eps_of_products(self._jaxpr.jaxpr))
+            self.eps = max(self.eps, precision.eps_of_products(self._traced.jaxpr.jaxpr))
 
     @property
     def is_nested(self) -> bool:
-        return self.call.nested or (self._traceable and precision.holds_estimate(self._jaxpr.jaxpr))
+        return self.call.nested or (
+            self._traceable and precision.holds_estimate(self._traced.jaxpr.jaxpr)
+        )
 
-    def _evaluate(self, point: Vector) -> Centre:
+    def _call_f(self, point: Vector) -> Centre:
         with keys.nested(), self._precision():
-            result = self.call.at(self.domain.clip(point))
+            result = self.call.at(point)
         output, aux = self.split_aux(result)
         output = jax.tree.map(
             lambda a: np.asarray(a) if isinstance(a, str) else jnp.asarray(a), output
@@ -89,15 +103,26 @@ class JaxObjective(Objective):
         return Centre(limbs.from_jax(output, self.call.dtype), output, aux)
 
     def _at_centre(self) -> Centre:
-        return self._evaluate(self._x)
+        x = self.domain.clip(self._x)
+        x = jax.device_put(x) if self.call.x_in_numpy else x
+        centre = self._traced.centre(x) if self._traceable else self._call_f(x)
+        return centre._replace(values=self._placed(centre.values))
+
+    def _values(self, point: Vector) -> jax.Array:
+        return self._traced.values(point) if self._traceable else self._call_f(point).values
+
+    def _placed(self, values: jax.Array) -> Any:
+        """`values` where x is. They are traced even so if f closes over a traced array."""
+        return np.asarray(values) if self.call.x_in_numpy and not is_traced(values) else values
 
     def along(
         self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
     ) -> tuple[Any, jax.Array]:
-        nodes = jnp.asarray(nodes, self.call.dtype)
+        xp = namespace(self._x, lines, nodes, active)
+        nodes, numbers = xp.asarray(nodes, self.call.dtype), xp.arange(count)
         if (mesh := self._mesh) is None:
-            values, ran = self._in_batches(lines, nodes, active, jnp.arange(count))
-            return reduce(values, jnp.arange(count)), jnp.sum(ran, dtype=jnp.int32)
+            values, spent = self._in_batches(lines, nodes, active, numbers)
+            return reduce(values, numbers), spent
 
         def on_devices(_: Any) -> tuple[Any, jax.Array]:
             def share(indices: jax.Array) -> Any:
@@ -109,40 +134,64 @@ class JaxObjective(Objective):
 
         if active is None:
             return on_devices(None)
-        blank = reduce(self._blank(count, nodes.shape[-1]), jnp.arange(count))
+        blank = reduce(self._blank(jnp, count, nodes.shape[-1]), numbers)
         return loops.when(active, on_devices, (blank, jnp.int32(0)))
+
+    def along_with_trial(
+        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+    ) -> tuple[Any, jax.Array, jax.Array]:
+        """The trial's points go as a few more lines, so that f is compiled once for both."""
+        width, is_plain = nodes.shape[-1], self._mesh is None and self._traceable
+        if not is_plain or getattr(lines, "factored", False) or len(trial.nodes) % width:
+            return super().along_with_trial(lines, count, nodes, reduce, trial)
+        table = _with_rows(count, nodes, trial.nodes)
+        both = Partial(_followed_by, lines, count, trial.line)
+        values, spent = self.along(both, len(table), table)
+        values, tried = _parted(count, values)
+        return reduce(values, np.arange(count)), spent, tried
 
     def _in_batches(
         self, lines: Lines, nodes: jax.Array, active: Any, indices: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The values, and whether each was computed. A batch with nothing active is skipped."""
+        """The values, and the evaluations spent. A batch with nothing active is skipped."""
+        xp, count, width = namespace(indices), len(indices), nodes.shape[-1]
         evaluate, entries = self._evaluator(lines, tolerant=active is not None)
-        size = self._batch_size or default_batch_size(len(indices), entries)
+        size = min(self._batch_size or default_batch_size(count, entries), count)
         size = size if self._traceable else 1
         each: Callable[..., Any] = jax.vmap if size > 1 else _as_batch_of_one
+        if xp is np:
+            each, evaluate = batch.vmap, functools.partial(self._from_numpy, active is not None)
+        else:
+            evaluate = each(evaluate)
+        if count % size and loops.is_staging():  # A smaller batch would compile f a second time.
+            batches = -(-count // size)
+            size = -(-count // batches)
+            indices = jnp.pad(indices, (0, batches * size - count), "edge")
 
         def rows(table: Any, indices: jax.Array) -> jax.Array:
             """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
             if np.ndim(table) == 2 and len(table) > 1:
-                table = jax.vmap(functools.partial(entry, table))(indices)
-            return jnp.broadcast_to(table, (len(indices), nodes.shape[-1])).T
+                table = each(functools.partial(entry, table))(indices)
+            return xp.broadcast_to(table, (len(indices), width)).T
 
-        def batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one_batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
             offsets = each(lines)(indices)
 
             def at_node(node: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
                 if active is None:
-                    return each(evaluate)(node, offsets), wanted
-                blank, node = self._blank(len(indices)), jnp.where(wanted, node, 0)
-                values = loops.when(wanted, lambda _: each(evaluate)(node, offsets), blank)
-                return values, jnp.broadcast_to(jnp.any(wanted), wanted.shape)
+                    return evaluate(node, offsets), wanted
+                blank, node = self._blank(xp, len(indices)), xp.where(wanted, node, 0)
+                values = loops.when(wanted, lambda _: evaluate(node, offsets), blank)
+                return values, xp.broadcast_to(wanted.any(), wanted.shape)
 
             # Looping over the nodes makes XLA compute each direction once, not once per node.
             tables = rows(nodes, indices), rows(True if active is None else active, indices)
             values, ran = loops.map_each(at_node, *tables)
             return values.swapaxes(0, 1), ran.T
 
-        return loops.map_chunks(batch, indices, size)
+        values, ran = loops.map_chunks(one_batch, indices, size)
+        spent = np.int32(ran.size) if active is None else ran.sum(dtype=np.int32)
+        return values[:count], spent  # type: ignore[return-value]
 
     def batch_size(self, count: int) -> int | None:
         d = self.call.layout.d
@@ -165,8 +214,19 @@ class JaxObjective(Objective):
             return self._at, d
         return self._at_shared, self._interpreter.largest // 4
 
+    def _point(self, node: jax.Array, offset: list[Any]) -> Vector:
+        return self.domain.clip(_moved(self._x, node, formed(offset)))
+
     def _at(self, node: jax.Array, offset: list[Any]) -> jax.Array:
-        return self._evaluate(_moved(self._x, node, formed(offset))).values
+        return self._values(self._point(node, offset))
+
+    def _from_numpy(self, tolerant: bool, nodes: Any, offsets: list[Any]) -> Any:
+        """The values of a batch, with nothing but f left to JAX."""
+        points = batch.vmap(self._point)(nodes, offsets)
+        if len(nodes) > 1:
+            return self._placed(jax.vmap(self._values)(jax.device_put(points)))
+        evaluate = self._values_or_nan if tolerant and not self._traceable else self._values
+        return self._placed(evaluate(jax.device_put([part[0] for part in points])))[None]
 
     def _at_shared(self, node: jax.Array, offset: list[Any]) -> jax.Array:
         def moved(number: int, move: Any) -> Any:
@@ -175,18 +235,23 @@ class JaxObjective(Objective):
                 return Perturbed(part, move.scaled(node), number)
             return part + node * move
 
-        results = self._interpreter.run(self._jaxpr, *itertools.starmap(moved, enumerate(offset)))
-        return self._interpreter.formed(results, "the output")[0]
+        results = self._interpreter.run(
+            self._traced.jaxpr, *itertools.starmap(moved, enumerate(offset))
+        )
+        return self._interpreter.formed(results[:1], "the output")[0]
 
     def _at_or_nan(self, node: jax.Array, offset: Vector) -> jax.Array:
-        try:
-            return self._at(node, offset)
-        except Exception:  # As for a blackbox: a trial point must not end the call.
-            return self._blank() * jnp.nan
+        return self._values_or_nan(self._point(node, offset))
 
-    def _blank(self, *leading: int) -> jax.Array:
+    def _values_or_nan(self, point: Vector) -> jax.Array:
+        try:
+            return self._values(point)
+        except Exception:  # As for a blackbox: a trial point must not end the call.
+            return self._blank(np) * np.nan
+
+    def _blank(self, xp: Any, *leading: int) -> jax.Array:
         like = limbs.from_jax.eval_shape(self.output, self.call.dtype)
-        return jnp.zeros((*leading, *like.shape), like.dtype)
+        return xp.zeros((*leading, *like.shape), like.dtype)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _representable(self.call.x, step, stride)
@@ -196,24 +261,45 @@ def _as_batch_of_one(fn: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: jax.tree.map(lambda a: a[None], fn(*jax.tree.map(lambda a: a[0], args)))
 
 
-@jax.jit
+def _followed_by(lines: Lines, count: int, last: Lines, i: jax.Array) -> Vector:
+    xp = namespace(i)
+    pairs = zip(formed(lines(xp.minimum(i, count - 1))), last(xp.zeros_like(i)), strict=True)
+    return [xp.where(i < count, *pair) for pair in pairs]
+
+
+@compiled("count")
+def _with_rows(count: int, nodes: jax.Array, more: jax.Array) -> jax.Array:
+    xp, width = namespace(more), nodes.shape[-1]
+    return xp.concatenate([xp.broadcast_to(nodes, (count, width)), more.reshape(-1, width)])
+
+
+@compiled("count")
+def _parted(count: int, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return values[:count], values[count:].reshape(1, -1, *values.shape[2:])
+
+
+@compiled()
 def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
     return jax.tree.map(lambda part, move: part + node * move, x, offset)
 
 
-@jax.jit(static_argnames="stride")
+@compiled("stride")
 def _representable(x: Vector, step: Vector, stride: float) -> Vector:
+    xp = namespace(x)
+
     def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
-        size, info = jnp.abs(lax.stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
+        size, info = abs(constant(part)).astype(step.dtype), jnp.finfo(part.dtype)
         move, shared = stride * step, step.shape != part.shape
-        size = jnp.max(size) if shared else size
+        size = xp.max(size) if shared else size
         if info.bits < 32:  # Any shorter, and rounding would bias the moves or lose them.
-            move = jnp.where(
-                move > 0, jnp.maximum(move, (1 if shared else 3) * float(info.eps) * size), move
+            move = xp.where(
+                move > 0, xp.maximum(move, (1 if shared else 3) * float(info.eps) * size), move
             )
         if shared:  # A multiple of the widest spacing is a move that every entry can make.
-            spacing = float(info.eps) * 2.0 ** jnp.floor(jnp.log2(jnp.maximum(size, move)))
-            return jnp.round(move / spacing) * spacing / stride
+            spacing = float(info.eps) * 2.0 ** xp.floor(xp.log2(xp.maximum(size, move)))
+            return xp.round(move / spacing) * spacing / stride
+        if xp is np:
+            return ((size + move).astype(part.dtype).astype(step.dtype) - size) / stride
         # Unlike a cast, `reduce_precision` is never optimised away.
         return (lax.reduce_precision(size + move, info.nexp, info.nmant) - size) / stride
 

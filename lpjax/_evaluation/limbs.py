@@ -34,8 +34,10 @@ def host_limb_count(dtype: np.dtype) -> int:
 
 
 def from_host(rest: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype == np.float64:
+        return rest[..., None]
     limbs = []
-    with np.errstate(invalid="ignore", over="ignore"):
+    with np.errstate(all="ignore"):
         for _ in range(host_limb_count(dtype)):
             limbs.append(rest.astype(dtype))
             rest = rest - limbs[-1]
@@ -44,12 +46,13 @@ def from_host(rest: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def minus(values: jax.Array, reference: jax.Array, dtype: np.dtype) -> jax.Array:
     """`values - reference`, without the axis of limbs."""
-    first, *rest = jnp.unstack(values - jnp.broadcast_to(reference, values.shape), axis=-1)
+    change = values - reference[(None,) * (values.ndim - reference.ndim)]
+    first, *rest = (change[..., limb] for limb in range(change.shape[-1]))
     return sum(rest, first).astype(dtype)
 
 
 def magnitude(values: jax.Array, dtype: np.dtype) -> jax.Array:
-    return jnp.abs(jnp.sum(values, axis=-1)).astype(dtype)
+    return abs(values.sum(axis=-1)).astype(dtype)
 
 
 def unravel(flat: jax.Array, like: Any) -> Any:

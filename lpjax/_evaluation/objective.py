@@ -13,13 +13,30 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, flattened
+from lpjax._base.layout import Layout, Vector, entry, flattened
+from lpjax._base.namespace import compiled, constant, namespace
+from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines that are marked `factored` may give `Factored` parts.
 Lines = Callable[[jax.Array], list[Any]]
 Reduce = Callable[[jax.Array, jax.Array], Any]
+
+
+@pytree
+class AxisLines:
+    """Line i moves coordinate `axes[i]` alone, by `lengths[i]`."""
+
+    layout: Layout = static()
+    axes: jax.Array
+    lengths: jax.Array
+
+    @compiled()
+    def __call__(self, i: jax.Array) -> Vector:
+        xp = namespace(i)
+        axis, length = entry(self.axes, i).astype(np.uint32), entry(self.lengths, i)
+        return [xp.where(index == axis, length, 0) for index in self.layout.indices(xp)]
 
 
 def one_line(offset: Vector) -> Lines:
@@ -100,7 +117,7 @@ class Objective(abc.ABC):
 
     def positions(self) -> tuple[jax.Array, jax.Array]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
-        size = _sizes(self.call.x, self.call.dtype)
+        size = _flat_sizes(self.call.x, self.call.dtype)
         return size, size
 
     @property
@@ -163,9 +180,14 @@ class Objective(abc.ABC):
         return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
 
 
-@jax.jit(static_argnums=1)
-def _sizes(x: Vector, dtype: np.dtype) -> jax.Array:
-    return flattened([jnp.abs(part).astype(dtype) for part in jax.lax.stop_gradient(x)])
+def sizes(x: Vector, dtype: np.dtype) -> Vector:
+    """|x|, as a constant: the choice of step is not part of any derivative."""
+    return [abs(part).astype(dtype) for part in constant(x)]
+
+
+@compiled("dtype")
+def _flat_sizes(x: Vector, dtype: np.dtype) -> jax.Array:
+    return flattened(sizes(x, dtype))
 
 
 def coarsest_eps(arrays: Iterable[Any]) -> float:

@@ -34,7 +34,7 @@ def eps_of_products(jaxpr: Any) -> float:
 
 def marked_as_estimate(slopes: jax.Array) -> jax.Array:
     """`slopes`, with a mark in the traced program that outlasts `jit` and any wrapper."""
-    return checkpoint_name(slopes, _ESTIMATE)
+    return checkpoint_name(slopes, _ESTIMATE) if isinstance(slopes, jax.Array) else slopes
 
 
 def holds_estimate(jaxpr: Any) -> bool:

@@ -4,18 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, flattened, looked_up
+from lpjax._base.arguments import Call, HostFunction
+from lpjax._base.layout import Vector, looked_up
+from lpjax._base.namespace import compiled, constant, finite_or_zero, namespace
+from lpjax._evaluation.domain import least_distance
 from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, Trial, unreduced
 
 
 class _Distances(Call):
     def __init__(self, inner: Call, count: int, name: Callable[[int], str]) -> None:
-        super().__init__(None, [np.zeros(count, inner.dtype)], {}, 0)  # type: ignore[arg-type]
+        origin = np.zeros(count, inner.dtype)
+        super().__init__(HostFunction(), [origin], {}, 0)  # type: ignore[arg-type]
+        self.x = [inner.array(origin, inner.dtype)]
+        self.x_in_numpy, self.returned = inner.x_in_numpy, inner.returned  # type: ignore[method-assign]
         self.on_host, self._name = inner.on_host, name
 
     def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
@@ -74,27 +78,28 @@ class Restricted(Objective):
         return step
 
 
+def one_group(vector: Vector) -> Vector:
+    """The `groups` that move all coordinates together."""
+    return [np.zeros((), np.int32)] * len(vector)  # type: ignore[list-item]
+
+
 def along_one_line(inner: Objective, offset: Vector) -> Restricted:
-    groups: list[Any] = [np.zeros((), np.int32)] * len(offset)
-    return Restricted(inner, offset, groups, 1)
+    return Restricted(inner, offset, one_group(offset), 1)
 
 
-@jax.jit(static_argnums=3)
+@compiled("count")
 def _positions(
     inner: jax.Array, units: Vector, groups: Vector, count: int
 ) -> tuple[jax.Array, jax.Array]:
-    unit = jnp.abs(flattened(jax.lax.stop_gradient(units)))
-    group = flattened(jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), groups, units))
-    moves = (inner > 0) & (unit > 0)
-    distance = jnp.where(moves, inner / jnp.where(moves, unit, 1), jnp.inf)
-    nearest = jnp.full(count, jnp.inf, unit.dtype).at[group].min(distance)
-    return jnp.zeros_like(nearest), jnp.where(nearest < jnp.inf, nearest, 0)
+    xp = namespace(inner)
+    nearest = least_distance(xp.where(inner > 0, inner, xp.inf), constant(units), groups, count)
+    return xp.zeros_like(nearest), finite_or_zero(nearest)
 
 
-@jax.jit
+@compiled()
 def _moves(distances: jax.Array, units: Vector, groups: Vector) -> Vector:
     return jax.tree.map(lambda unit, group: unit * looked_up(distances, group), units, groups)
 
 
 def _lifted(lines: Lines, units: Vector, groups: Vector, i: jax.Array) -> Vector:
-    return _moves(jnp.asarray(lines(i)[0]), units, groups)
+    return _moves(lines(i)[0], units, groups)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from lpjax._base import keys
 from lpjax._base.arguments import Call, by_slot, is_inexact, positions
 from lpjax._base.checks import is_traced
-from lpjax._estimator import pipeline
+from lpjax._estimator import pipeline, placement
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._evaluation.limbs import unravel
 from lpjax._fronts import wrapper
@@ -91,7 +91,7 @@ class _Application:
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
         _, output, aux = settle({}).objective(call).centre
-        return _as_floats(output), aux
+        return _as_floats(call.returned(output)), aux
 
     def rule(self, primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> Any:
         moved = {n: t for n, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
@@ -129,11 +129,15 @@ class _Application:
     def _linearise(self, slots: Any, selected: list[bool], operands: dict[int, Any]) -> Any:
         args, kwargs, key, settings = self._inputs(operands, self.static)
         call = self._call(args, kwargs, slots, selected)
-        run = pipeline.probe(call, settings, key, with_value=True)
-        measured = pipeline.measurement(run)
-        pipeline.report_trouble(run, measured)
-        output, aux = run.result
-        return _as_floats(output), aux, run.objective.call.loose(measured.rows)
+        output, aux, rows = placement.run(_linearised, call, settings, key)
+        return _as_floats(output), aux, rows
+
+
+def _linearised(call: Call, settings: Settings, key: Any) -> Any:
+    run = pipeline.probe(call, settings, key, with_value=True)
+    measured = pipeline.measurement(run)
+    pipeline.report_trouble(run, measured)
+    return *run.result, call.returned(run.objective.call.loose(measured.rows))
 
 
 def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

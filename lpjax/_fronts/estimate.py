@@ -1,16 +1,19 @@
 """A gradient with an error bar."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector
+from lpjax._base.namespace import (
+    namespace,
+)
 from lpjax._base.pytrees import static
-from lpjax._estimator import pipeline, restrict
+from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._estimator.pattern import Compressed, Pattern
@@ -92,10 +95,12 @@ def lp_estimate(
     settings, known = settle(options), None if pattern is None else Pattern(pattern)
 
     def estimate(call: Call, key: Any, guess: Any) -> Any:
-        run, found = (
-            _with_pattern(settings, call, known) if known else _plain(settings, call, key, guess)
+        found, aux = (
+            placement.along_given_lines(functools.partial(_with_pattern, known), call, settings)
+            if known
+            else placement.run(_plain, call, settings, key, guess)
         )
-        return (found, run.result[1]) if has_aux else found
+        return (found, aux) if has_aux else found
 
     return front(f, argnums, has_aux, estimate, scalar=False if known else None)
 
@@ -115,44 +120,46 @@ def _per_input(
     call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
 ) -> dict[str, Any]:
     def as_h(step: Vector) -> Any:
-        h = [jnp.abs(part) / jnp.asarray(settings.sigma, call.dtype) for part in step]
-        return call.filled(call.merged(h, jnp.minimum))
+        h = [abs(part) / call.array(settings.sigma, call.dtype) for part in step]
+        return call.filled(call.returned(call.merged(h, namespace(h).minimum)))
 
-    statuses = call.filled(map(Status, call.merged(codes, jnp.maximum)))
+    statuses = call.filled(map(Status, call.returned(call.merged(codes, namespace(codes).maximum))))
     return {"h": as_h(step), "other_h": as_h(other_step), "statuses": statuses}
 
 
-def _plain(settings: Settings, call: Call, key: Any, guess: Any) -> tuple[Run, Estimate]:
+def _plain(call: Call, settings: Settings, key: Any, guess: Any) -> tuple[Estimate, Any]:
     run, found, estimate = _assessed(pipeline.plan(call, settings, key), guess)
     call, output = run.objective.call, run.objective.output
-    return run, dataclasses.replace(
-        estimate,
+    estimate = dataclasses.replace(
+        call.returned(estimate),
         grad=call.as_jacobian(found.measured.rows, output),
         error=call.as_jacobian(found.error, output, conjugate=False),
         directions=settings.directions_for(call, run.probe.design.request),
         other_grad=call.as_jacobian(found.other_rows, output),
         **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
     )
+    return estimate, run.result[1]
 
 
-def _with_pattern(settings: Settings, call: Call, pattern: Pattern) -> tuple[Run, Estimate]:
+def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> tuple[Estimate, Any]:
     compressed = Compressed(pattern, call, settings)
     run, found, estimate = _assessed(compressed.plan(settings), None)
     entries, errors = (
         compressed.entries(found.measured.rows),
-        jnp.abs(compressed.entries(found.error)),
+        abs(compressed.entries(found.error)),
     )
     omits, spent = compressed.omits_entries(run, entries, errors)
     moves = compressed.moves(run), compressed.moves(run, found.other_step)
     belied, codes = first_that_holds({"pattern incomplete": omits}), found.statuses[0]
-    return run, dataclasses.replace(
-        estimate,
+    is_belied = omits & (found.status != "not smooth")
+    code = namespace(is_belied).where(is_belied, belied.code, found.status.code)
+    estimate = dataclasses.replace(
+        call.returned(estimate),
         grad=compressed.jacobian(entries),
         error=compressed.jacobian(errors),
-        evaluations=estimate.evaluations + spent,
-        status=Status(
-            jnp.where(omits & (found.status != "not smooth"), belied.code, found.status.code)
-        ),
+        evaluations=call.returned(estimate.evaluations + spent),
+        status=Status(call.returned(code)),
         other_grad=compressed.jacobian(compressed.entries(found.other_rows)),
         **_per_input(call, settings, *moves, call.layout.split(codes[compressed.colours])),
     )
+    return estimate, run.result[1]

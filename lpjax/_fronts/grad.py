@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
-from lpjax._estimator import pipeline, restrict
-from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._estimator import pipeline, placement, restrict
+from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._fronts.wrapper import front
 
@@ -103,7 +103,7 @@ def lp_jacobian(
     restrict.refuse_directions(options, "`pattern` sets the directions")
     settings, known = settle(options), Pattern(pattern)
 
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
+    def sparse(call: Call, settings: Settings) -> Any:
         compressed = Compressed(known, call, settings)
         run = pipeline.start(*compressed.plan(settings))
         measured = pipeline.measurement(run)
@@ -111,17 +111,20 @@ def lp_jacobian(
         jacobian = compressed.jacobian(compressed.entries(measured.rows))
         return (jacobian, run.result[1]) if has_aux else jacobian
 
+    def estimate(call: Call, key: Any, guess: Any) -> Any:
+        return placement.along_given_lines(sparse, call, settings)
+
     return front(f, argnums, has_aux, estimate, scalar=False)
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Callable[[Call, Any, Any], Any]:
     settings = settle(options)
 
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
+    def estimate(call: Call, settings: Settings, key: Any, guess: Any) -> Any:
         run = pipeline.probe(call, settings, key, with_value=with_value or call.has_aux)
         derivative = pipeline.derivative(run, guess)
         if with_value:
             return run.result if call.has_aux else run.result[0], derivative
         return (derivative, run.result[1]) if call.has_aux else derivative
 
-    return estimate
+    return lambda call, key, guess: placement.run(estimate, call, settings, key, guess)

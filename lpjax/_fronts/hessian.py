@@ -11,7 +11,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
-from lpjax._estimator import covariance, curvature, pipeline, restrict
+from lpjax._estimator import covariance, curvature, pipeline, placement, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._estimator.status import Status
 from lpjax._fronts.wrapper import front
@@ -49,7 +49,7 @@ def lp_hessian(
     """
     settings = _settle(options)
 
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
+    def estimate(call: Call, settings: Settings) -> Any:
         found = _measure(call, settings)
         if call.on_host or not loops.is_staging():
             verdict.report(call.names(), found.trouble)
@@ -62,7 +62,7 @@ def lp_hessian(
         hessian = jax.tree.unflatten(treedef, blocks)
         return (hessian, found.objective.centre.aux) if has_aux else hessian
 
-    return front(f, argnums, has_aux, estimate, scalar=None)
+    return front(f, argnums, has_aux, _placed(estimate, settings), scalar=None)
 
 
 @jax.tree_util.register_dataclass
@@ -111,23 +111,25 @@ def lp_hessian_estimate(
     """
     settings = _settle(options)
 
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
+    def estimate(call: Call, settings: Settings) -> Any:
         found = _measure(call, settings)
         inverse = covariance.invert(found)
         matrices = found.hessian[:, :, 0], inverse.error, inverse.covariance
         hessian, error, inverted = (
             _as_hessian(call, matrix[:, :, None], ()) for matrix in matrices
         )
-        grad = call.as_jacobian(
-            jax.vmap(call.layout.split)(found.gradient.T), found.objective.output
-        )
+        grad = call.as_jacobian(call.layout.split(found.gradient.T), found.objective.output)
         value, aux = pipeline.result_of(found.objective)
         result = HessianEstimate(
-            hessian, error, inverted, grad, value, inverse.spent, inverse.status
+            hessian, error, inverted, grad, value, *call.returned((inverse.spent, inverse.status))
         )
         return (result, aux) if has_aux else result
 
-    return front(f, argnums, has_aux, estimate)
+    return front(f, argnums, has_aux, _placed(estimate, settings))
+
+
+def _placed(estimate: Callable[..., Any], settings: Settings) -> Callable[[Call, Any, Any], Any]:
+    return lambda call, key, guess: placement.along_given_lines(estimate, call, settings)
 
 
 def _settle(options: Options) -> Settings:
@@ -156,6 +158,7 @@ def _as_hessian(call: Call, matrices: Any, output: tuple[int, ...]) -> Any:
     )
 
     def block(rows: slice, a: Any, columns: slice, b: Any) -> Any:
-        return matrices[:, rows, columns].reshape(output + a.shape + b.shape).astype(b.dtype)
+        array = matrices[:, rows, columns].reshape(output + a.shape + b.shape).astype(b.dtype)
+        return array if call.in_numpy else call.returned(array)
 
     return call.filled(call.filled(block(*row, *column) for column in spans) for row in spans)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.arguments import Call, is_inexact, subtrees_at
 from lpjax._base.checks import known_true, nan_unless
 from lpjax._base.layout import Vector, largest
-from lpjax._estimator import pipeline, restrict
-from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._estimator import pipeline, placement, restrict
+from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._evaluation import limbs
+from lpjax._evaluation.restricted import one_group
 from lpjax._fronts.wrapper import front
 
 
@@ -56,12 +56,11 @@ def lp_jvp(
             "`lp_jvp(f, (x,), (v,))`."
         )
 
-    def estimate(call: Call, key: Any, guess: Any) -> tuple[Any, ...]:
+    def along_tangent(call: Call, settings: Settings, tangents: Any) -> tuple[Any, ...]:
         objective, units = restrict.objective_and_units(call, settings)
-        line, size = restrict.along_tangent(_as_vector(call, tuple(tangents)), units)
-        groups: list[Any] = [np.zeros((), np.int32)] * len(line)
+        line, size = restrict.along_tangent(_as_vector(call, tangents), units)
         run = pipeline.start(
-            *restrict.plan(objective, settings, line, groups, 1, lambda _: "the tangent")
+            *restrict.plan(objective, settings, line, one_group(line), 1, lambda _: "the tangent")
         )
         stuck = run.objective.domain.where_fixed(0, [np.ones(1, call.dtype)])[0] == 0  # type: ignore[list-item]
         if known_true(stuck):
@@ -75,7 +74,10 @@ def lp_jvp(
         change = jax.tree.map(
             lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
         )
-        return (output, change, aux) if has_aux else (output, change)
+        return (output, call.returned(change), aux)[: 2 + has_aux]
+
+    def estimate(call: Call, key: Any, guess: Any) -> tuple[Any, ...]:
+        return placement.along_given_lines(along_tangent, call, settings, tuple(tangents))
 
     still = [
         getattr(leaf, "dtype", None) == jax.dtypes.float0 for leaf in jax.tree.leaves(tangents)
@@ -90,7 +92,7 @@ def _as_vector(call: Call, tangents: Any) -> Vector:
         leaves = subtrees_at(call.treedef, call.aligned("tangents", tangents))
     except ValueError as error:
         raise TypeError(f"`tangents` must have the structure of `primals`. {error}") from None
-    arrays = [jnp.asarray(leaves[number]) for number in call.moving]
+    arrays = [call.array(leaves[number]) for number in call.moving]
     parts = [part.astype(call.dtype) for part in call.parts(arrays)]
     if (shapes := tuple(part.shape for part in parts)) != call.layout.shapes:
         raise ValueError(f"`tangents` has shapes {shapes}, but `primals` has {call.layout.shapes}.")

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import containers, keys
+from lpjax._base import batch, containers, keys
 from lpjax._base.arguments import Call
 from lpjax._base.checks import typed_key, warn_if_any
 from lpjax._base.layout import flattened
+from lpjax._base.namespace import namespace
 from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings, settle
 from lpjax._fronts.estimate import lp_estimate
@@ -23,6 +24,7 @@ from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
 from lpjax._steps import verdict
 from lpjax.dependence import Model, independent
+from lpjax.dependence._blocks import Independent
 from lpjax.dependence._function import as_model
 from lpjax.dependence._model import in_precision
 
@@ -154,30 +156,29 @@ def _estimated(
         keywords = keys.for_objective(f, [row], key)
         return Call(f, [_as_point(row, like)], keywords, 0, like=like if is_host else None)
 
-    def at_point(f: Any, repeats: int, row: jax.Array, own_key: jax.Array) -> Any:
+    def at_point(f: Any, repeats: int, row: jax.Array, own_key: Any) -> Any:
         shared, *draws = [None] * 3 if key is None else jax.random.split(own_key, 3)
+        return _measured(call_at(f, row, shared), settings, draws[:repeats])
 
-        def once(draw: Any) -> Any:
-            run = pipeline.probe(call_at(f, row, shared), settings, draw, with_value=True)
-            measured = pipeline.measurement(run)
-            return (
-                run.result[0],
-                flattened(measured.rows, leading=1)[0],
-                measured.trouble,
-                measured.dropped,
-            )
-
-        values, grads, trouble, dropped = zip(*map(once, draws[:repeats]), strict=True)
-        return values[0], jnp.stack(grads), trouble[0], sum(dropped)
+    def at_points(call: Call, rows: np.ndarray, own_keys: Any) -> Any:
+        """The same on NumPy, for axes, which need no key."""
+        x = _as_point(batch.from_rows(rows), like)
+        others = [batch.from_rows(_first_of_three(own_keys))] if call.others else []
+        members = batch.Batched(np.ones(len(rows), bool))
+        found = _measured(call.for_batch(jax.tree.leaves(x), others, members), settings, [None])
+        return jax.tree.map(lambda array: batch.as_rows(array, len(rows)), found)
 
     def run(f: Any) -> Any:
-        call = call_at(f, jnp.asarray(table[0]), 0)
-        each = jax.vmap(functools.partial(at_point, f, 1 + pipeline.is_random(call, settings)))
-        own_keys = jax.random.split(typed_key(0 if key is None else key), len(table))
+        call = call_at(f, table[0], key)
+        if is_host and pipeline.has_separate_axes(call, settings):
+            each: Any = functools.partial(at_points, call)
+        else:
+            each = jax.vmap(functools.partial(at_point, f, 1 + pipeline.is_random(call, settings)))
+        own_keys = table if key is None else jax.random.split(typed_key(key), len(table))
         values, grads, trouble, dropped = _in_chunks(
             each if is_host else jax.jit(each), table, own_keys
         )
-        if trouble is not None and trouble.codes.any():
+        if trouble.codes.any():
             worst = trouble.codes.argmax(axis=0), np.arange(table.shape[1])
             verdict.report(call.names(), verdict.Trouble(*(each[worst] for each in trouble)))
         warn_if_any(dropped.sum(), lambda n: f"{n} directions failed and were dropped.")
@@ -187,6 +188,22 @@ def _estimated(
         return run(f)
     with f.with_one_bar() as watched:
         return watched.in_double_precision(functools.partial(run, watched))
+
+
+def _measured(call: Call, settings: Settings, draws: list[Any]) -> Any:
+    def once(draw: Any) -> Any:
+        run = pipeline.probe(call, settings, draw, with_value=True)
+        measured = pipeline.measurement(run)
+        grad = flattened(measured.rows, leading=1)[0]
+        trouble = measured.trouble or verdict.Trouble.none(len(grad), grad.dtype)
+        return run.result[0], grad, trouble, measured.dropped
+
+    values, grads, trouble, dropped = zip(*map(once, draws), strict=True)
+    return values[0], namespace(grads).stack(grads), trouble[0], sum(dropped)
+
+
+def _first_of_three(own_keys: jax.Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(jax.vmap(lambda k: jax.random.split(k, 3)[0])(own_keys)))
 
 
 @jax.jit
@@ -200,6 +217,8 @@ def _followed(model: Model, points: jax.Array, grads: jax.Array) -> Any:
 
 def _follow(model: Model, table: np.ndarray, grads: np.ndarray) -> tuple[Any, Any, Any]:
     """Jᵀ∇f, and the two factors of the bounds."""
+    if isinstance(model, Independent):
+        return grads, *np.full((2, *table.shape), np.nan)
     follow = _followed.__wrapped__ if model._has_user_code else _followed  # type: ignore[attr-defined]
     totals, scales, precisions = _in_chunks(
         functools.partial(follow, model), table, grads.swapaxes(0, 1)

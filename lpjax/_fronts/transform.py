@@ -12,8 +12,8 @@ import optax
 
 from lpjax._base import checks, keys
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
-from lpjax._estimator import pipeline
-from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._estimator import pipeline, placement
+from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._steps.fixed import Given
 
 # What optax's own links are given; an objective with `**kwargs` does not mean these.
@@ -142,19 +142,27 @@ def lp_transform(
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(schedule(state.count)))
 
-        run = pipeline.probe(call, now, step_key)
+        guess = state.guess if guess is None else guess
         if settings.one_point:
+            run = pipeline.probe(call, now, step_key)
             weight = run.sample.rule.weights[0]
             slopes, state = _against_baseline(run.sample.slopes, weight, state, baseline == "mean")
             run = run._replace(sample=run.sample._replace(slopes=slopes))
-        grad = pipeline.derivative(run, state.guess if guess is None else guess)
+            grad = pipeline.derivative(run, guess)
+        else:
+            grad, relative_mse = placement.run(_gradient, call, now, step_key, guess)
         if reuse:
-            state = state._replace(guess=_blend(state.guess, grad, run.probe.design.relative_mse))
+            state = state._replace(guess=_blend(state.guess, grad, relative_mse))
         count = optax.safe_increment(jnp.asarray(state.count))
         state = state._replace(count=count, key=jax.random.key_data(next_key))
         return _with_unmasked(call, grad, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _gradient(call: Call, settings: Settings, key: Any, guess: Any) -> tuple[Any, float]:
+    run = pipeline.probe(call, settings, key)
+    return pipeline.derivative(run, guess), run.probe.design.relative_mse
 
 
 def _is_function(value: Any) -> bool:

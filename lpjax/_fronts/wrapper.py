@@ -38,11 +38,13 @@ def front(
     """A function that is called like f and returns `estimate(call, key, guess)`."""
     check_signature(f, argnums)
     nested, host = isinstance(f, types.FunctionType) and f in _ESTIMATORS, on_host(f)
+    has_key = "key" in keys.parameters(f)
 
     def estimator(*args: Any, key: Any = None, **kwargs: Any) -> Any:
         is_ours = "guess" in kwargs and not keys.is_open("guess", f, args)
         guess = kwargs.pop("guess") if is_ours else None
-        kwargs |= keys.for_objective(f, args, key)
+        if has_key:  # Reading a signature takes longer than many an f.
+            kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
 
         def run(f: Callable[..., Any], in_numpy: bool = False) -> Any:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,13 +15,12 @@ import numpy as np
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import HostFunction
+from lpjax._base.batch import Batched
 from lpjax._host import callback, console, runner, stores
 from lpjax._host.cache import Session
 from lpjax._host.copies import protected, to_numpy
-from lpjax._host.runner import Task
-
-# Point numbers → the args and kwargs of fn there: stacked for a list, plain for one int.
-Arguments = Callable[[Any], tuple[list, dict[str, Any]]]
+from lpjax._host.points import member_of
+from lpjax._host.runner import Arguments, Task
 
 # Whether the estimator, and not its caller, has turned x64 on.
 _borrowed_x64 = contextvars.ContextVar("borrowed_x64", default=False)
@@ -113,22 +112,29 @@ class Blackbox(HostFunction):
         return vars(self) | {"_store": None}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        def evaluate(members: list[Any]) -> list[Any]:
+        def evaluate(calls: list[Any]) -> list[Any]:
             def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
                 if not isinstance(numbers, list):
-                    return list(members[numbers][0]), members[numbers][1]
-                (x, *rest), keywords = members[numbers[0]]
+                    return list(calls[numbers][0]), calls[numbers][1]
+                (x, *rest), keywords = calls[numbers[0]]
                 stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
                 return [containers.restored(x, stacked, as_point=True), *rest], keywords
 
-            shared = [value for args, kwargs in members for value in (*args, *kwargs.values())]
-            return self.evaluate(arguments, len(members), shared=shared, group=lambda n: n)
+            shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
+            return self.evaluate(arguments, len(calls), shared=shared, group=lambda n: n)
 
+        def hosted(call: Any, members: Batched | None) -> Any:
+            if members is None:
+                return evaluate([call])[0]
+            calls = [member_of(call, number) for number in range(len(members.stacked))]
+            return callback.stacked(evaluate(calls), shapes())
+
+        @functools.cache
         def shapes() -> Any:
             seen = self.outputs_seen.get(callback.signature((args, kwargs)), 0.0)
             return callback.shapes_of(seen if self.output is None else self.output)
 
-        return callback.on_host(evaluate, (args, kwargs), shapes)
+        return callback.on_host(hosted, (args, kwargs), shapes)
 
     @contextlib.contextmanager
     def with_one_bar(self) -> Iterator["Blackbox"]:
@@ -166,7 +172,7 @@ class Blackbox(HostFunction):
         shared: Iterable[Any] = (),
         group: Callable[[int], Any] = lambda number: 0,
         batch: int | None = None,
-        tolerant: Sequence[bool] = (),
+        tolerant: Callable[[int], Any] = lambda number: False,
         value_of: Callable[[Any], Any] = lambda result: result,
     ) -> list[Any]:
         """fn at `count` points. One that is `tolerant` yields any exception raised there.
@@ -188,18 +194,23 @@ class Blackbox(HostFunction):
         label = self.name or getattr(self, "__name__", "blackbox")
 
         def finish(task: Task, result: Any, error: Exception | None) -> None:
+            numbers = [task] if isinstance(task, int) else task
             if error is not None:
-                needed = [number for number in task.numbers if not (tolerant and tolerant[number])]
-                if len(needed) == len(task.numbers):
-                    raise _located(error, label, task)
+                needed = [number for number in numbers if not tolerant(number)]
+                if len(needed) == len(numbers):
+                    raise _located(error, label, *arguments(task))
                 # In a stack of points, a tolerant one may have been the cause.
                 again.extend(needed)
-            for row, number in enumerate(task.numbers):
-                results[number] = self._row(result, row, task) if error is None else error
+                results.update(dict.fromkeys(numbers, error))
+            elif isinstance(task, int):
+                is_plain = isinstance(result, float)
+                results[task] = result if is_plain else containers.mapped(to_numpy, result)
+            else:
+                results.update(zip(numbers, _rows(result, len(numbers)), strict=True))
             if store and error is None:
-                finite = (n for n in task.numbers if _is_finite(value_of(results[n])))
+                finite = (n for n in numbers if _is_finite(value_of(results[n])))
                 store.put({keys[n].current: protected(results[n]) for n in finite})
-            advance(len(task.numbers))
+            advance(len(numbers))
 
         with (
             (self._bar or console.progress_bar)(self.progress, len(missing), label) as advance,
@@ -209,8 +220,9 @@ class Blackbox(HostFunction):
         ):
             for numbers in missing, again:
                 if numbers:
-                    tasks = self._tasks(arguments, sorted(numbers), group, batch)
-                    self._run(runner.Work(self.fn, tasks, ids, finish, check))
+                    tasks: Any = sorted(numbers)
+                    tasks = self._stacks(tasks, group, batch) if self.vectorized else tasks
+                    self._run(runner.Work(self.fn, tasks, arguments, ids, finish, check))
         return [results[number] for number in range(count)]
 
     def _run(self, work: runner.Work) -> None:
@@ -219,36 +231,28 @@ class Blackbox(HostFunction):
         else:
             runner.run_on(self.executor, work, keep=self._store is not None)
 
-    def _tasks(
-        self,
-        arguments: Arguments,
-        numbers: list[int],
-        group: Callable[[int], Any],
-        batch: int | None,
+    def _stacks(
+        self, numbers: list[int], group: Callable[[int], Any], batch: int | None
     ) -> Iterator[Task]:
-        if not self.vectorized:
-            yield from (Task((number,), functools.partial(arguments, number)) for number in numbers)
-            return
         workers = 1 if self.executor is None else os.cpu_count() or 1
         batch = batch or max(math.ceil(len(numbers) / workers), 1)
         for _, together in itertools.groupby(numbers, group):
             while some := list(itertools.islice(together, batch)):
-                yield Task(some, functools.partial(arguments, some))
+                yield some
 
-    def _row(self, result: Any, row: int, task: Task) -> Any:
-        if not self.vectorized:
-            return result if isinstance(result, float) else containers.mapped(to_numpy, result)
 
-        def entry(leaf: Any) -> Any:
-            if np.shape(leaf)[:1] != (len(task.numbers),):
-                raise ValueError(
-                    f"With `vectorized=True`, fn must return one result for each of the "
-                    f"{len(task.numbers)} points along the first axis of x, but it returned "
-                    f"shape {np.shape(leaf)}. Reduce over the other axes only."
-                )
-            return np.array(callback.unmasked(leaf)[row])
-
-        return jax.tree.map(entry, callback.arrays_for_lists(result))
+def _rows(result: Any, count: int) -> Iterator[Any]:
+    """The result of each point, from that of a stack of them."""
+    leaves, treedef = jax.tree.flatten(callback.arrays_for_lists(result))
+    for leaf in leaves:
+        if np.shape(leaf)[:1] != (count,):
+            raise ValueError(
+                f"With `vectorized=True`, fn must return one result for each of the {count} "
+                f"points along the first axis of x, but it returned shape {np.shape(leaf)}. "
+                "Reduce over the other axes only."
+            )
+    arrays = list(map(callback.unmasked, leaves))
+    return (treedef.unflatten([np.array(array[row]) for array in arrays]) for row in range(count))
 
 
 def _is_finite(value: Any) -> bool:
@@ -257,9 +261,8 @@ def _is_finite(value: Any) -> bool:
     return all(array.dtype.kind not in "fc" or np.isfinite(array).all() for array in arrays)
 
 
-def _located(error: Exception, label: str, task: Task) -> Exception:
+def _located(error: Exception, label: str, args: list, kwargs: dict[str, Any]) -> Exception:
     """`error`, with the failing call added to its message where that is a plain string."""
-    args, kwargs = task.arguments()
     with np.printoptions(precision=17, threshold=200):
         listed = [*map(repr, args), *(f"{name}={value!r}" for name, value in kwargs.items())]
     where = f"Raised by {label}({', '.join(listed)})"

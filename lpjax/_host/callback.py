@@ -1,6 +1,7 @@
 """Crossing from JAX to NumPy and back."""
 
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -9,69 +10,113 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import containers, loops
+from lpjax._base import batch, containers, loops
+from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key, worst_of_batch
 from lpjax._base.words import packed, unpacked
-from lpjax._host.copies import protected
+from lpjax._host.copies import protected, to_numpy
+
+# (operands, members) → results, as `on_host` describes them.
+Hosted = Callable[[Any, Any], Any]
 
 
 class _Place(int):
-    """Stands for a traced array while the program runs."""
+    """Stands for an array that crosses between JAX and the host."""
 
 
-def on_host(
-    fn: Callable[[list[Any]], list[Any]],
-    operands: Any,
-    shapes: Callable[[], Any],
-    wanted: Any = True,
-) -> Any:
-    """`fn([operands])[0]` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
+def on_host(fn: Hosted, operands: Any, shapes: Callable[[], Any]) -> Any:
+    """`fn(operands, None)` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
 
-    Under `vmap`, fn receives the whole batch as that list, less the members with nothing
-    `wanted`, whose results are zero. Only traced leaves pass through JAX, so the others keep their
-    type and precision.
+    Traced leaves reach fn as `Batched`, with the members of any `vmap` or else one, and a
+    `Batched` True in place of None. Only those pass through JAX, so the others keep their type and
+    precision.
     """
-    traced: list[jax.Array] = []
+    operands, traced = _without_tracers(operands)
+    if not traced and not loops.is_staging():
+        return fn(operands, None)
+    return _in_callback(fn, operands, traced, shapes())
+
+
+def whole(fn: Hosted, operands: Any) -> Any:
+    """`on_host` for traced operands. The shapes come from a batch that has no members."""
+    operands, traced = _without_tracers(operands)
+    empty = [np.zeros((0, *array.shape), array.dtype) for array in traced]
+    with jax.core.eval_context():
+        like, arrays = _taken_out(_is_array, _for_batch(fn, operands, empty, 0))
+
+    def arrays_only(operands: Any, members: Batched | None) -> list[Any]:
+        return _taken_out(_is_array, fn(operands, members))[1]
+
+    return _put_back(like, _in_callback(arrays_only, operands, traced, shapes_of(arrays)))
+
+
+def known(operands: Any) -> Any:
+    """`operands`, which are not traced, with JAX arrays in NumPy."""
+    return containers.mapped(to_numpy, operands)
+
+
+def _without_tracers(operands: Any) -> tuple[Any, list[jax.Array]]:
+    def plain(leaf: Any) -> Any:
+        # Converted now, because JAX operations inside a callback can deadlock.
+        if not is_traced(leaf):
+            return to_numpy(leaf)
+        return jax.random.key_data(leaf) if is_typed_key(leaf) else leaf
+
+    return _taken_out(lambda leaf: isinstance(leaf, jax.Array), containers.mapped(plain, operands))
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | Batched)
+
+
+def _taken_out(is_wanted: Callable[[Any], bool], value: Any) -> tuple[Any, list[Any]]:
+    found: list[Any] = []
 
     def hidden(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array):
+        if not is_wanted(leaf):
             return leaf
-        # Converted now, because JAX operations inside a callback can deadlock.
-        leaf = jax.random.key_data(leaf) if is_typed_key(leaf) else leaf
-        if not is_traced(leaf):
-            return np.array(leaf)
-        traced.append(leaf)
-        return _Place(len(traced) - 1)
+        found.append(leaf)
+        return _Place(len(found) - 1)
 
-    operands = containers.mapped(hidden, operands)
-    if not traced and not loops.is_staging():
-        return fn([operands])[0]
+    return containers.mapped(hidden, value), found
+
+
+def _put_back(value: Any, arrays: list[Any]) -> Any:
+    return containers.mapped(lambda a: arrays[a] if type(a) is _Place else a, value)
+
+
+def _for_batch(fn: Hosted, operands: Any, rows: list[np.ndarray], count: int) -> Any:
+    return fn(_put_back(operands, list(map(batch.from_rows, rows))), Batched(np.ones(count, bool)))
+
+
+def _in_callback(fn: Hosted, operands: Any, traced: list[jax.Array], expected: Any) -> Any:
     # As with any constant of a compiled function, later changes by the caller do not count.
-    expected, operands, sent = shapes(), protected(operands), shapes_of(traced)
+    operands, sent, x64 = protected(operands), shapes_of(traced), jax.enable_x64.value
 
-    def callback(words: list[Any], wanted: Any, nonce: Any) -> Any:
-        batch = np.broadcast_shapes(*(a.shape[: nonce.ndim] for a in (wanted, *words)))
-        arrays = [unpacked(np.array(a), like) for a, like in zip(words, sent, strict=True)]
-        arrays = [np.broadcast_to(a, batch + a.shape[len(batch) :]) for a in arrays]
-        wanted = np.broadcast_to(np.asarray(wanted), batch)
+    def callback(words: list[Any], nonce: Any) -> Any:
+        members = np.broadcast_shapes(*(a.shape[: nonce.ndim] for a in (nonce, *words)))
+        count = math.prod(members)
 
-        def member(index: list[int]) -> Any:
-            def shown(leaf: Any) -> Any:
-                return arrays[leaf][*index, ...] if type(leaf) is _Place else leaf
+        def received(words: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
+            array = np.broadcast_to(unpacked(np.array(words), like), members + like.shape)
+            return array.reshape(count, *like.shape)
 
-            return containers.mapped(shown, operands)
+        def returned(like: jax.ShapeDtypeStruct, result: Any) -> np.ndarray:
+            if np.shape(result) != like.shape:
+                raise _unexpected(f"Expected shape {like.shape}, got {np.shape(result)}.")
+            rows = batch.as_rows(result, count).astype(like.dtype, order="C")
+            return packed(rows.reshape(members + like.shape))
 
-        results = fn(list(map(member, np.argwhere(wanted).tolist()))) if wanted.any() else []
-        return _stacked(results, wanted, expected)
+        with jax.enable_x64(x64):
+            results = _for_batch(fn, operands, list(map(received, words, sent)), count)
+        return jax.tree.map(returned, expected, results)
 
     packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, packed), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
     words = jax.tree.map(packed, _underivable(traced))
-    words = jax.pure_callback(
-        callback, packed_shapes, words, jnp.any(wanted), nonce, vmap_method="expand_dims"
-    )
+    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
     # An effect that depends on the result keeps fn running even if the result goes unused.
     marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
     jax.debug.callback(lambda *_: None, *map(worst_of_batch, marks))
@@ -91,21 +136,26 @@ def _(primals: Any, tangents: Any) -> NoReturn:
     )
 
 
-def _stacked(results: list[Any], wanted: np.ndarray, expected: Any) -> Any:
-    def stack(like: jax.ShapeDtypeStruct, *leaves: Any) -> np.ndarray:
+def stacked(results: list[Any], expected: Any) -> Any:
+    """One result for each member → one result with `Batched` leaves."""
+
+    def stack(like: jax.ShapeDtypeStruct, *leaves: Any) -> Batched:
         if shapes := {np.shape(leaf) for leaf in leaves} - {like.shape}:
             raise ValueError(f"Expected shape {like.shape}, got {shapes.pop()}.")
-        array = np.zeros(wanted.shape + like.shape, like.dtype)
-        array[wanted] = np.reshape(list(map(unmasked, leaves)), (len(leaves), *like.shape))
-        return packed(array)
+        rows = np.array(list(map(unmasked, leaves)), like.dtype)
+        return batch.from_rows(rows.reshape(len(leaves), *like.shape))
 
     try:
         return jax.tree.map(stack, expected, *results)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            "The blackbox returned something other than JAX was told to expect. Declare it, as "
-            f"in `blackbox(fn, output=jax.ShapeDtypeStruct((3,), float))`. {error}"
-        ) from None
+        raise _unexpected(error) from None
+
+
+def _unexpected(detail: Any) -> TypeError:
+    return TypeError(
+        "The blackbox returned something other than JAX was told to expect. Declare it, as "
+        f"in `blackbox(fn, output=jax.ShapeDtypeStruct((3,), float))`. {detail}"
+    )
 
 
 def unmasked(leaf: Any) -> np.ndarray:

@@ -1,22 +1,24 @@
-"""Evaluating a `blackbox`: offsets come from JAX; points are formed on the host, in float64."""
+"""Evaluating a `blackbox` along lines, whether those are NumPy's, JAX's or traced."""
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import containers, loops
+from lpjax._base import batch, containers, loops
 from lpjax._base.arguments import Call
+from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.factored import formed
-from lpjax._base.layout import Vector
+from lpjax._base.layout import Vector, flattened
+from lpjax._base.namespace import compiled, namespace
 from lpjax._evaluation import domain, limbs
 from lpjax._evaluation.bounds import sides
 from lpjax._evaluation.objective import (
+    AxisLines,
     Centre,
     Lines,
     Objective,
@@ -26,33 +28,13 @@ from lpjax._evaluation.objective import (
     unreduced,
 )
 from lpjax._host import callback
-from lpjax._host.blackbox import Arguments, Blackbox
-from lpjax._host.copies import protected, to_numpy
+from lpjax._host.blackbox import Blackbox
+from lpjax._host.copies import to_numpy
+from lpjax._host.points import Block, Context, Points, spans
 
-# Directions sent to the host at once: enough to keep many workers busy, within about 100 MB.
+# Directions that JAX sends at once: enough to keep many workers busy, within about 100 MB.
 _TRANSFER_ENTRIES = 2**23
 _MIN_TRANSFER = 16
-_TABLE_ENTRIES = 2**14
-
-
-class _Context(NamedTuple):
-    """All that the host needs to call fn. Slots are listed apart, as their types are mixed."""
-
-    leaves: list[Any]
-    others: list[Any]
-    bounds: tuple[list[Any], list[Any]] | None
-
-
-class _Block(NamedTuple):
-    """Some lines: their offsets, and as (line, node) their nodes and which of those are wanted."""
-
-    offsets: Vector
-    nodes: Any
-    wanted: Any
-
-
-# Probe numbers, or one number → the move of each part of x.
-_Moves = Callable[[Any], list[Any]]
 
 
 class HostObjective(Objective):
@@ -65,30 +47,43 @@ class HostObjective(Objective):
         super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
         self._batch_size, self._tolerant = batch_size, tolerant
         self._blackbox = cast(Blackbox, call.f)
-        self._context = _Context(
+        self._context = Context(
             call.leaves, list(call.others.values()), bounds and sides(call, bounds)
         )
+        if call.x_in_numpy and call.members is None:
+            self._context = callback.known(self._context)
         self._signature = callback.signature(list(call.arguments.values()))
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _unless_lost(step, self.call.x, self.eps / (2 * stride))
 
-    def _at_centre(self) -> Centre:
-        def evaluate(contexts: list[_Context]) -> list[tuple[np.ndarray, Any]]:
-            results = self._evaluate([(context, self._no_moves, 1) for context in contexts])
-            return list(
-                zip(self._limbs(results), (self.split_aux(r)[1] for r in results), strict=True)
-            )
+    def _on_host(self, fn: callback.Hosted, blocks: list[Block], shapes: Any) -> Any:
+        """`callback.on_host` for the context and `blocks`, unless this runs there already."""
+        if not self.call.x_in_numpy:
+            return callback.on_host(fn, (self._context, blocks), shapes)
+        if self.call.members is not None:
+            shapes()  # Every batch must give the same ones, with members or without.
+        return fn((self._context, blocks), self.call.members)
 
+    def _at_centre(self) -> Centre:
+        def evaluate(operands: Any, members: Batched | None) -> tuple[Any, Any]:
+            results = self._evaluate(self._points(*operands, members))
+            values, auxes = self._limbs(results), [self.split_aux(each)[1] for each in results]
+            if members is None:
+                return values[0], auxes[0]
+            return batch.from_rows(values), callback.stacked(auxes, shapes()[1])
+
+        @functools.cache
         def shapes() -> Any:
             aux = self._declare_output(with_aux=True)
             return self._values_shape(), callback.shapes_of(aux)
 
-        values, aux = callback.on_host(evaluate, self._context, shapes)
-        output = limbs.unravel(values[:, 0], self.output)
-        return Centre(
-            values, output if self.call.in_numpy else jax.tree.map(jnp.asarray, output), aux
-        )
+        values, aux = self._on_host(evaluate, [self._x_itself], shapes)
+        return Centre(values, limbs.unravel(values[:, 0], self.output), aux)
+
+    @property
+    def _x_itself(self) -> Block:
+        return Block(np.zeros((1, self.call.layout.d)), np.ones((1, 1)), True)
 
     def along(
         self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
@@ -97,133 +92,112 @@ class HostObjective(Objective):
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
         def transfer(indices: Any) -> jax.Array:
-            block = _block(lines, shape, nodes, active, indices)
-            return self._transfer([block], [tolerant], active)[0]
+            return self._transfer([self._block(lines, shape, nodes, active, indices)], [tolerant])[
+                0
+            ]
 
         numbers: Any = np.arange(count, dtype=np.int32)
-        xp = jnp if is_traced(active) else np
-        values = loops.map_chunks(transfer, numbers, self._transfer_size)
-        return reduce(values, numbers), xp.sum(xp.broadcast_to(active, shape), dtype=np.int32)
+        values = loops.map_chunks(transfer, numbers, self._transfer_size(count))
+        xp = namespace(active) if is_traced(active) else np
+        return reduce(values, numbers), xp.broadcast_to(active, shape).sum(dtype=np.int32)
 
     def along_with_trial(
         self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
     ) -> tuple[Any, Any, jax.Array]:
-        if count > self._transfer_size:
+        if count > self._transfer_size(count):
             return super().along_with_trial(lines, count, nodes, reduce, trial)
         numbers: Any = np.arange(count, dtype=np.int32)
         blocks = [
-            _block(lines, (count, np.shape(nodes)[-1]), nodes, True, numbers),
-            _block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
+            self._block(lines, (count, nodes.shape[-1]), nodes, True, numbers),
+            self._block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
         ]
-        values, tried = self._transfer(blocks, [self._tolerant, True], True)
+        values, tried = self._transfer(blocks, [self._tolerant, True])
         spent = np.int32(sum(block.nodes.size for block in blocks))
         return reduce(values, numbers), spent, tried
 
-    @property
-    def _transfer_size(self) -> int:
+    def _transfer_size(self, count: int) -> int:
+        if self.call.x_in_numpy:
+            return count
         return max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
 
-    def _transfer(self, blocks: list[_Block], tolerant: list[bool], active: Any) -> list[Any]:
+    def _block(
+        self, lines: Lines, shape: tuple[int, int], nodes: Any, active: Any, indices: Any
+    ) -> Block:
+        if self.call.x_in_numpy:
+            is_one = shape[0] == 1 and not isinstance(lines, AxisLines)
+            offsets = flattened(lines(indices[0]))[None] if is_one else lines
+            return Block(offsets, np.ones(shape) * nodes, active)
+
+        def rows(table: Any) -> Any:
+            xp = jnp if is_traced((table, indices)) else np
+            return xp.broadcast_to(table, shape)[indices]
+
+        return Block(_offsets(lines, jnp.asarray(indices)), rows(nodes), rows(active))
+
+    def _transfer(self, blocks: list[Block], tolerant: list[bool]) -> list[Any]:
         """The values of each block, all from one round of evaluations."""
 
         def shapes() -> Any:
             self._declare_output(with_aux=False)
             return [self._values_shape(*block.nodes.shape) for block in blocks]
 
-        evaluate = functools.partial(self._evaluate_blocks, tolerant=tolerant)
-        return callback.on_host(evaluate, (self._context, blocks), shapes, active)
+        return self._on_host(functools.partial(self._evaluate_blocks, tolerant), blocks, shapes)
 
-    def _evaluate_blocks(self, members: list[Any], *, tolerant: list[bool]) -> list[Any]:
-        jobs, places, spared = [], [], []
-        for context, blocks in members:
-            offsets = list(map(np.concatenate, zip(*(b.offsets for b in blocks), strict=True)))
-            widths = [block.nodes.shape[1] for block in blocks for _ in block.nodes]
-            wanted = np.concatenate([block.wanted.ravel() for block in blocks])
-            nodes = np.concatenate([block.nodes.ravel() for block in blocks], dtype=np.float64)
-            lines = np.repeat(np.arange(len(widths)), widths)
-            moves = functools.partial(_moves, offsets, lines[wanted], nodes[wanted])
-            jobs.append((context, moves, int(wanted.sum())))
-            places.append(wanted)
-            spared += np.repeat(tolerant, [block.nodes.size for block in blocks])[wanted].tolist()
-        batch = self._batch_size and self._batch_size * widths[0]
-        results = self._evaluate(jobs, batch=batch, tolerant=spared)
-
+    def _evaluate_blocks(
+        self, tolerant: list[bool], operands: Any, members: Batched | None
+    ) -> list[Any]:
+        blocks, points = operands[1], self._points(*operands, members)
+        results = self._evaluate(
+            points,
+            batch=self._batch_size and self._batch_size * blocks[0].nodes.shape[1],
+            tolerant=lambda number: tolerant[points.blocks[number]],
+        )
         returned = [not isinstance(result, Exception) for result in results]
         if self.output is None and not any(returned):
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]
             self.admit(np.zeros(()))
-        found = self._limbs(list(itertools.compress(results, returned))) if any(returned) else 0
-        filled = np.array(places)
+        found, filled = self._limbs(list(itertools.compress(results, returned))), points.wanted
         filled[filled] = returned
-        values = np.full(self._values_shape(*filled.shape).shape, np.nan, self.call.dtype)
+        values = np.full(filled.shape + found.shape[1:], np.nan, found.dtype)
         values[filled] = found
-        shapes = [block.nodes.shape + values.shape[2:] for block in blocks]
-        starts = np.cumsum([block.nodes.size for block in blocks[:-1]], dtype=int)
-        return [list(map(np.reshape, np.split(member, starts), shapes)) for member in values]
+        own = values[0] if members is None else batch.from_rows(values)
+        pairs = zip(blocks, spans(blocks), strict=True)
+        return [own[span].reshape(block.nodes.shape + own.shape[1:]) for block, span in pairs]
 
-    def _evaluate(self, jobs: Sequence[tuple[_Context, _Moves, int]], **options: Any) -> list[Any]:
-        """The probes of all jobs, in one round, so that an executor receives them together."""
-        each = [self._arguments(*job) for job in jobs]
-        owners = [job for job, (_, _, count) in enumerate(jobs) for _ in range(count)]
-        starts = [0, *itertools.accumulate(count for _, _, count in jobs)]
+    def _points(self, context: Context, blocks: list[Block], members: Batched | None) -> Points:
+        return Points(self.call, context, blocks, 1 if members is None else len(members.stacked))
 
-        def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
-            if isinstance(numbers, list):
-                job = owners[numbers[0]]
-                return each[job](np.array(numbers) - starts[job])
-            return each[owners[numbers]](numbers - starts[owners[numbers]])
-
+    def _evaluate(self, points: Points, **options: Any) -> list[Any]:
+        """All in one round, so that an executor receives them together."""
         return self._blackbox.evaluate(
-            arguments,
-            len(owners),
-            shared=[value for context, _, _ in jobs for value in context.others],
-            group=owners.__getitem__,
+            points.arguments,
+            len(points),
+            shared=points.shared,
+            group=points.owners.__getitem__,
             value_of=lambda result: self.split_aux(result)[0],
             **options,
         )
 
-    def _no_moves(self, numbers: Any) -> list[np.ndarray]:
-        return [np.zeros(np.shape(numbers) + shape) for shape in self.call.layout.shapes]
-
-    def _arguments(self, context: _Context, moves: _Moves, count: int) -> Arguments:
-        call, others = self.call, dict(zip(self.call.others, context.others, strict=True))
-
-        def inside(parts: list[np.ndarray]) -> list[np.ndarray]:
-            return parts if context.bounds is None else list(map(np.clip, parts, *context.bounds))
-
-        x = call.parts(np.asarray(context.leaves[number]) for number in call.moving)
-        x = inside([part.astype(np.float64) for part in x])
-        has_still = len(call.moving) < len(context.leaves)
-
-        def points(numbers: Any) -> list[Any]:
-            return call.merged(
-                inside(list(map(np.add, x, moves(numbers)))), lambda a, b: a + 1j * b
-            )
-
-        # Forming a few small points together is far quicker than one by one.
-        table = points(np.arange(count)) if count * call.layout.d <= _TABLE_ENTRIES else None
-        build = call.builder(others)
-
-        def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
-            moved = points(numbers) if table is None else [part[numbers] for part in table]
-            return build(
-                list(map(np.array, moved)), protected(context.leaves) if has_still else None
-            )
-
-        return arguments
-
     def _limbs(self, results: list[Any]) -> np.ndarray:
-        """The values of these results, each checked unless all are plain floats."""
-        plain = not self.call.has_aux and all(isinstance(result, float) for result in results)
-        outputs = [self._output(result) for result in (results[:1] if plain else results)]
+        """The values of these results, all checked."""
+        if not results:
+            return np.zeros(self._values_shape(0).shape, self.call.dtype)
+        # Checking is slow beside a cheap fn, and as a rule all results are like the first.
+        kinds = {(a.shape, a.dtype) if type(a) is np.ndarray else type(a) for a in results}
+        is_plain = kinds <= {float, np.float64} or (
+            len(kinds) == 1 and type(results[0]) is np.ndarray
+        )
+        outputs = [self._output(result) for result in (results[:1] if is_plain else results)]
         self._blackbox.outputs_seen[self._signature] = results[-1]
-        if plain:
-            return limbs.from_host(np.array(results)[:, None], self.call.dtype)
-        flat = [
-            np.concatenate([np.float64(a).ravel() for a in jax.tree.leaves(o)]) for o in outputs
-        ]
-        return limbs.from_host(np.array(flat), self.call.dtype)
+        flat = (
+            results
+            if is_plain
+            else [
+                np.concatenate([np.float64(a).ravel() for a in jax.tree.leaves(o)]) for o in outputs
+            ]
+        )
+        return limbs.from_host(np.array(flat, np.float64).reshape(len(flat), -1), self.call.dtype)
 
     def _output(self, result: Any) -> Any:
         output = jax.tree.map(callback.unmasked, self.split_aux(result)[0])
@@ -233,7 +207,6 @@ class HostObjective(Objective):
             and np.size(output) == 1
         ):
             output = np.reshape(output, ())
-        # Checking is slow beside a cheap fn, and nearly every output is like the one before.
         leaves, treedef = jax.tree.flatten(output)
         if (kind := (treedef, [(leaf.shape, leaf.dtype) for leaf in leaves])) != self._last_kind:
             self.admit(output)
@@ -264,13 +237,13 @@ class HostObjective(Objective):
         def stand_in(leaf: Any) -> Any:
             if is_typed_key(leaf):
                 return np.ones(jax.eval_shape(jax.random.key_data, leaf).shape, np.uint32)
-            is_unknown = isinstance(leaf, jax.Array) and is_traced(leaf)
+            is_unknown = isinstance(leaf, jax.Array | Batched) and is_traced(leaf)
             return np.ones(leaf.shape, leaf.dtype) if is_unknown else to_numpy(leaf)
 
         context = containers.mapped(stand_in, self._context)
         try:
             with jax.core.eval_context():
-                (result,) = self._evaluate([(context, self._no_moves, 1)])
+                (result,) = self._evaluate(self._points(context, [self._x_itself], None))
         except Exception as error:
             error.add_note("This call was to learn the output's shape. Pass `output` to avoid it.")
             raise
@@ -278,26 +251,13 @@ class HostObjective(Objective):
         return result
 
 
-def _block(lines: Lines, shape: tuple[int, int], nodes: Any, active: Any, indices: Any) -> _Block:
-    def rows(table: Any) -> Any:
-        xp = jnp if is_traced((table, indices)) else np
-        return xp.broadcast_to(table, shape)[indices]
-
-    return _Block(_offsets(lines, indices), rows(nodes), rows(active))
-
-
 @loops.jit_if_possible()
-def _offsets(lines: Lines, indices: jax.Array) -> Vector:
-    return jax.vmap(lambda i: formed(lines(i)))(indices)
+def _offsets(lines: Lines, indices: jax.Array) -> jax.Array:
+    vector = jax.vmap(lambda i: formed(lines(i)))(indices)
+    return flattened(vector, leading=1) if vector else jnp.zeros((len(indices), 0))
 
 
-def _moves(offsets: list[np.ndarray], lines: np.ndarray, nodes: Any, numbers: Any) -> list[Any]:
-    line, node = lines[numbers], nodes[numbers]
-    return [(np.asarray(part[line], np.float64).T * node).T for part in offsets]
-
-
-@jax.jit
+@compiled()
 def _unless_lost(step: Vector, x: Vector, resolution: float) -> Vector:
-    return jax.tree.map(
-        lambda s, a: jnp.where(s > resolution * jnp.abs(a).astype(s.dtype), s, 0), step, x
-    )
+    xp, pairs = namespace(step), zip(step, x, strict=True)
+    return [xp.where(s > resolution * abs(a).astype(s.dtype), s, 0) for s, a in pairs]

@@ -8,7 +8,7 @@ import os
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -24,13 +24,10 @@ _BACKLOG_BYTES, _MIN_BACKLOG = 2**25, 4
 _SECONDS_BETWEEN_ASKING = 2.0
 
 
-class Task(NamedTuple):
-    """One call of the function, covering the points with these numbers."""
-
-    numbers: Sequence[int]
-    arguments: Callable[[], tuple[list, dict[str, Any]]]
-
-
+# One call of the function: the number of a point, or a list of those that are stacked.
+Task = int | list[int]
+# A task → the args and kwargs of fn for it.
+Arguments = Callable[[Any], tuple[list, dict[str, Any]]]
 # Receives each task as it ends, with its result or else its exception.
 Finish = Callable[[Task, Any, Exception | None], None]
 
@@ -40,6 +37,7 @@ class Work(NamedTuple):
 
     fn: Callable[..., Any]
     tasks: Iterable[Task]
+    arguments: Arguments
     shared: frozenset[int]
     finish: Finish
     check_interrupt: Callable[[], None]
@@ -49,13 +47,15 @@ class Work(NamedTuple):
 
 
 def run_serially(work: Work) -> None:
-    for task in work.tasks:
-        work.check_interrupt()
-        args, kwargs = task.arguments()
-        if work.shared:
+    fn, tasks, arguments, shared, finish, check_interrupt = work
+    for task in tasks:
+        check_interrupt()
+        args, kwargs = arguments(task)
+        if shared:
             args = list(map(work.private, args))
             kwargs = {name: work.private(value) for name, value in kwargs.items()}
-        work.finish(task, *worker.attempt(work.fn, args, kwargs))
+        result, error = worker.attempt(fn, args, kwargs)
+        finish(task, result, error)
 
 
 _source_of = functools.cache(inspect.getsource)
@@ -89,7 +89,9 @@ class _Pool:
         return waiting < max(_BACKLOG_BYTES // self.largest, _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        arguments = {k: self.work.private(v) for k, v in by_slot(*task.arguments()).items()}
+        arguments = {
+            k: self.work.private(v) for k, v in by_slot(*self.work.arguments(task)).items()
+        }
         self.largest = max(self.largest, size_of(list(arguments.values())))
         return self.executor.submit(_Portable(), _packed(self.work.fn, arguments, []))
 
@@ -114,7 +116,7 @@ class _Dask:
         return count < 2 * max(sum(self.threads.values()), _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        arguments = by_slot(*task.arguments())
+        arguments = by_slot(*self.work.arguments(task))
         places = [place for place, value in arguments.items() if id(value) in self.work.shared]
         is_ours = self.executor is self.client
         if not (places or is_ours):
@@ -167,7 +169,7 @@ def run_on(executor: Any, work: Work, *, keep: bool) -> None:
             if (
                 ended.empty()
                 and pool.has_room(futures, len(futures))
-                and (task := next(tasks, None))
+                and (task := next(tasks, None)) is not None
             ):
                 futures[future := pool.submit(task)] = task
                 future.add_done_callback(ended.put)

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.judging import judging
-from lpjax._base.layout import flattened
+from lpjax._base.layout import broadcast, flattened
+from lpjax._base.namespace import (
+    namespace,
+)
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.objective import Trial
 from lpjax._steps import first_pass, fixed, long_line
@@ -61,24 +63,25 @@ class Checked:
             if on_axes
             else fixed.fixed_step(probe)
         )
-        scales, inward = axis_scales(objective), objective.domain.extents(d, call.dtype)[2]
-        line = long_line.through_all_inputs(call.layout, scales, inward)
+        scales = axis_scales(objective)
+        line = long_line.through_all_inputs(call.layout, scales)
         # The test costs at most half as much as the estimate, so two or three inputs start with one
         # row. That is sharp enough only with digits to spare, and shows no kink in a single input.
         nodes = long_line.one_row(line.nodes) if 1 < d < 4 and objective.eps < 1e-10 else line.nodes
         sample = probe.measure(step, Trial(line.lines, nodes))
 
         centre = objective.known_centre and objective.centre.values
-        evidence = sample, probe.jacobian(sample), scales.unit, line._replace(nodes=nodes), centre
+        jacobian, measured = probe.recombined(sample)
+        evidence = sample, jacobian, scales.unit, line._replace(nodes=nodes), centre
         doubts = _weigh(limits, probe.drops_failures, *evidence)
         sample = sample._replace(trial=None)
         if loops.is_ruled_out(doubts.exist):
-            return sample, None
+            return sample._replace(measured=measured), None
 
         def look_again(state: State) -> State:
             return _look_again(probe, limits, line, doubts, centre, state)
 
-        findings = Findings.none(d, objective.output_size, call.dtype)
+        findings = Findings.none(d, objective.output_size, call.dtype, namespace(doubts))
         return loops.when(doubts.exist, look_again, (sample, findings))
 
 
@@ -92,26 +95,25 @@ def _weigh(
     line: Line,
     centre: jax.Array | None,
 ) -> _Doubts:
+    xp = namespace(jacobian)
     reference = first_pass.reference(limits, sample) if centre is None else centre
     rows = long_line.rows_of(line.nodes, cast(jax.Array, sample.trial), reference)
-    moves = limits.stride * flattened(
-        list(map(jnp.broadcast_to, sample.step, line.lines.layout.shapes))
-    )
-    ratio = jnp.fmin(moves / jnp.abs(line.lines.offset), 1 / RATIO)
+    moves = limits.stride * flattened(broadcast(sample.step, line.lines.layout))
+    ratio = xp.fmin(moves / abs(line.lines.offset), 1 / RATIO)
     found = first_pass.weigh(
         limits, sample, jacobian, units, ratio, rows, reference, centre is not None
     )
     dropped = found.failed & drops_failures
     suspect = (found.suspect | found.failed) & ~dropped
 
-    rounding = found.rounding if limits.on_axes else jnp.zeros_like(jacobian)
+    rounding = found.rounding if limits.on_axes else xp.zeros_like(jacobian)
     prediction = Prediction(reference, jacobian, rounding, ratio)
     alarm = long_line.disagrees(line.lines, rows, prediction, limits.precision, limits.on_line)[0]
     if limits.on_axes:
-        suspect &= moves > 0
+        suspect = suspect & (moves > 0)
     else:  # Every entry rests on every direction.
-        suspect, alarm = jnp.any(suspect) | (alarm & ~jnp.any(dropped)), jnp.asarray(False)
-    exist = alarm | jnp.any(suspect)
+        suspect, alarm = xp.any(suspect) | (alarm & ~xp.any(dropped)), xp.asarray(False)
+    exist = alarm | xp.any(suspect)
     return _Doubts(prediction, moves, found.allowed, found.residual, suspect, dropped, alarm, exist)
 
 
@@ -137,9 +139,9 @@ def _look_again(
         sample = sample._replace(spent=sample.spent + spent)
 
     def repair(state: State) -> State:
-        sample, at_x, spent = state[0], centre, jnp.int32(0)
+        sample, at_x, spent = state[0], centre, np.int32(0)
         if at_x is None:
-            values, spent = objective.along(line.lines, 1, np.zeros(1), jnp.any(wanted))
+            values, spent = objective.along(line.lines, 1, np.zeros(1), wanted.any())
             at_x = values[0, 0]
         axes = _with_bent(doubts, sample, at_x, wanted) if limits.on_axes else wanted
         step, findings, more = search_for_step(probe, at_x, axes, claim)
@@ -152,16 +154,18 @@ def _look_again(
 @judging()
 def _with_bent(doubts: _Doubts, sample: Sample, centre: jax.Array, wanted: jax.Array) -> jax.Array:
     """The lines that gave the stand-in for f(x) could not show a fault of their own."""
+    xp = namespace(centre)
     residual = first_pass.intercepts(sample.rule.nodes, sample.values[: len(wanted)], centre)
-    bent = jnp.any(jnp.abs(residual) > doubts.residual, axis=1) & ~doubts.dropped
-    return wanted | (bent & jnp.any(wanted))
+    bent = xp.any(abs(residual) > doubts.residual, axis=1) & ~doubts.dropped
+    return wanted | (bent & xp.any(wanted))
 
 
 @judging()
 def _runs(lines: LongLines, doubts: _Doubts) -> tuple[LongLines, jax.Array]:
-    offset = jnp.where(doubts.suspect | doubts.dropped, 0, lines.offset)
+    xp = namespace(lines)
+    offset = xp.where(doubts.suspect | doubts.dropped, 0, lines.offset)
     runs = LongLines(lines.layout, math.isqrt(lines.layout.d), offset)
-    return runs, jnp.any(runs.by_line(offset[:, None]) != 0, axis=1) & doubts.alarm
+    return runs, xp.any(runs.by_line(offset[:, None]) != 0, axis=1) & doubts.alarm
 
 
 @judging(static=1)

@@ -6,12 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+)
 from lpjax._base.pytrees import pytree
+from lpjax._evaluation.objective import sizes
 from lpjax._steps.protocol import Probe, Sample
 from lpjax.directions import Design
 from lpjax.directions._low_rank import OuterProducts, is_factored
@@ -19,15 +23,10 @@ from lpjax.directions._low_rank import OuterProducts, is_factored
 _COARSE, _MANY = 1e-4, 100
 
 
-def sizes(x: Vector, dtype: np.dtype) -> Vector:
-    """|x|, as a constant: the choice of step is not part of any derivative."""
-    return [jnp.abs(lax.stop_gradient(part)).astype(dtype) for part in x]
-
-
-@jax.jit(static_argnames="dtype")
+@compiled("dtype")
 def units(x: Vector, dtype: np.dtype, times: jax.Array | float = 1.0) -> Vector:
     """max(1, |x|), the scale on which f is assumed to vary."""
-    return [times * jnp.maximum(size, 1) for size in sizes(x, dtype)]
+    return [times * namespace(size).maximum(size, 1) for size in sizes(x, dtype)]
 
 
 def fixed_step(probe: Probe) -> Vector:
@@ -50,19 +49,20 @@ def fixed_step(probe: Probe) -> Vector:
     return shared_by_matrices(probe.design, step, jnp.mean)
 
 
-@jax.jit(static_argnames="dtype")
+@compiled("dtype")
 def _typical_sizes(x: Vector, dtype: np.dtype, times: float) -> Vector:
     """In half precision a step is a tenth of its scale, and weights are mostly far below 1.
 
     A large leaf has the scale of its own entries; a zero one, that of all entries.
     """
+    xp = namespace(x)
     parts = sizes(x, dtype)
-    squares = [jnp.sum(part**2) for part in parts]
+    squares = [xp.sum(part**2) for part in parts]
     overall = sum(squares) / max(sum(part.size for part in parts), 1)
 
     def scale(part: jax.Array, square: jax.Array) -> jax.Array:
-        typical = jnp.sqrt(jnp.maximum(square / max(part.size, 1), overall / 16))
-        return jnp.maximum(part, jnp.where(typical > 0, jnp.minimum(typical, 1), 1)) / 2
+        typical = xp.sqrt(xp.maximum(square / max(part.size, 1), overall / 16))
+        return xp.maximum(part, xp.where(typical > 0, xp.minimum(typical, 1), 1)) / 2
 
     few = sum(part.size for part in parts) < _MANY
     return (
@@ -104,7 +104,8 @@ class Given:
             shared = (
                 isinstance(probe.design, OuterProducts) and is_factored(shape) and not np.ndim(h)
             )
-            return jnp.broadcast_to(jnp.asarray(h, call.dtype), () if shared else shape)
+            h = call.array(h, call.dtype)
+            return namespace(h).broadcast_to(h, () if shared else shape)
 
         return probe.measure(list(map(step, given, rest, call.layout.shapes))), None
 

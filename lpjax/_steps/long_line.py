@@ -5,16 +5,20 @@ that starts within its tolerance. A longer move shows it, and one line serves al
 must be the gradient's. Two rows give that slope without the cubic term, and so to many digits.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import bits
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, root_sum_squares
+from lpjax._base.namespace import (
+    compiled,
+    namespace,
+)
 from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation import limbs
 from lpjax._steps import table
@@ -37,15 +41,18 @@ class LongLines:
     def runs(self) -> np.ndarray:
         return np.arange(self.layout.d, dtype=np.int32) // math.ceil(self.layout.d / self.count)
 
-    @jax.jit
+    @compiled()
     def __call__(self, i: jax.Array) -> Vector:
-        return self.layout.split(jnp.where(self.runs == i.astype(jnp.int32), self.offset, 0))
+        xp = namespace(i)
+        return self.layout.split(xp.where(self.runs == i.astype(np.int32), self.offset, 0))
 
     def by_line(self, array: jax.Array) -> jax.Array:
         """(axis, output) → (line, axis within its run, output)."""
         run = math.ceil(self.layout.d / self.count)
-        padded = jnp.pad(array, ((0, run * self.count - len(array)), (0, 0)))
-        return padded.reshape(self.count, run, -1)
+        if spare := run * self.count - len(array):
+            xp = namespace(array)
+            array = xp.concatenate([array, xp.zeros((spare, array.shape[1]), array.dtype)])
+        return array.reshape(self.count, run, array.shape[1])
 
 
 class Line(NamedTuple):
@@ -72,19 +79,27 @@ class Prediction(NamedTuple):
 
 
 @judging(static=1)
-def through_all_inputs(layout: Layout, scales: Scales, inward: jax.Array) -> Line:
-    # Unequal signed weights keep the errors of different inputs from cancelling.
-    word = bits.hashed(jnp.zeros(2, jnp.uint32), jnp.arange(layout.d, dtype=jnp.uint32))
-    weight = 0.6 + 0.4 * 2.0**-24 * (word >> 8).astype(jnp.int32).astype(inward.dtype)
+def through_all_inputs(layout: Layout, scales: Scales) -> Line:
+    xp = namespace(scales.start)
+    xp, dtype = namespace(scales), scales.start.dtype
+    weight, sign = _weights(layout.d, dtype)
     length = weight * scales.start
     cramped = length > scales.both_ways
-    offset = length * jnp.where(cramped, inward, bits.sign_of(word).astype(inward.dtype))
-    node = jnp.where(jnp.any(cramped), ONE_SIDED, CENTRAL).astype(inward.dtype)
-    row = jnp.stack([node, jnp.ones_like(node)])
-    return Line(LongLines(layout, 1, offset), jnp.concatenate([row / RATIO, row]))
+    offset = length * xp.where(cramped, scales.inward, sign)
+    central, one_sided = (
+        np.array([node / RATIO, 1 / RATIO, node, 1], dtype) for node in (CENTRAL, ONE_SIDED)
+    )
+    return Line(LongLines(layout, 1, offset), xp.where(cramped.any(), one_sided, central))
 
 
-@jax.jit
+@functools.lru_cache(16)
+def _weights(d: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """Unequal sizes and signs keep the errors of different inputs from cancelling."""
+    word = bits.hashed(np.zeros(2, np.uint32), np.arange(d, dtype=np.uint32))  # type: ignore[arg-type]
+    return (0.6 + 0.4 * 2.0**-24 * (word >> 8)).astype(dtype), bits.sign_of(word).astype(dtype)
+
+
+@compiled()
 def one_row(nodes: jax.Array) -> jax.Array:
     """The nodes of a single row, midway between the two."""
     return nodes[2:] * _MIDWAY
@@ -101,29 +116,30 @@ def disagrees(
     lines: LongLines, rows: Rows, prediction: Prediction, precision: Precision, rtol: float
 ) -> jax.Array:
     """Whether each line's slope is not the predicted one, if each entry is to be within `rtol`."""
+    xp = namespace(rows)
 
     def by_line(array: jax.Array) -> jax.Array:
-        return lines.by_line(jnp.where(lines.offset[:, None] == 0, 0, array))
+        return lines.by_line(xp.where(lines.offset[:, None] == 0, 0, array))
 
     def norms(array: jax.Array) -> jax.Array:
-        return jax.vmap(jax.vmap(root_sum_squares, 1))(by_line(lines.offset[:, None] * array))
+        return root_sum_squares(by_line(lines.offset[:, None] * array), 1)
 
-    predicted = jnp.sum(by_line(lines.offset[:, None] * prediction.jacobian), axis=1)
+    predicted = xp.sum(by_line(lines.offset[:, None] * prediction.jacobian), axis=1)
     size = limbs.magnitude(prediction.reference, predicted.dtype)
-    defined = jnp.isfinite(size)
-    signal = jnp.where(defined[None], norms(prediction.jacobian), 0)
-    signal = jnp.maximum(signal, NEGLIGIBLE**2 * jnp.max(signal, axis=1, keepdims=True))
+    defined = xp.isfinite(size)
+    signal = xp.where(defined[None], norms(prediction.jacobian), 0)
+    signal = xp.maximum(signal, NEGLIGIBLE**2 * xp.max(signal, axis=1, keepdims=True))
     allowed = rtol * signal + norms(prediction.rounding)
     if len(rows.step) == 2:
-        pairs = table.pairs_of(rows, size, jnp.zeros(lines.count, size.dtype), precision)
+        pairs = table.pairs_of(rows, size, xp.zeros(lines.count, size.dtype), precision)
         pair = jax.tree.map(lambda array: array[0], pairs)
         # The cubic term may come from any axis, so the one with the longest step counts.
-        ratio = jnp.max(by_line(prediction.ratio[:, None]), axis=1)
+        ratio = xp.max(by_line(prediction.ratio[:, None]), axis=1)
         fits = pair.has_slope(predicted, allowed, ratio, precision.rtol)
     else:
         # One row leaves the cubic term in. If f varies on a quarter of the assumed scale or more,
         # each term is at most this share of the one before.
         share = 4 * _MIDWAY * long_step(precision.values)
-        cubic = share**2 * jnp.abs(rows.odd[0]) + share * jnp.abs(rows.even[0])
-        fits = jnp.abs(rows.odd[0] - _MIDWAY * predicted) <= _MIDWAY * allowed + cubic
-    return jnp.any(~fits & defined[None], axis=1)
+        cubic = share**2 * abs(rows.odd[0]) + share * abs(rows.even[0])
+        fits = abs(rows.odd[0] - _MIDWAY * predicted) <= _MIDWAY * allowed + cubic
+    return xp.any(~fits & defined[None], axis=1)

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.layout import Vector
@@ -49,6 +48,7 @@ class Sample(NamedTuple):
         spent: The evaluations so far, apart from `Objective.centre`.
         summed: For each output, the mean of slope times direction, if it was formed on the way.
         trial: The values of the `Trial` that went with these, if any.
+        measured: The estimate from these slopes, if it has been formed and stands.
     """
 
     step: Vector
@@ -58,6 +58,7 @@ class Sample(NamedTuple):
     spent: jax.Array
     summed: Vector | None = None
     trial: jax.Array | None = None
+    measured: Any = None
 
 
 class Findings(NamedTuple):
@@ -90,12 +91,12 @@ class Findings(NamedTuple):
     other_step: jax.Array
 
     @classmethod
-    def none(cls, axes: int, outputs: int, dtype: np.dtype) -> "Findings":
+    def none(cls, axes: int, outputs: int, dtype: np.dtype, xp: Any) -> "Findings":
         """The findings before any search."""
-        zeros, no = jnp.zeros((axes, outputs), dtype), jnp.zeros((axes, outputs), bool)
+        zeros, no = xp.zeros((axes, outputs), dtype), xp.zeros((axes, outputs), bool)
         numbers = dict.fromkeys(("slope", "slope_error", "error", "floor", "noise"), zeros)
         per_axis = {"searched": no[:, 0], "step": zeros[:, 0], "other_step": zeros[:, 0]}
-        nan = jnp.full_like(zeros, jnp.nan)
+        nan = xp.full_like(zeros, xp.nan)
         return cls(rough=no, stepped=no, other_slope=nan, **numbers, **per_axis)
 
 
@@ -120,8 +121,8 @@ class Probe(Protocol):
     def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
         """Takes `step` for the flagged `axes`, and evaluates the directions that move them."""
 
-    def jacobian(self, sample: Sample) -> jax.Array:
-        """The estimate that `sample` gives, as (axis, output)."""
+    def recombined(self, sample: Sample) -> tuple[jax.Array, Any]:
+        """The estimate that `sample` gives: as (axis, output), and as `Sample.measured`."""
 
 
 class Step(Protocol):

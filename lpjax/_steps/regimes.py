@@ -14,7 +14,7 @@ Arrays are (pair, line, output), or (line, output).
 import math
 from typing import NamedTuple
 
-from lpjax._base.namespace import Array, namespace
+from lpjax._base.namespace import Array, finite_or_zero, namespace, running_max
 from lpjax._steps.scales import RATIO, Scales
 from lpjax._steps.table import CLEARLY, RESOLVED, VISIBLE, Pairs, Precision, per
 
@@ -38,8 +38,7 @@ def picked(index: Array, array: Array) -> Array:
 
 
 def from_first(flags: Array) -> Array:
-    xp = namespace(flags)
-    return xp.cumsum(flags.astype(xp.int32), axis=0) > 0
+    return running_max(flags.astype("int8")) > 0
 
 
 def of_previous(array: Array) -> Array:
@@ -69,7 +68,7 @@ def _departure(pairs: Pairs, k: int) -> _Departure:
     """Only the term of derivative k counts: a warm start spoils f(x), and so the even parts."""
     xp, miss = namespace(pairs.noise), pairs.miss(k)
     agrees = pairs.resolves | (miss < SAME * abs(pairs.short.term(k)))
-    follows, noise = (of_previous(a) for a in (from_first(agrees), xp.maximum.accumulate(miss)))
+    follows, noise = (of_previous(a) for a in (from_first(agrees), running_max(miss)))
     rises = pairs.exists & follows & ~(miss <= CLEARLY * noise)
     departed = from_first(rises & ~(miss < SAME / 2 * pairs.change))
     beyond = of_previous(departed)
@@ -159,9 +158,7 @@ def magnitude(pairs: Pairs, scales: Scales, size: Array) -> Array:
     length = xp.where((scales.position > 0) & ~scales.tiny, xp.minimum(scales.position, 1), 1)
     change = abs(long.odd) / long.step * length[None, :, None]
     # Noise inflates this on short rows and truncation on long ones, so the least is the best.
-    return size[None] + xp.nan_to_num(
-        xp.min(xp.where(xp.isnan(change), xp.inf, change), 0), posinf=0
-    )
+    return size[None] + finite_or_zero(xp.min(xp.where(xp.isnan(change), xp.inf, change), axis=0))
 
 
 def saturates(pairs: Pairs) -> Array:

@@ -22,6 +22,7 @@ class Scales(NamedTuple):
         near: As far as x may move while it keeps its sign and its order of magnitude.
         far: As far as it may move at all.
         both_ways: As far as f's domain allows a move both ways.
+        inward: The sign of the way to the farther bound.
         tiny: Whether x is so small that the first rows are far beyond it.
     """
 
@@ -33,6 +34,7 @@ class Scales(NamedTuple):
     near: Array
     far: Array
     both_ways: Array
+    inward: Array
     tiny: Array
 
 
@@ -47,7 +49,13 @@ def tiny_size(eps: float) -> float:
 
 
 def scales_of(
-    eps: float, derivative: int, size: Array, position: Array, both_ways: Array, one_way: Array
+    eps: float,
+    derivative: int,
+    size: Array,
+    position: Array,
+    both_ways: Array,
+    one_way: Array,
+    inward: Array,
 ) -> Scales:
     """`size` is |x| on an axis. On a line that moves several inputs it is zero."""
     xp = namespace(size)
@@ -64,6 +72,8 @@ def scales_of(
     usual = balanced / 4 * xp.where(size > 0, xp.minimum(RATIO**2 * size, 1), 1)
     shortest = xp.maximum(4 * eps * position, float(xp.finfo(size.dtype).tiny) ** 0.8)
     # At zero any move is exact, and about 1e-30 is below every scale in practical units.
-    shortest = xp.maximum(shortest, xp.where(position > 0, 0, eps**2 if eps < 1e-10 else eps**4))
+    shortest = xp.where(
+        position > 0, shortest, xp.maximum(shortest, eps**2 if eps < 1e-10 else eps**4)
+    )
     near, far = xp.minimum(near, one_way), xp.minimum(_FARTHEST * unit, one_way)
-    return Scales(position, unit, start, usual, shortest, near, far, both_ways, tiny)
+    return Scales(position, unit, start, usual, shortest, near, far, both_ways, inward, tiny)

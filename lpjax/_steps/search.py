@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import loops
+from lpjax._base import batch, loops
 from lpjax._base.judging import judging
-from lpjax._base.layout import Layout, Vector, entry
-from lpjax._base.pytrees import pytree, static
+from lpjax._base.layout import Layout
+from lpjax._base.namespace import (
+    namespace,
+)
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.objective import AxisLines, Objective
 from lpjax._steps import choice, table, walk
 from lpjax._steps.choice import Choice, Task
 from lpjax._steps.protocol import Findings, Formula
@@ -24,6 +26,8 @@ from lpjax._steps.table import CENTRAL, ONE_SIDED, RESOLVED, VISIBLE, Pairs, Pre
 
 # Axes are searched together up to this many entries of the Jacobian, since each has a table.
 _ENTRIES = 2**15
+# The rule looks at the two shortest pairs, whether they are filled or not.
+_FIRST_ROWS = 3
 
 
 class Claim(NamedTuple):
@@ -42,7 +46,6 @@ class _Axes(NamedTuple):
 
     number: jax.Array
     wanted: jax.Array | bool
-    inward: jax.Array
     scales: Scales
     claim: Claim | None
 
@@ -61,8 +64,8 @@ def precision_of(objective: Objective) -> Precision:
 
 
 def axis_scales(objective: Objective, derivative: int = 1) -> Scales:
-    both_ways, one_way, _ = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
-    return _scales(objective.eps, derivative, *objective.positions(), both_ways, one_way)
+    extents = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
+    return _scales(objective.eps, derivative, *objective.positions(), *extents)
 
 
 _scales = judging(static=2)(scales_of)
@@ -83,127 +86,151 @@ def search(
     """The findings on the `wanted` axes, and the evaluations spent."""
     call = objective.call
     scales = axis_scales(objective, task.formula.derivative) if scales is None else scales
-    inward = objective.domain.extents(call.layout.d, call.dtype)[2]
-    size = min(max(_ENTRIES // len(centre), 1), call.layout.d)
+    numbers: Any = np.arange(call.layout.d, dtype=np.int32)
+    axes, places = _Axes(numbers, wanted, scales, claim), None
+    if namespace(axes, centre) is np and np.ndim(wanted):
+        axes, places = _wanted_only(axes)
+    count = len(axes.number)
+    size = min(max(_ENTRIES // len(centre), 1), count)
 
     def search_some(axes: _Axes) -> tuple[Findings, jax.Array]:
         def add_row(state: _State) -> _State:
             lines, nodes, active = _next_row(call.layout, axes, state.step)
             values, spent = objective.along(lines, size, nodes, active)
-            return _advance(task, axes, state, nodes, values, centre, spent)
+            state = state._replace(rows=_with_room(state.rows))
+            advance = functools.partial(_advance, task)
+            return batch.only_where(active, advance, state, axes, nodes, values, centre, spent)
 
         state = _begin(axes, centre)
         state = loops.refine(add_row, state, walk.ROWS, lambda state: state.step > 0)
         return state.findings, state.spent
 
-    numbers: Any = np.arange(call.layout.d, dtype=np.int32)
-    axes = _Axes(numbers, wanted, inward, scales, claim)
-    if size == call.layout.d:
-        return search_some(axes)
-    parts, structure = jax.tree.flatten(_in_chunks(size, axes))
-    found = loops.map_each(lambda *part: search_some(jax.tree.unflatten(structure, part)), *parts)
-    return _joined(call.layout.d, *found)
+    if size == count:
+        findings, spent = search_some(axes)
+    else:
+        parts, treedef = jax.tree.flatten(_in_chunks(size, axes))
+        found = loops.map_each(lambda *part: search_some(jax.tree.unflatten(treedef, part)), *parts)
+        findings, spent = _joined(count, *found)
+    return findings if places is None else Findings(*(a[places] for a in findings)), spent
+
+
+def _wanted_only(axes: _Axes) -> tuple[_Axes, np.ndarray]:
+    """The axes that any member wants, and one that stands for all others; and each one's place."""
+    wanted: Any = axes.wanted
+    kept = wanted.stacked.any(axis=-1) if isinstance(wanted, batch.Batched) else wanted
+    other = kept.argmin()
+    (numbers,) = (kept | (axes.number == other)).nonzero()
+    places = numbers.searchsorted(np.where(kept, axes.number, other))
+    return jax.tree.map(lambda array: array[numbers], axes), places
+
+
+def _with_room(rows: Rows) -> Rows:
+    """A table on NumPy starts small, and grows as it fills."""
+    if len(rows.step) == walk.ROWS or not loops.anywhere(rows.step[-1] > 0):
+        return rows
+    xp = namespace(rows)
+    return Rows(*(xp.concatenate([a, np.full((1, *a.shape[1:]), np.nan, a.dtype)]) for a in rows))
 
 
 @judging(static=1)
 def _in_chunks(size: int, axes: _Axes) -> _Axes:
     """Padded with axes that are not wanted."""
+    xp = namespace(axes)
 
     def split(array: jax.Array) -> jax.Array:
-        padding = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding).reshape(-1, size, *array.shape[1:])
+        padding = xp.zeros((-len(array) % size, *array.shape[1:]), array.dtype)
+        return xp.concatenate([array, padding]).reshape(-1, size, *array.shape[1:])
 
-    wanted = jnp.broadcast_to(axes.wanted, axes.number.shape)
+    wanted = xp.broadcast_to(axes.wanted, axes.number.shape)
     return jax.tree.map(split, axes._replace(wanted=wanted))
 
 
 @judging(static=1)
 def _joined(d: int, findings: Findings, spent: jax.Array) -> tuple[Findings, jax.Array]:
+    xp = namespace(spent)
     joined = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:d], findings)
-    return joined, jnp.sum(spent, dtype=jnp.int32)
+    return joined, xp.sum(spent, dtype=np.int32)
 
 
 @judging()
 def _begin(axes: _Axes, centre: jax.Array) -> _State:
+    xp = namespace(centre)
     start, count = axes.scales.start, len(axes.number)
-    defined = jnp.all(jnp.isfinite(centre), axis=1)
-    wanted = axes.wanted & (start > 0) & jnp.any(defined)
+    defined = xp.all(xp.isfinite(centre), axis=1)
+    wanted = axes.wanted & (start > 0) & xp.any(defined)
     sizes = (1, 1, len(centre), len(centre))
-    rows = Rows(*(jnp.full((walk.ROWS, count, size), jnp.nan, start.dtype) for size in sizes))
-    findings = Findings.none(count, len(centre), start.dtype)
-    findings = findings._replace(slope=jnp.where(defined[None], findings.slope, jnp.nan))
-    return _State(rows, jnp.where(wanted, start / RATIO, 0), findings, jnp.int32(0))
-
-
-@pytree
-class _AxisLines:
-    layout: Layout = static()
-    numbers: jax.Array
-    lengths: jax.Array
-
-    @jax.jit
-    def __call__(self, i: jax.Array) -> Vector:
-        axis, length = entry(self.numbers, i).astype(jnp.uint32), entry(self.lengths, i)
-        return [jnp.where(index == axis, length, 0) for index in self.layout.indices()]
+    height = _FIRST_ROWS if xp is np else walk.ROWS
+    rows = Rows(*(xp.full((height, count, size), xp.nan, start.dtype) for size in sizes))
+    findings = Findings.none(count, len(centre), start.dtype, xp)
+    findings = findings._replace(slope=xp.where(defined[None], findings.slope, xp.nan))
+    return _State(rows, xp.where(wanted, start / RATIO, 0), findings, np.int32(0))
 
 
 @judging(static=1)
-def _next_row(layout: Layout, axes: _Axes, step: jax.Array) -> tuple[_AxisLines, Any, Any]:
-    node = jnp.where(step <= axes.scales.both_ways, CENTRAL, ONE_SIDED).astype(step.dtype)
-    nodes = jnp.stack([node, jnp.ones_like(node)], axis=1)
-    return _AxisLines(layout, axes.number, axes.inward * step), nodes, (step > 0)[:, None]
+def _next_row(layout: Layout, axes: _Axes, step: jax.Array) -> tuple[AxisLines, Any, Any]:
+    xp = namespace(step)
+    node = xp.where(step <= axes.scales.both_ways, CENTRAL, ONE_SIDED).astype(step.dtype)
+    nodes = xp.stack([node, xp.ones_like(node)], axis=1)
+    return AxisLines(layout, axes.number, axes.scales.inward * step), nodes, (step > 0)[:, None]
 
 
 @judging(static=1)
 def _advance(
     task: Task,
-    axes: _Axes,
     state: _State,
+    axes: _Axes,
     nodes: jax.Array,
     values: jax.Array,
     centre: jax.Array,
     spent: jax.Array,
 ) -> _State:
+    xp = namespace(values)
     scales, active, dtype = axes.scales, state.step > 0, state.step.dtype
     # An output that is not finite at x counts as constant, so that it does not disturb the others.
     size = limbs.magnitude(centre, dtype)
-    defined = jnp.isfinite(size)
-    size = jnp.where(defined, size, 0)
-    changes = jnp.where(defined[None, None], limbs.minus(values, centre, dtype), 0)
+    defined = xp.isfinite(size)
+    size = xp.where(defined, size, 0)
+    changes = xp.where(defined[None, None], limbs.minus(values, centre, dtype), 0)
     row = table.parabolas(
         state.step[None, :, None], nodes[None, :, :1], *changes.swapaxes(0, 1)[:, None]
     )
     rows = table.inserted(state.rows, row, active)
+    count = xp.sum(rows.step[:, :, 0] > 0, axis=0)
+    if xp is np and not loops.anywhere(count > 1):  # One row says nothing yet.
+        return _State(rows, xp.where(active, scales.start, 0), state.findings, state.spent + spent)
     pairs = table.pairs_of(rows, size, scales.position, task.precision)
     chosen = choice.choose(task, pairs, scales, size)
-
-    count = jnp.sum(rows.step[:, :, 0] > 0, axis=0)
-    following = jnp.where(
+    following = xp.where(
         count == 1, scales.start, walk.next_step(task, pairs, chosen, scales, size)
     )
     searched = active
     if axes.claim is not None:
-        searched &= ~((count == 2) & _bears_out(pairs, axes.claim, axes.inward, task.precision))
-    found = _findings(task.formula, chosen, axes.inward, searched)
-    found = found._replace(slope=jnp.where(defined[None], found.slope, jnp.nan))
+        searched = searched & ~(
+            (count == 2) & _bears_out(pairs, axes.claim, axes.scales.inward, task.precision)
+        )
+    found = _findings(task.formula, chosen, axes.scales.inward, searched)
+    found = found._replace(slope=xp.where(defined[None], found.slope, xp.nan))
     found = jax.tree.map(functools.partial(_where, active), found, state.findings)
-    return _State(rows, jnp.where(searched, following, 0), found, state.spent + spent)
+    return _State(rows, xp.where(searched, following, 0), found, state.spent + spent)
 
 
 def _where(flags: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
-    return jnp.where(flags.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+    xp = namespace(flags)
+    return xp.where(flags.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
 
 def _bears_out(pairs: Pairs, claim: Claim, inward: jax.Array, precision: Precision) -> jax.Array:
     """Whether the first two rows have the claimed slope, and no kink."""
+    xp = namespace(inward)
     pair = jax.tree.map(lambda array: array[0], pairs)
     slope, allowed = claim.slope * inward[:, None] * pair.long.step, claim.allowed * pair.long.step
-    bend = RESOLVED * jnp.abs(pair.short.even) + allowed * pair.ratio + VISIBLE * pair.rounding
+    bend = RESOLVED * abs(pair.short.even) + allowed * pair.ratio + VISIBLE * pair.rounding
     fits = pair.has_slope(slope, allowed, claim.step[:, None] / pair.long.step, precision.rtol)
-    return jnp.all(fits & (jnp.abs(pair.even) <= bend), axis=1)
+    return xp.all(fits & (abs(pair.even) <= bend), axis=1)
 
 
 def _findings(formula: Formula, chosen: Choice, inward: jax.Array, searched: jax.Array) -> Findings:
+    xp = namespace(inward)
     step, error = choice.shared_step(formula, chosen)
     sign = inward[:, None] ** formula.derivative
     return Findings(
@@ -217,5 +244,5 @@ def _findings(formula: Formula, chosen: Choice, inward: jax.Array, searched: jax
         rough=chosen.rough | (chosen.kink > error),
         stepped=chosen.stepped,
         other_slope=sign * chosen.other_slope,
-        other_step=jnp.max(chosen.other_step, axis=1),
+        other_step=xp.max(chosen.other_step, axis=1),
     )

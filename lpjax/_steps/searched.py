@@ -8,9 +8,14 @@ import numpy as np
 
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, looked_up
+from lpjax._base.namespace import (
+    compiled,
+    finite_or_zero,
+    namespace,
+)
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation import limbs
-from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.objective import Objective, sizes
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._steps import fixed
 from lpjax._steps.choice import Task
@@ -84,28 +89,31 @@ def _joint_share(
 @judging()
 def _about_one(scales: Scales) -> Scales:
     """Rows that lie on both sides of 1, and go no further than the axes' own did."""
-    start = jnp.minimum(scales.far, 3)
+    xp = namespace(scales)
+    start = xp.minimum(scales.far, 3)
     return scales._replace(start=start, near=start, far=start, usual=start / RATIO**2)
 
 
 @judging(static=1)
 def _averaged(eps: float, findings: Findings, share: jax.Array, centre: jax.Array) -> Findings:
     """Dense directions average the noise. What the axes could not resolve still counts."""
-    averaged = jnp.minimum(findings.error, findings.error / (share * len(findings.step) ** 0.5))
+    xp = namespace(share)
+    averaged = xp.minimum(findings.error, findings.error / (share * len(findings.step) ** 0.5))
     # They are chosen for low precision, in which a small entry cannot have its own digits.
     is_rounding = findings.noise <= 4 * eps * limbs.magnitude(centre, share.dtype)[None]
-    typical = jnp.mean(jnp.abs(findings.slope), axis=0, keepdims=True)
+    typical = xp.mean(abs(findings.slope), axis=0, keepdims=True)
     return findings._replace(
-        error=jnp.where(findings.rough, findings.error, averaged),
-        floor=jnp.where(is_rounding, jnp.maximum(findings.floor, typical), findings.floor),
+        error=xp.where(findings.rough, findings.error, averaged),
+        floor=xp.where(is_rounding, xp.maximum(findings.floor, typical), findings.floor),
     )
 
 
-@jax.jit
+@compiled()
 def _resolvable(step: Vector, x: Vector, eps: float, stride: float) -> Vector:
+    xp = namespace(step)
     dtype = step[0].dtype
-    least = [4 * eps * size + jnp.finfo(dtype).tiny ** 0.75 for size in fixed.sizes(x, dtype)]
-    return [part / stride for part in jax.tree.map(jnp.maximum, step, least)]
+    least = [4 * eps * size + float(jnp.finfo(dtype).tiny) ** 0.75 for size in sizes(x, dtype)]
+    return [part / stride for part in jax.tree.map(xp.maximum, step, least)]
 
 
 def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
@@ -120,9 +128,11 @@ def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
 @judging(static=1)
 def _at_least_rounding(eps: float, noise: jax.Array, centre: jax.Array) -> jax.Array:
     """A line on which f fails shows nothing."""
-    return jnp.fmax(noise, eps / 4 * jnp.nan_to_num(limbs.magnitude(centre, noise.dtype), posinf=0))
+    xp = namespace(noise)
+    return xp.fmax(noise, eps / 4 * finite_or_zero(limbs.magnitude(centre, noise.dtype)))
 
 
-@jax.jit(static_argnums=1)
+@compiled("dtype")
 def _own_scales(x: Vector, dtype: np.dtype, eps: float) -> Vector:
-    return [jnp.where(size > tiny_size(eps), size, 1) for size in fixed.sizes(x, dtype)]
+    xp = namespace(x)
+    return [xp.where(size > tiny_size(eps), size, 1) for size in sizes(x, dtype)]

@@ -9,9 +9,14 @@ length.
 Arrays are (row or pair, line, output), and may be NumPy's or JAX's.
 """
 
+import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
-from lpjax._base.namespace import Array, namespace
+import numpy as np
+
+from lpjax._base.namespace import Array, namespace, running_max
+from lpjax._base.pytrees import pytree
 from lpjax._steps.scales import RATIO
 
 # The shorter node of a row, as a share of its step.
@@ -77,13 +82,14 @@ def inserted(table: Rows, row: Rows, wanted: Array) -> Rows:
     is_new = xp.concatenate([xp.ones_like(stays[:1]), stays[:-1]])
     return Rows(
         *(
-            xp.where(stays, old, xp.where(is_new, new, xp.roll(old, 1, axis=0)))
+            xp.where(stays, old, xp.where(is_new, new, xp.concatenate([old[:1], old[:-1]])))
             for old, new in zip(table, row, strict=True)
         )
     )
 
 
-class Pairs(NamedTuple):
+@pytree
+class Pairs:
     """Each row with the next longer one.
 
     Attributes:
@@ -107,39 +113,39 @@ class Pairs(NamedTuple):
     misfit: Array
     noise: Array
 
-    @property
+    @cached_property
     def ratio(self) -> Array:
         return self.short.step / self.long.step
 
-    @property
+    @cached_property
     def exists(self) -> Array:
         return self.long.step > 0
 
-    @property
+    @cached_property
     def is_gap(self) -> Array:
         """Whether there is room for another row between the two."""
         return self.ratio < RATIO**-1.5
 
-    @property
+    @cached_property
     def change(self) -> Array:
         """How much f changes on the shorter row."""
         return self.short.change
 
-    @property
+    @cached_property
     def level(self) -> Array:
         """The noise to expect on the shorter row."""
         return namespace(self.noise).maximum(self.noise, self.rounding)
 
-    @property
+    @cached_property
     def unexplained(self) -> Array:
         return namespace(self.noise).maximum(self.noise, self.misfit)
 
-    @property
+    @cached_property
     def rises(self) -> Array:
         """Whether the misfit is more than noise."""
         return self.exists & ~(self.misfit <= CLEARLY * self.level)
 
-    @property
+    @cached_property
     def resolves(self) -> Array:
         return self.unexplained < RESOLVED * (1 - self.ratio) * self.change
 
@@ -172,20 +178,25 @@ def pairs_of(table: Rows, size: Array, position: Array, precision: Precision) ->
     xp = namespace(table.step)
     short, long = Rows(*(a[:-1] for a in table)), Rows(*(a[1:] for a in table))
     r, u, w = short.step / long.step, short.node, long.node
-    odd, even = short.odd - r * long.odd, short.even - r * r * long.even
+    r2 = r * r
+    odd, even = short.odd - r * long.odd, short.even - r2 * long.even
 
     # On nodes (u, 1), t³ looks like the parabola −u·t + (1 + u)·t², and t⁴ like
     # −u(1 + u)·t + (1 + u + u²)·t². The two misses are thus two equations for those terms.
-    a, b = w - u * r**2, w * (1 + w) - u * (1 + u) * r**3
-    c, d = (1 + u) * r - (1 + w), (1 + u + u**2) * r**2 - (1 + w + w**2)
-    cubic = (d * odd / r - b * even / r / r) / (a * d - b * c)
-    quartic = (a * even / r / r - c * odd / r) / (a * d - b * c)
-    linear = long.odd + w * cubic + w * (1 + w) * quartic
-    quadratic = long.even - (1 + w) * cubic - (1 + w + w**2) * quartic
+    cubic_even = 1 + table.node
+    quartic_odd = table.node * cubic_even
+    quartic_even = 1 + quartic_odd
+    a, b = w - u * r2, quartic_odd[1:] - quartic_odd[:-1] * r2 * r
+    c, d = cubic_even[:-1] * r - cubic_even[1:], quartic_even[:-1] * r2 - quartic_even[1:]
+    per_r, inverse = 1 / r, 1 / (a * d - b * c)
+    first, second = odd * per_r, even * per_r * per_r
+    cubic, quartic = (d * first - b * second) * inverse, (a * second - c * first) * inverse
+    linear = long.odd + w * cubic + quartic_odd[1:] * quartic
+    quadratic = long.even - cubic_even[1:] * cubic - quartic_even[1:] * quartic
 
     # The norms of the weights that `parabolas` gives to the three values.
-    gains = xp.where(u == CENTRAL, 0.5**0.5, 26**0.5), xp.where(u == CENTRAL, 1.5**0.5, 24**0.5)
-    gains = gains[0].astype(r.dtype), gains[1].astype(r.dtype)
+    central, root = u == CENTRAL, np.sqrt([0.5, 26, 1.5, 24]).astype(r.dtype)
+    gains = xp.where(central, root[0], root[1]), xp.where(central, root[2], root[3])
     # A rounding error is about ε/4. There is that of f, of the point, and of the difference.
     moved = position[None, :, None] / short.step * abs(short.odd)
     rounding = precision.values / 4 * (size[None, None] + moved)
@@ -202,7 +213,7 @@ def _misfits(
     xp = namespace(odd)
     misfit = xp.maximum(xp.hypot(odd / gains[0], even / gains[1]) / 2**0.5, rounding)
     misfit = xp.where(xp.isnan(misfit), xp.inf, misfit)
-    return misfit, xp.maximum.accumulate(xp.concatenate([misfit[:1], misfit[:-1]]), axis=0)
+    return misfit, running_max(xp.concatenate([misfit[:1], misfit[:-1]]))
 
 
 def without_cubic(pairs: Pairs) -> Pairs:
@@ -212,7 +223,8 @@ def without_cubic(pairs: Pairs) -> Pairs:
     noise.
     """
     xp, cubic, step = namespace(pairs.odd), pairs.terms[2], pairs.long.step
-    predicted = xp.roll(cubic, -1, axis=0) * (step / xp.roll(step, -1, axis=0)) ** 3
+    next_cubic, next_step = (xp.concatenate([a[1:], xp.nan * a[:1]]) for a in (cubic, step))
+    predicted = next_cubic * (step / next_step) ** 3
     odd = pairs.odd * xp.fmin(abs(1 - predicted / cubic), 1)
     misfit, noise = _misfits(odd, pairs.even, pairs.gains, pairs.rounding)
-    return pairs._replace(misfit=misfit, noise=noise)
+    return dataclasses.replace(pairs, misfit=misfit, noise=noise)

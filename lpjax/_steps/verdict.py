@@ -5,11 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import warn_if_any
 from lpjax._base.judging import judging
+from lpjax._base.namespace import (
+    finite_or_zero,
+    first_where,
+    namespace,
+)
 from lpjax._steps.choice import NEGLIGIBLE, TOLERATED
 from lpjax._steps.protocol import Findings
 from lpjax._steps.regimes import SAME
@@ -39,6 +43,11 @@ class Trouble(NamedTuple):
     steps: Any
     output: Any
 
+    @classmethod
+    def none(cls, axes: int, dtype: np.dtype) -> "Trouble":
+        codes, pairs = np.zeros(axes, np.int32), np.zeros((axes, 2), dtype)
+        return cls(codes, pairs, pairs, codes)
+
     def rescaled(self, per_slope: Any, per_step: Any) -> "Trouble":
         """For axes that are not those of x. Each factor is a scalar or (axis, 1)."""
         return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)
@@ -52,15 +61,14 @@ def scale_of(
     jacobian: jax.Array, error: jax.Array, units: jax.Array, by_row: Any = True
 ) -> jax.Array:
     """What the error in each entry of an (axis, output) array is compared with."""
-    size = jnp.nan_to_num(jnp.abs(jacobian), posinf=0)
+    xp = namespace(jacobian)
+    size = finite_or_zero(abs(jacobian))
     # Large in the user's units, and also in those of x: either could hide a bad scale.
-    row = jnp.minimum(
-        jnp.max(size, 0)[None], jnp.max(size * units[:, None], 0)[None] / units[:, None]
-    )
+    row = xp.minimum(xp.max(size, 0)[None], xp.max(size * units[:, None], 0)[None] / units[:, None])
     # An entry that stands out from its error is no true zero, and gets less excuse.
-    row = jnp.where(size > 3 * error, row / CLEARLY, row)
-    column = jnp.max(size, axis=1, keepdims=True)
-    return jnp.maximum(size, NEGLIGIBLE * jnp.maximum(jnp.where(by_row, row, 0), column))
+    row = xp.where(size > 3 * error, row / CLEARLY, row)
+    column = xp.max(size, axis=1, keepdims=True)
+    return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
 
 
 @judging()
@@ -70,32 +78,36 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
     The stencil has been evaluated at new points, so its distance from the table's own slope
     is an independent test of both.
     """
+    xp = namespace(jacobian)
     searched = findings.searched[:, None]
-    miss = jnp.abs(jacobian - findings.slope) - 3 * findings.slope_error
-    error = jnp.where(searched, jnp.maximum(findings.error, miss / 2), 0)
-    scale = jnp.maximum(scale_of(jacobian, error, units, ~findings.rough), findings.floor)
-    inaccurate = searched & ~(error <= TOLERATED * scale) & jnp.isfinite(jacobian)
+    miss = abs(jacobian - findings.slope) - 3 * findings.slope_error
+    error = xp.where(searched, xp.maximum(findings.error, miss / 2), 0)
+    scale = xp.maximum(scale_of(jacobian, error, units, ~findings.rough), findings.floor)
+    inaccurate = searched & ~(error <= TOLERATED * scale) & xp.isfinite(jacobian)
     rough = inaccurate & (findings.rough | (miss > CLEARLY * findings.error))
     # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
-    noise = jnp.max(jnp.where(searched & ~findings.stepped, findings.noise, 0), axis=0)
+    noise = xp.max(xp.where(searched & ~findings.stepped, findings.noise, 0), axis=0)
     hidden = searched & findings.stepped
-    hidden &= noise[None] > TOLERATED * scale * findings.step[:, None]
-    apart = jnp.where(searched, jnp.nan_to_num(jnp.abs(jacobian - findings.other_slope) / scale), 0)
+    hidden = hidden & (noise[None] > TOLERATED * scale * findings.step[:, None])
+    apart = xp.where(searched, xp.nan_to_num(abs(jacobian - findings.other_slope) / scale), 0)
     # An output that is not finite at x shows as NaN, and says nothing of the others.
-    undefined = jnp.isnan(findings.slope)
+    undefined = xp.isnan(findings.slope)
     conditions = {
-        "non-finite": (~jnp.isfinite(jacobian) & ~undefined) | jnp.all(undefined),
-        "all differences zero": searched & findings.stepped & jnp.all(jacobian == 0),
+        "non-finite": (~xp.isfinite(jacobian) & ~undefined) | xp.all(undefined),
+        "all differences zero": searched & findings.stepped & xp.all(jacobian == 0),
         "depends on step": apart > SAME,
         "not smooth": rough,
         "noisy": inaccurate | hidden,
     }
-    flags = [jnp.any(condition, axis=1) for condition in conditions.values()]
-    worst = jnp.argmax(apart, axis=1, keepdims=True)
-    slopes = [jnp.take_along_axis(a, worst, axis=1)[:, 0] for a in (jacobian, findings.other_slope)]
-    steps = jnp.stack([findings.step, findings.other_step], axis=1)
-    codes = jnp.select(flags, list(map(code, conditions)))
-    return error, Trouble(codes, jnp.stack(slopes, axis=1), steps, worst[:, 0].astype(jnp.int32))
+    flags = [xp.any(condition, axis=1) for condition in conditions.values()]
+    outputs = xp.arange(apart.shape[1], dtype=np.int32)[None]
+    is_worst = apart == xp.max(apart, axis=1, keepdims=True)
+    worst = xp.max(xp.where(is_worst, outputs, 0), axis=1)
+    both = xp.stack([jacobian, findings.other_slope], axis=1)
+    slopes = xp.sum(xp.where((outputs == worst[:, None])[:, None], both, 0), axis=2)
+    steps = xp.stack([findings.step, findings.other_step], axis=1)
+    codes = first_where(flags, list(map(code, conditions)))
+    return error, Trouble(codes, slopes, steps, worst)
 
 
 def report(names: Callable[[int], str], trouble: Trouble) -> None:

@@ -1,6 +1,6 @@
 """Which row a table needs next. The walk decides nothing else: the answer is `choose`'s."""
 
-from lpjax._base.namespace import Array, namespace
+from lpjax._base.namespace import Array, first_where, namespace
 from lpjax._steps import regimes
 from lpjax._steps.choice import TOLERATED, Choice, Task
 from lpjax._steps.scales import RATIO, Scales
@@ -39,7 +39,7 @@ def next_step(task: Task, pairs: Pairs, choice: Choice, scales: Scales, size: Ar
         _between(pairs, around_best & inaccurate[None] & (pairs.ratio < 1 / 4)),
         xp.where(count < task.least_rows, pairs.short.step[0, :, 0] / RATIO**0.5, 0),
     ]
-    return xp.select([step > 0 for step in candidates], candidates)
+    return first_where([step > 0 for step in candidates], candidates)
 
 
 def _shorter(task: Task, pairs: Pairs, scales: Scales, size: Array, wants: Array) -> Array:

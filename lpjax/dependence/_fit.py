@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy import special as jax_special
 from jax.scipy.stats import norm
-from scipy import integrate, interpolate, special, stats
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
@@ -46,8 +46,8 @@ def fit(samples: Any) -> Model:
     names = containers.labels(samples) if containers.is_pandas(samples) else None
     table = _checked(samples, names)
     n, d = table.shape
-    ranks = special.ndtri((stats.rankdata(table, axis=0) - 0.5) / n)
-    scores = np.linspace(-1, 1, 1025) * (_MARGIN - special.ndtri(0.5 / n))
+    ranks = scipy.special.ndtri((scipy.stats.rankdata(table, axis=0) - 0.5) / n)
+    scores = np.linspace(-1, 1, 1025) * (_MARGIN - scipy.special.ndtri(0.5 / n))
     values, log_slopes = np.stack([_curve(column, scores) for column in table.T], axis=1)
     functions = ByIdentity(_Tabulated.cdf, _Tabulated.sf, None, _Tabulated.logpdf)
     laws = Marginal(functions, True, (values, np.tile(scores, (d, 1)), log_slopes), {})
@@ -93,18 +93,22 @@ def _curve(column: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarr
     # Rounded data give one point for each value, at the middle of its ranks.
     n, (values, counts) = len(column), np.unique_counts(column)
     ranks = np.cumsum(counts) - counts / 2
-    wanted = special.ndtr(np.linspace(-1, 1, min(n // 3, 41)) * -special.ndtri(0.5 / n)) * n
+    wanted = (
+        scipy.special.ndtr(np.linspace(-1, 1, min(n // 3, 41)) * -scipy.special.ndtri(0.5 / n)) * n
+    )
     knots = np.unique(np.searchsorted(ranks, wanted).clip(0, len(ranks) - 1))
     knots = knots if len(knots) > 5 else np.linspace(0, len(ranks) - 1, 6).astype(int)
-    at, sizes = special.ndtri(ranks[knots] / n), np.diff(ranks[knots])
+    at, sizes = scipy.special.ndtri(ranks[knots] / n), np.diff(ranks[knots])
     # The logarithm of a sum of m spacings is biased, and has this variance.
-    logs = np.log(np.diff(values[knots]) / np.diff(at)) + np.log(sizes) - special.digamma(sizes)
-    middles, weights = (at[1:] + at[:-1]) / 2, 1 / special.polygamma(1, sizes)
-    spline = interpolate.make_smoothing_spline(middles, logs, weights, lam=n**0.5 / 8)
+    logs = (
+        np.log(np.diff(values[knots]) / np.diff(at)) + np.log(sizes) - scipy.special.digamma(sizes)
+    )
+    middles, weights = (at[1:] + at[:-1]) / 2, 1 / scipy.special.polygamma(1, sizes)
+    spline = scipy.interpolate.make_smoothing_spline(middles, logs, weights, lam=n**0.5 / 8)
     inside = scores.clip(middles[0], middles[-1])
     log_slopes = spline(inside) + spline(inside, 1) * (scores - inside)
-    curve = integrate.cumulative_trapezoid(np.exp(log_slopes), scores, initial=0)
-    curve += np.median(values - np.interp(special.ndtri(ranks / n), scores, curve))
+    curve = scipy.integrate.cumulative_trapezoid(np.exp(log_slopes), scores, initial=0)
+    curve += np.median(values - np.interp(scipy.special.ndtri(ranks / n), scores, curve))
     # Every sample must lie inside its own law, also one far from the rest.
     low, high = (values[0] - values[1]) / 2 + values[0], (values[-1] - values[-2]) / 2 + values[-1]
     curve[0], curve[-1] = min(curve[0], low), max(curve[-1], high)

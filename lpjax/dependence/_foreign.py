@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.custom_derivatives import SymbolicZero
-from scipy import integrate, special
 
 from lpjax._base.words import packed, unpacked
 
@@ -49,7 +49,7 @@ class SciPyLaw:
 
     def quantile(self, score: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
         def invert(law: Any, score: np.ndarray) -> np.ndarray:
-            tail, is_new = special.ndtr(-np.abs(score)), hasattr(law, "icdf")
+            tail, is_new = scipy.special.ndtr(-np.abs(score)), hasattr(law, "icdf")
             lower, upper = (law.icdf, law.iccdf) if is_new else (law.ppf, law.isf)
             return np.where(score < 0, lower(tail), upper(tail))
 
@@ -118,7 +118,7 @@ def _mended(law: Any, x: np.ndarray, tail: Any, side: int) -> np.ndarray:
         scale = max(abs(at), 1.0)
         density = lambda t: scale * float(law.pdf(at + scale * t))  # noqa: B023, E731
         tail[index] = abs(
-            integrate.quad(density, 0, (end - at) / scale, epsabs=0, full_output=1)[0]
+            scipy.integrate.quad(density, 0, (end - at) / scale, epsabs=0, full_output=1)[0]
         )
     return tail
 

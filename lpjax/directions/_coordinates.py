@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import bits
-from lpjax._base.layout import Vector, entry
+from lpjax._base.layout import Vector, entry, flattened
+from lpjax._base.namespace import namespace, scattered
 from lpjax._base.pytrees import pytree
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
@@ -83,11 +85,12 @@ class SeparateAxes(OrthogonalDesign):
     def axes(self, i: Any) -> tuple[Any, Any]:
         """The axis of each row `i`, and its length: a repeat is shorter, to meet other noise."""
         d, centred, dtype = self.request.layout.d, int(self.request.centred), self.request.dtype
+        xp = namespace(i)
         if d == self.request.N:
-            return i, jnp.ones_like(i, dtype)
-        place = jnp.where(i < d, i, i - centred)
+            return i, xp.ones_like(i, dtype)
+        place = xp.where(i < d, i, i - centred)
         length = 1 - (place // d).astype(dtype) * 0.0618034 % 0.1
-        return place % d, jnp.where(i == d, 0, length) if centred else length
+        return place % d, xp.where(i == d, 0, length) if centred else length
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
@@ -98,15 +101,25 @@ class SeparateAxes(OrthogonalDesign):
         return self.fitted(slopes, jnp.ones(slopes.shape, bool))
 
     def fitted(self, slopes: jax.Array, kept: jax.Array) -> Vector:
-        """Each entry from its own kept rows, or zero if it has none."""
-        layout = self.request.layout
-        slopes = jnp.where(kept, slopes, 0)
+        """Each entry from its own kept rows, or zero if it has none. Rows are the last axis."""
+        xp, layout = namespace(slopes, kept), self.request.layout
+        slopes = xp.where(kept, slopes, 0)
         if self.request.rank > layout.d:
-            axis, length = self.axes(jnp.arange(self.request.N))
-            total = jnp.zeros(layout.d, slopes.dtype).at[axis].add
-            weight = total(jnp.where(kept, length**2, 0))
-            slopes = total(length * slopes) / jnp.where(weight > 0, weight, 1)
-        return layout.split(slopes[: layout.d] / self.stride)
+            axis, length = self.axes(xp.arange(self.request.N))
+            length = length[(None,) * (slopes.ndim - 1)]
+
+            def total(terms: jax.Array) -> jax.Array:
+                return scattered("add", 0, (layout.d, *terms.T.shape[1:]), axis, terms.T).T
+
+            weight = total(xp.where(kept, length**2, 0))
+            slopes = total(length * slopes) / xp.where(weight > 0, weight, 1)
+        return layout.split(slopes[..., : layout.d] / self.stride)
+
+    def moves(self, step: Vector) -> tuple[Any, jax.Array]:
+        """The axis of each row, and how far it moves at this step."""
+        axis, length = self.axes(namespace(step).arange(self.request.N, dtype=np.int32))
+        flat = flattened(step)
+        return axis, (flat if len(flat) == len(axis) else flat[axis]) * (length * self.stride)
 
     @property
     def stride(self) -> float:

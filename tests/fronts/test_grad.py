@@ -119,7 +119,7 @@ def test_f_is_never_differentiated():
     [
         (lp_grad, {}, 6 + 4),
         (lp_grad, {"L": 1}, 4 + 4),
-        (lp_grad, {"L": 3, "N": 7, "batch_size": 3}, 21 + 4),
+        (lp_grad, {"L": 3, "N": 6, "batch_size": 3}, 18 + 4),
         (lp_value_and_grad, {"N": 2}, 5),
         (lp_jacobian, {}, 6 + 4),
         (lp_grad, {"h": "fixed"}, 6),
@@ -129,6 +129,13 @@ def test_exact_cost(front, options, cost, transform):
     f = Recorded(wavy)
     transform(front(f, **options))(point(3), key=KEY)
     assert f.points.shape == (cost, 3)
+
+
+@pytest.mark.parametrize(("transform", "lines"), [(jax.jit, 9), (lambda f: f, 7)])
+def test_a_last_batch_is_padded_only_under_jit(transform, lines):
+    f = Recorded(wavy)
+    transform(lp_grad(f, L=3, N=7, batch_size=3))(point(3), key=KEY)
+    assert f.points.shape == (3 * lines + 4, 3)
 
 
 def test_vmap_over_everything():

@@ -148,7 +148,10 @@ def test_memory_follows_the_workers_and_results_are_stored_as_they_end():
 def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
     def fails_first(x):
         time.sleep(0.05 if x[0] < X[0] else 0.5)
-        return 1 / 0 if x[0] < X[0] else rosen(x)
+        if x[0] < X[0]:
+            return 1 / 0
+        (tmp_path / f"{x.tobytes().hex()}.done").touch()
+        return rosen(x)
 
     with host_cases.local_client(tmp_path, 1, threads=4) as client:
         assert blackbox(host_cases.has_jax, executor=client)(X) == 0
@@ -159,6 +162,7 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
             assert 1 <= host_cases.CountsPickles.sent < 8  # Dask also pickles it to name it.
         with pytest.raises(ZeroDivisionError):
             lp_grad(blackbox(fails_first, executor=client, cache=(cache := {}), name="f"))(X)
-        assert len(cache) == 7
+        # How many had been submitted by then depends on the order in which Dask ran them.
+        assert len(cache) == len(list(tmp_path.glob("*.done"))) >= 7
         with pytest.raises(distributed.KilledWorker):
             lp_grad(blackbox(host_cases.die, executor=client), on_failure="drop")(X)

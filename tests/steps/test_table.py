@@ -1,5 +1,6 @@
 """The rule for the step, on its own: no pipeline, and NumPy as well as JAX."""
 
+import dataclasses
 import functools
 
 import jax
@@ -36,7 +37,7 @@ def pairs_of(change, steps, nodes=CENTRAL, size=0.0):
 def searched(f, x, task=SLOPE, xp=np):
     """The choice that ends a walk, as numbers, and the steps that it tried."""
     centre, size, free = f(x), xp.full(1, abs(x), float), xp.full(1, np.inf, float)
-    scales = scales_of(EPS, task.formula.derivative, size, size, free, free)
+    scales = scales_of(EPS, task.formula.derivative, size, size, free, free, np.ones(1))
     rows = Rows(*[xp.full((walk.ROWS, 1, 1), np.nan, float)] * 4)
     steps, level = [float(scales.start[0]) / RATIO], xp.full(1, abs(centre), float)
     while steps[-1] and len(steps) <= walk.ROWS:
@@ -83,7 +84,8 @@ def test_rows_stay_in_order():
 
 
 def test_the_step_is_the_textbook_optimum():
-    pairs = pairs_of(lambda t: t + 5 * t**3, [0.01, 0.1])._replace(noise=np.full((1, 1, 1), 1e-6))
+    pairs = pairs_of(lambda t: t + 5 * t**3, [0.01, 0.1])
+    pairs = dataclasses.replace(pairs, noise=np.full((1, 1, 1), 1e-6))
     step, error = (a.item() for a in choice.balanced(CENTRAL_DIFFERENCE, pairs))
     grid = np.logspace(-4, -1, 10_000)
     assert step == pytest.approx(grid[np.argmin(1e-6 / 2**0.5 / grid + 5 * grid**2)], rel=1e-3)

@@ -1,0 +1,46 @@
+"""f, traced once. Every evaluation replays that trace, so f's Python code does not run again."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from lpjax._base.layout import Vector
+from lpjax._evaluation.objective import Centre
+
+
+class Traced:
+    """`jaxpr` gives the values first, and then the arrays in the output and in aux."""
+
+    def __init__(self, evaluate: Callable[[Vector], Centre], x: Vector) -> None:
+        def arrays(x: Vector) -> list[jax.Array]:
+            leaves, self._structure = jax.tree.flatten(evaluate(x))
+            self._others = {n: a for n, a in enumerate(leaves) if not isinstance(a, jax.Array)}
+            return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+
+        self._evaluate, self._mesh = evaluate, jax.sharding.get_abstract_mesh()
+        self.jaxpr = jax.make_jaxpr(arrays)(x)
+
+    def values(self, point: Vector) -> jax.Array:
+        if not self._applies_to(point):
+            return self._evaluate(point).values
+        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*point)[0])
+
+    def centre(self, x: Vector) -> Centre:
+        # Any other object in aux could hold arrays of the trace, where they cannot be replaced.
+        plain = str | bytes | numbers.Number | np.ndarray | np.generic
+        if not (self._applies_to(x) and all(isinstance(a, plain) for a in self._others.values())):
+            return self._evaluate(x)
+        leaves: list[Any] = list(map(jnp.asarray, jaxpr_as_fun(self.jaxpr)(*x)))
+        for number, leaf in self._others.items():
+            leaves.insert(number, leaf)
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def _applies_to(self, point: Vector) -> bool:
+        """Within a `shard_map`, points can have other types than x."""
+        has_types = list(map(jax.typeof, point)) == list(self.jaxpr.in_avals)
+        return has_types and jax.sharding.get_abstract_mesh() == self._mesh
