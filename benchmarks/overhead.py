@@ -1,6 +1,5 @@
 """What lpjax adds to a cheap host function, beside SciPy's 3-point rule."""
 
-import time
 import timeit
 from collections.abc import Iterator
 from typing import Any
@@ -19,13 +18,10 @@ def cheap(x: np.ndarray) -> float:
 def rows() -> Iterator[list[Any]]:
     for d in 5, 50, 500:
         x, grad = np.linspace(0.3, 1, d), lpjax.lp_grad(lpjax.blackbox(cheap, progress=False))
-        start = time.perf_counter()
-        grad(x)
-        first = time.perf_counter() - start
         entries = (lambda: grad(x), lambda: approx_derivative(cheap, x, method="3-point"))  # noqa: B023
         laps = [[timeit.timeit(entry, number=5) / 5 for entry in entries] for _ in range(41)]
         ours, theirs = 1e3 * np.median(laps, axis=0)
-        yield [d, first, ours, theirs, ours / theirs]
+        yield [d, ours, theirs, ours / theirs]
 
 
 def borehole(x: np.ndarray) -> float:
@@ -35,20 +31,14 @@ def borehole(x: np.ndarray) -> float:
     return 2 * np.pi * upper * (upper_head - lower_head) / (log_ratio * resistance)
 
 
-def sensitivity_rows() -> Iterator[list[Any]]:
-    low = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
-    high = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
-    points = np.random.default_rng(0).uniform(low, high, (2000, 8))
-    entries = (
-        lambda: lpjax.sensitivity(lpjax.blackbox(borehole, progress=False), points),
-        lambda: [approx_derivative(borehole, x, method="3-point") for x in points],
-    )
-    laps = np.array([[timeit.timeit(entry, number=1) for entry in entries] for _ in range(6)])
-    ours, theirs = np.median(laps[1:], axis=0)
-    yield [laps[0, 0], ours, theirs, ours / theirs]
+LOW = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
+HIGH = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
+POINTS = np.random.default_rng(0).uniform(LOW, HIGH, (2000, 8))
+BOREHOLE_RUNS = (
+    lambda: lpjax.sensitivity(lpjax.blackbox(borehole, progress=False), POINTS),
+    lambda: [approx_derivative(borehole, x, method="3-point") for x in POINTS],
+)
 
 
 if __name__ == "__main__":
-    table("A cheap blackbox", ["d", "first call, s", "lpjax, ms", "SciPy, ms", "÷ SciPy"], rows())
-    header = ["first call, s", "lpjax, s", "SciPy, s", "÷ SciPy"]
-    table("Sensitivity of the borehole model at 2,000 points", header, sensitivity_rows())
+    table("A cheap blackbox", ["d", "lpjax, ms", "SciPy, ms", "÷ SciPy"], rows())

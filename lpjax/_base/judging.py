@@ -14,11 +14,15 @@ def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any
     """`compiled` with `static` leading arguments, for a function whose results are `sealed`."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        def inlined(*args: Any) -> Any:
+            with jax.disable_jit():  # Else each function of `jax.numpy` is traced as a program.
+                return fn(*args)
+
         def hidden(*args: Any) -> Any:
-            return sealed(functools.partial(fn, *args[:static]), *args[static:])
+            return sealed(functools.partial(inlined, *args[:static]), *args[static:])
 
         plain, guarded = (
-            jax.jit(each, static_argnums=tuple(range(static))) for each in (fn, hidden)
+            jax.jit(each, static_argnums=tuple(range(static))) for each in (inlined, hidden)
         )
         return numpy_or(lambda *args: (guarded if is_traced(args[static:]) else plain)(*args), fn)
 

@@ -35,24 +35,34 @@ class Prober:
             one_sided=_formula(tilt.one_sided(len(self.stencil)))
         )
 
-    def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
-        if not (isinstance(self.sigma, float) and self.sigma == 1):
-            step = [self.objective.call.array(self.sigma, part.dtype) * part for part in step]
-        return self._sample(step, trial=trial)
+    def times_sigma(self, step: Vector) -> Vector:
+        if isinstance(self.sigma, float) and self.sigma == 1:
+            return step
+        return [self.objective.call.array(self.sigma, part.dtype) * part for part in step]
 
-    def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
+    def prepare(self) -> None:
+        if len(self.stencil) > 1 and (
+            self.stencil.needs_baseline or self.objective.domain.has_edges
+        ):
+            _ = self.objective.centre
+
+    def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
+        return self._sample(self.times_sigma(step), trial=trial)
+
+    def remeasure(
+        self, sample: Sample, step: Vector, axes: jax.Array, trial: Trial | None = None
+    ) -> Sample:
         separate = self.design if isinstance(self.design, SeparateAxes) else None
         step, rows = _replaced(separate, self.design.request.N, sample.step, step, axes)
-        return _merged(rows, self._sample(step, rows), sample)
+        return _merged(rows, self._sample(step, rows, trial), sample)
 
     def repeat(self, sample: Sample, factor: float) -> Sample:
         """The same directions and rule at a shorter step."""
         step = self.objective.representable([factor * s for s in sample.step], self.design.stride)
         return sample_slopes(self.objective, self.design, sample.rule, step)
 
-    def recombined(self, sample: Sample) -> tuple[jax.Array, Measurement]:
+    def recombined(self, sample: Sample, centre: jax.Array | None) -> tuple[jax.Array, Measurement]:
         objective = self.objective
-        centre = objective.known_centre and objective.centre.values
         given = sample.slopes, None, sample.step, None, None, objective.call.x, objective.domain
         found = recombine(self.design, *given, centre, drop=self.drops_failures, sparsity=None)
         return _by_axis(found.rows), found
@@ -81,9 +91,13 @@ def _replaced(
 ) -> tuple[Vector, jax.Array]:
     """The step with `new` on `axes`, and the rows that it changes."""
     xp = namespace(axes)
-    flags = [looked_up(axes, index) for index in Layout.of(old).indices(xp)]
+    layout = Layout.of(old)
+    is_plain = layout.d == len(axes) and not any(layout.shardings)
+    flags = layout.split(axes) if is_plain else [looked_up(axes, i) for i in layout.indices(xp)]
     rows = xp.broadcast_to(xp.any(axes), N)
-    if separate is not None:
+    if separate is not None and len(axes) == N:
+        rows = axes
+    elif separate is not None:
         axis, length = separate.axes(xp.arange(N))
         rows = rows & (axes[axis] | (length == 0))
     return jax.tree.map(xp.where, flags, new, old), rows

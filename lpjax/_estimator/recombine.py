@@ -59,8 +59,8 @@ def recombine(
     divisors = domain.where_fixed(xp.inf, [xp.where(part > 0, part, xp.nan) for part in step])
     slopes = marked_as_estimate(slopes)
     finite, is_separate = xp.isfinite(slopes), isinstance(design, SeparateAxes)
-    needed = 1 + request.centred if drop else 0 if is_separate else request.N
-    valid = (finite.sum(axis=0) >= needed) & xp.logical_not(domain.violated)
+    enough = finite.sum(axis=0) > int(request.centred) if drop else finite.all(axis=0) | is_separate
+    valid = enough & xp.logical_not(domain.violated)
     if centre is not None:
         valid = valid & xp.isfinite(centre).all(axis=1)
     if findings is not None:

@@ -104,7 +104,7 @@ def sample_slopes(
     active: jax.Array | None = None,
     trial: Trial | None = None,
 ) -> Sample:
-    """Evaluates the `active` directions; or all, and `trial` with them.
+    """Evaluates the `active` directions, and `trial` with them.
 
     With one node the slopes share an unknown offset if the design is centred, unless a row
     stays at x, and hold the whole of f(x) if it is not.
@@ -115,7 +115,7 @@ def sample_slopes(
 
     def evaluate(reduce: Reduce) -> tuple[Any, jax.Array, jax.Array | None]:
         if trial is not None:
-            return objective.along_with_trial(lines, request.N, rule.nodes, reduce, trial)
+            return objective.along_with_trial(lines, request.N, rule.nodes, wanted, reduce, trial)
         return *objective.along(lines, request.N, rule.nodes, wanted, reduce), None
 
     if rule.nodes.shape[-1] == 1:

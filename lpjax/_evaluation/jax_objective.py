@@ -138,15 +138,18 @@ class JaxObjective(Objective):
         return loops.when(active, on_devices, (blank, jnp.int32(0)))
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
     ) -> tuple[Any, jax.Array, jax.Array]:
         """The trial's points go as a few more lines, so that f is compiled once for both."""
         width, is_plain = nodes.shape[-1], self._mesh is None and self._traceable
         if not is_plain or getattr(lines, "factored", False) or len(trial.nodes) % width:
-            return super().along_with_trial(lines, count, nodes, reduce, trial)
+            return super().along_with_trial(lines, count, nodes, active, reduce, trial)
         table = _with_rows(count, nodes, trial.nodes)
         both = Partial(_followed_by, lines, count, trial.line)
-        values, spent = self.along(both, len(table), table)
+        if active is not None:
+            wanted = jnp.broadcast_to(trial.wanted, trial.nodes.shape)
+            active = _with_rows(count, jnp.broadcast_to(active, (count, width)), wanted)
+        values, spent = self.along(both, len(table), table, active)
         values, tried = _parted(count, values)
         return reduce(values, np.arange(count)), spent, tried
 
@@ -171,7 +174,8 @@ class JaxObjective(Objective):
         def rows(table: Any, indices: jax.Array) -> jax.Array:
             """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
             if np.ndim(table) == 2 and len(table) > 1:
-                table = each(functools.partial(entry, table))(indices)
+                is_whole = len(table) == len(indices) and self._mesh is None
+                table = table if is_whole else each(functools.partial(entry, table))(indices)
             return xp.broadcast_to(table, (len(indices), width)).T
 
         def one_batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -192,6 +196,16 @@ class JaxObjective(Objective):
         values, ran = loops.map_chunks(one_batch, indices, size)
         spent = np.int32(ran.size) if active is None else ran.sum(dtype=np.int32)
         return values[:count], spent  # type: ignore[return-value]
+
+    @property
+    def is_compiled(self) -> bool:
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in self._x)]
+        is_whole = self._mesh is None and all(mesh.empty for mesh in meshes)
+        return not self.call.x_in_numpy and is_whole and loops.is_staging()
+
+    def is_one_batch(self, count: int) -> bool:
+        size = self._batch_size or default_batch_size(count, self.call.layout.d)
+        return self._traceable and size >= count
 
     def batch_size(self, count: int) -> int | None:
         d = self.call.layout.d

@@ -56,6 +56,7 @@ class Trial(NamedTuple):
 
     line: Lines
     nodes: jax.Array
+    wanted: Any = np.True_
 
 
 class Centre(NamedTuple):
@@ -108,11 +109,11 @@ class Objective(abc.ABC):
         """
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
     ) -> tuple[Any, jax.Array, jax.Array]:
         """`along`, with the values of `trial` as a third result. An executor gets both at once."""
-        values, spent = self.along(lines, count, nodes, None, reduce)
-        tried, more = self.along(trial.line, 1, trial.nodes, np.True_)
+        values, spent = self.along(lines, count, nodes, active, reduce)
+        tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted)
         return values, spent + more, tried
 
     def positions(self) -> tuple[jax.Array, jax.Array]:
@@ -124,6 +125,15 @@ class Objective(abc.ABC):
     def is_nested(self) -> bool:
         """Whether f's values come from an estimator."""
         return self.call.nested
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether f becomes part of one program, in which its values lie on a single device."""
+        return False
+
+    def is_one_batch(self, count: int) -> bool:
+        """Whether `count` lines are evaluated at once, however few of them are wanted."""
+        return False
 
     def batch_size(self, count: int) -> int | None:
         """How many of `count` lines are evaluated at once, if they can as well be given in turn."""

@@ -63,10 +63,17 @@ class Restricted(Objective):
         return self.inner.along(self._lift(lines), count, nodes, active, reduce)
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
     ) -> tuple[Any, jax.Array, jax.Array]:
-        trial = Trial(self._lift(trial.line), trial.nodes)
-        return self.inner.along_with_trial(self._lift(lines), count, nodes, reduce, trial)
+        trial = trial._replace(line=self._lift(trial.line))
+        return self.inner.along_with_trial(self._lift(lines), count, nodes, active, reduce, trial)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.inner.is_compiled
+
+    def is_one_batch(self, count: int) -> bool:
+        return self.inner.is_one_batch(count)
 
     def _lift(self, lines: Lines) -> Lines:
         return Partial(_lifted, lines, self.units, self.groups)

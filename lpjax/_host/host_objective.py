@@ -102,10 +102,10 @@ class HostObjective(Objective):
         return reduce(values, numbers), xp.broadcast_to(active, shape).sum(dtype=np.int32)
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, reduce: Reduce, trial: Trial
+        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
     ) -> tuple[Any, Any, jax.Array]:
-        if count > self._transfer_size(count):
-            return super().along_with_trial(lines, count, nodes, reduce, trial)
+        if active is not None or count > self._transfer_size(count):
+            return super().along_with_trial(lines, count, nodes, active, reduce, trial)
         numbers: Any = np.arange(count, dtype=np.int32)
         blocks = [
             self._block(lines, (count, nodes.shape[-1]), nodes, True, numbers),

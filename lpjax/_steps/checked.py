@@ -1,52 +1,29 @@
 """The default step: a first pass, a test of it, and a search on the inputs that fail."""
 
-import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.judging import judging
-from lpjax._base.layout import broadcast, flattened
-from lpjax._base.namespace import (
-    namespace,
-)
+from lpjax._base.layout import Vector
+from lpjax._base.namespace import namespace
 from lpjax._base.pytrees import pytree
-from lpjax._evaluation.objective import Trial
-from lpjax._steps import first_pass, fixed, long_line
+from lpjax._evaluation.objective import Objective, Trial
+from lpjax._steps import doubts, first_pass, fixed, long_line
+from lpjax._steps.doubts import Doubts
 from lpjax._steps.first_pass import Tolerances
-from lpjax._steps.long_line import Line, LongLines, Prediction
 from lpjax._steps.protocol import Findings, Probe, Sample
-from lpjax._steps.scales import RATIO
 from lpjax._steps.search import Claim, axis_scales, precision_of
 from lpjax._steps.searched import search_for_step
 from lpjax.directions._coordinates import follows_axes
 
 State = tuple[Sample, Findings]
 
-
-class _Doubts(NamedTuple):
-    """What the first round says.
-
-    Attributes:
-        moves: The length of each axis's step.
-        allowed: As `Evidence` has it.
-        residual: Likewise.
-        suspect: The axes to search in any case; with dense directions, one flag for all.
-        dropped: The axes that failed, and are not to be tried again.
-        alarm: Whether the long line disagrees, so that any other axis may be at fault.
-        exist: Whether anything calls for a second look.
-    """
-
-    prediction: Prediction
-    moves: jax.Array
-    allowed: jax.Array
-    residual: jax.Array
-    suspect: jax.Array
-    dropped: jax.Array
-    alarm: jax.Array
-    exist: jax.Array
+# Up to this many entries, the memory for a Jacobian's test does not matter.
+_SMALL_JACOBIAN = 2**17
+_OUTPUTS_IN_SHARE = 64
 
 
 @pytree
@@ -54,124 +31,185 @@ class Checked:
     """For a design that determines the gradient."""
 
     def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
+        stages = _Stages(probe)
+        # A loop holds on to all that any round needs, which is too much for a large Jacobian.
+        shares_f = probe.objective.is_compiled and _is_small(probe.objective)
+        return (_in_one_loop if shares_f else _in_turn)(stages)
+
+
+def _is_small(objective: Objective) -> bool:
+    return objective.call.layout.d * objective.output_size <= _SMALL_JACOBIAN
+
+
+class _Stages:
+    """What is decided between the rounds in which f is evaluated."""
+
+    def __init__(self, probe: Probe) -> None:
         objective, design, call = probe.objective, probe.design, probe.objective.call
         on_axes, d = follows_axes(design), call.layout.d
         count = d if on_axes else design.request.N
-        limits = Tolerances(probe.formula, precision_of(objective), count, on_axes, design.stride)
-        step = (
-            first_pass.first_step(limits, call.dtype, call.x)
+        self.probe = probe
+        self._limits = Tolerances(
+            probe.formula, precision_of(objective), count, on_axes, design.stride
+        )
+        self.step = (
+            first_pass.first_step(self._limits, call.dtype, call.x)
             if on_axes
             else fixed.fixed_step(probe)
         )
-        scales = axis_scales(objective)
-        line = long_line.through_all_inputs(call.layout, scales)
+        self._scales = axis_scales(objective)
+        self._line = long_line.through_all_inputs(call.layout, self._scales)
         # The test costs at most half as much as the estimate, so two or three inputs start with one
         # row. That is sharp enough only with digits to spare, and shows no kink in a single input.
-        nodes = long_line.one_row(line.nodes) if 1 < d < 4 and objective.eps < 1e-10 else line.nodes
-        sample = probe.measure(step, Trial(line.lines, nodes))
+        nodes = self._line.nodes
+        is_short = 1 < d < 4 and objective.eps < 1e-10
+        self.trial = Trial(self._line.lines, long_line.one_row(nodes) if is_short else nodes)
 
-        centre = objective.known_centre and objective.centre.values
-        jacobian, measured = probe.recombined(sample)
-        evidence = sample, jacobian, scales.unit, line._replace(nodes=nodes), centre
-        doubts = _weigh(limits, probe.drops_failures, *evidence)
-        sample = sample._replace(trial=None)
-        if loops.is_ruled_out(doubts.exist):
-            return sample._replace(measured=measured), None
+    @property
+    def centre(self) -> Any:
+        """f(x), if anything has needed it so far."""
+        return self.probe.objective.known_centre and self.probe.objective.centre.values
 
-        def look_again(state: State) -> State:
-            return _look_again(probe, limits, line, doubts, centre, state)
+    def weigh(self, sample: Sample) -> tuple[Doubts, Any]:
+        """The doubts about a first pass, and its estimate as `Sample.measured`."""
+        objective = self.probe.objective
+        if self._limits.on_axes or not loops.is_staging() or _is_small(objective):
+            return self._weigh(sample, self.centre)
 
-        findings = Findings.none(d, objective.output_size, call.dtype, namespace(doubts))
-        return loops.when(doubts.exist, look_again, (sample, findings))
+        # Dense directions need one verdict. Forming it takes eight arrays of the Jacobian's size,
+        # so a large one is weighed in shares, each of which is spread over all outputs.
+        def weigh_share(first: jax.Array) -> jax.Array:
+            outputs = jnp.minimum(first + np.arange(0, count, shares, np.int32), count - 1)
+            values, trial = (
+                cast(jax.Array, a)[:, :, outputs] for a in (sample.values, sample.trial)
+            )
+            share = sample._replace(values=values, slopes=sample.slopes[:, outputs], trial=trial)
+            return self._weigh(share, None if self.centre is None else self.centre[outputs])[
+                0
+            ].exist
 
+        count = objective.output_size
+        shares = -(-count // _OUTPUTS_IN_SHARE)
+        exist = loops.map_each(weigh_share, jnp.arange(shares, dtype=jnp.int32)).any()
+        return Doubts.of_all(exist), None
 
-@judging(static=2)
-def _weigh(
-    limits: Tolerances,
-    drops_failures: bool,
-    sample: Sample,
-    jacobian: jax.Array,
-    units: jax.Array,
-    line: Line,
-    centre: jax.Array | None,
-) -> _Doubts:
-    xp = namespace(jacobian)
-    reference = first_pass.reference(limits, sample) if centre is None else centre
-    rows = long_line.rows_of(line.nodes, cast(jax.Array, sample.trial), reference)
-    moves = limits.stride * flattened(broadcast(sample.step, line.lines.layout))
-    ratio = xp.fmin(moves / abs(line.lines.offset), 1 / RATIO)
-    found = first_pass.weigh(
-        limits, sample, jacobian, units, ratio, rows, reference, centre is not None
-    )
-    dropped = found.failed & drops_failures
-    suspect = (found.suspect | found.failed) & ~dropped
+    def _weigh(self, sample: Sample, centre: jax.Array | None) -> tuple[Doubts, Any]:
+        jacobian, measured = self.probe.recombined(sample, centre)
+        line = self._line._replace(nodes=self.trial.nodes)
+        evidence = sample, jacobian, self._scales.unit, line, centre
+        return doubts.weigh(self._limits, self.probe.drops_failures, *evidence), measured
 
-    rounding = found.rounding if limits.on_axes else xp.zeros_like(jacobian)
-    prediction = Prediction(reference, jacobian, rounding, ratio)
-    alarm = long_line.disagrees(line.lines, rows, prediction, limits.precision, limits.on_line)[0]
-    if limits.on_axes:
-        suspect = suspect & (moves > 0)
-    else:  # Every entry rests on every direction.
-        suspect, alarm = xp.any(suspect) | (alarm & ~xp.any(dropped)), xp.asarray(False)
-    exist = alarm | xp.any(suspect)
-    return _Doubts(prediction, moves, found.allowed, found.residual, suspect, dropped, alarm, exist)
+    def narrow(self, found: Doubts) -> tuple[jax.Array, Any]:
+        """The axes to look into, and the evaluations spent on finding them.
 
-
-def _look_again(
-    probe: Probe,
-    limits: Tolerances,
-    line: Line,
-    doubts: _Doubts,
-    centre: jax.Array | None,
-    state: State,
-) -> State:
-    """After an alarm, the inputs that are not suspect already are tested in √d runs.
-
-    Each input of a run that fails gets two rows of its own, and is searched if those fail too.
-    """
-    (sample, findings), objective = state, probe.objective
-    wanted, claim = doubts.suspect, None
-    if limits.on_axes:
-        runs, active = _runs(line.lines, doubts)
+        After an alarm, the inputs that are not suspect already are tested in √d runs. That saves
+        nothing if all inputs are evaluated in one batch in any case.
+        """
+        objective, line = self.probe.objective, self._line
+        if not self._limits.on_axes:
+            return found.suspect, np.int32(0)
+        if objective.is_one_batch(objective.call.layout.d):
+            return doubts.all_after_alarm(line.lines, found), np.int32(0)
+        runs, active = doubts.runs_to_test(line.lines, found)
         values, spent = objective.along(runs, runs.count, line.nodes, active)
-        wanted = _at_fault(limits, doubts, Line(runs, line.nodes), active, values)
-        claim = Claim(doubts.prediction.jacobian, doubts.allowed, doubts.moves)
-        sample = sample._replace(spent=sample.spent + spent)
+        return doubts.at_fault(
+            self._limits, found, line._replace(lines=runs), active, values
+        ), spent
 
-    def repair(state: State) -> State:
-        sample, at_x, spent = state[0], centre, np.int32(0)
-        if at_x is None:
-            values, spent = objective.along(line.lines, 1, np.zeros(1), wanted.any())
-            at_x = values[0, 0]
-        axes = _with_bent(doubts, sample, at_x, wanted) if limits.on_axes else wanted
-        step, findings, more = search_for_step(probe, at_x, axes, claim)
-        sample = probe.remeasure(sample, step, findings.searched)
-        return sample._replace(spent=sample.spent + spent + more), findings
+    def search(
+        self, sample: Sample, found: Doubts, wanted: jax.Array, centre: jax.Array
+    ) -> tuple[Vector, Findings, jax.Array]:
+        """Each wanted axis gets two rows of its own, and is searched unless those bear it out."""
+        if not self._limits.on_axes:
+            return search_for_step(self.probe, centre, wanted)
+        claim = Claim(found.prediction.jacobian, found.allowed, found.moves)
+        axes = doubts.with_bent(found, sample, centre, wanted)
+        return search_for_step(self.probe, centre, axes, claim)
 
-    return loops.when(wanted, repair, (sample, findings))
-
-
-@judging()
-def _with_bent(doubts: _Doubts, sample: Sample, centre: jax.Array, wanted: jax.Array) -> jax.Array:
-    """The lines that gave the stand-in for f(x) could not show a fault of their own."""
-    xp = namespace(centre)
-    residual = first_pass.intercepts(sample.rule.nodes, sample.values[: len(wanted)], centre)
-    bent = xp.any(abs(residual) > doubts.residual, axis=1) & ~doubts.dropped
-    return wanted | (bent & xp.any(wanted))
+    def no_findings(self, xp: Any) -> Findings:
+        objective = self.probe.objective
+        return Findings.none(
+            objective.call.layout.d, objective.output_size, objective.call.dtype, xp
+        )
 
 
-@judging()
-def _runs(lines: LongLines, doubts: _Doubts) -> tuple[LongLines, jax.Array]:
-    xp = namespace(lines)
-    offset = xp.where(doubts.suspect | doubts.dropped, 0, lines.offset)
-    runs = LongLines(lines.layout, math.isqrt(lines.layout.d), offset)
-    return runs, xp.any(runs.by_line(offset[:, None]) != 0, axis=1) & doubts.alarm
+def _in_turn(stages: _Stages) -> tuple[Sample, Findings | None]:
+    probe = stages.probe
+    sample = probe.measure(stages.step, stages.trial)
+    found, measured = stages.weigh(sample)
+    sample = sample._replace(trial=None)
+    if loops.is_ruled_out(found.exist):
+        return sample._replace(measured=measured), None
+
+    def look_again(state: State) -> State:
+        wanted, spent = stages.narrow(found)
+
+        def repair(state: State) -> State:
+            sample, centre, spent = state[0], stages.centre, np.int32(0)
+            if centre is None:
+                values, spent = probe.objective.along(
+                    stages.trial.line, 1, np.zeros(1), wanted.any()
+                )
+                centre = values[0, 0]
+            step, findings, more = stages.search(sample, found, wanted, centre)
+            return probe.remeasure(sample, step, findings.searched).plus(spent + more), findings
+
+        return loops.when(wanted, repair, (state[0].plus(spent), state[1]))
+
+    return loops.when(found.exist, look_again, (sample, stages.no_findings(namespace(found))))
 
 
-@judging(static=1)
-def _at_fault(
-    limits: Tolerances, doubts: _Doubts, line: Line, active: jax.Array, values: jax.Array
-) -> jax.Array:
-    runs, rows = line.lines, long_line.rows_of(line.nodes, values, doubts.prediction.reference)
-    fails = long_line.disagrees(runs, rows, doubts.prediction, limits.precision, limits.on_line)
-    return doubts.suspect | ((fails & active[:, 0])[runs.runs] & (runs.offset != 0))
+class _Round(NamedTuple):
+    """`step` is to be measured on `axes`, and the trial where it is `tried`."""
+
+    number: jax.Array
+    step: Vector
+    axes: jax.Array
+    tried: jax.Array
+    sample: Sample
+    doubts: Doubts
+    wanted: jax.Array
+    findings: Findings
+
+
+def _in_one_loop(stages: _Stages) -> tuple[Sample, Findings]:
+    """The same, with the first pass, f(x) and the last pass as rounds of a loop.
+
+    XLA compiles f once for each place in which it stands, and this leaves one beside the search.
+    """
+    probe, (line, nodes, _) = stages.probe, stages.trial
+    probe.prepare()
+    sample = jax.eval_shape(lambda: probe.measure(stages.step, stages.trial))
+    found, d = jax.eval_shape(stages.weigh, sample)[0], probe.objective.call.layout.d
+    sample, found = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (sample, found))
+    untried, lacks_centre = jnp.zeros(len(nodes), bool), stages.centre is None
+
+    def after_first_pass(now: _Round) -> _Round:
+        found = stages.weigh(now.sample)[0]
+        nothing = jnp.zeros_like(now.wanted), jnp.int32(0)
+        wanted, spent = loops.when(found.exist, lambda _: stages.narrow(found), nothing)
+        tried = untried.at[0].set(wanted.any() & lacks_centre)
+        return now._replace(tried=tried, sample=now.sample.plus(spent), doubts=found, wanted=wanted)
+
+    def search(now: _Round) -> _Round:
+        centre = cast(jax.Array, now.sample.trial)[0, 0] if lacks_centre else stages.centre
+        step, findings, spent = stages.search(now.sample, now.doubts, now.wanted, centre)
+        sample = now.sample.plus(spent)
+        return now._replace(step=step, axes=findings.searched, sample=sample, findings=findings)
+
+    def one_round(now: _Round) -> _Round:
+        trial = Trial(line, jnp.where(now.number == 0, nodes, 0), now.tried)
+        sample = probe.remeasure(now.sample, now.step, now.axes, trial)
+        now = now._replace(axes=jnp.zeros(d, bool), tried=untried, sample=sample)
+        now = loops.when(now.number == 0, after_first_pass, now)
+        now = loops.when(now.wanted & (now.number == int(lacks_centre)), search, now)
+        return now._replace(number=now.number + 1)
+
+    step, findings = probe.times_sigma(stages.step), stages.no_findings(jnp)
+    first = _Round(
+        jnp.int32(0), step, jnp.ones(d, bool), ~untried, sample, found, found.suspect, findings
+    )
+    last = loops.refine(
+        one_round, first, 2 + lacks_centre, lambda now: now.axes.any() | now.tried.any()
+    )
+    return last.sample._replace(trial=None), last.findings

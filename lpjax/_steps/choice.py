@@ -11,7 +11,7 @@ resolve f, the one with the least error wins.
 import math
 from typing import NamedTuple
 
-from lpjax._base.namespace import Array, namespace
+from lpjax._base.namespace import Array, finite_or_zero, namespace
 from lpjax._steps import regimes
 from lpjax._steps.protocol import Formula
 from lpjax._steps.scales import RATIO, Scales
@@ -83,7 +83,7 @@ class Choice(NamedTuple):
     def scale(self) -> Array:
         """What each error is compared with."""
         xp = namespace(self.slope)
-        column = NEGLIGIBLE * xp.max(abs(self.slope), axis=1, keepdims=True)
+        column = NEGLIGIBLE * abs(self.slope).max(axis=1, keepdims=True)
         return xp.maximum(xp.maximum(abs(self.slope), self.floor), column)
 
 
@@ -115,17 +115,19 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
     steps, errors = balanced(task.formula, quiet)
     scores = xp.maximum(errors, task.ideal * abs(pairs.derivative(k)))
     found = regimes.compare(pairs, k, scores, scales, size, task.precision)
-    resolved = xp.any(found.eligible, axis=0)
+    resolved = found.eligible.any(axis=0)
     fallback, flat = _unresolved(pairs, scales, resolved)
     best = regimes.least(scores, xp.where(resolved[None], found.eligible, fallback))
 
-    def at_best(array: Array) -> Array:
-        picked = regimes.picked(best, array)
-        return xp.where(xp.isfinite(picked), picked, 0)
-
-    step, bound = at_best(steps), at_best(quiet.noise)
+    blur = math.factorial(k) * pairs.gains[k - 1] * (pairs.noise + pairs.misfit / CLEARLY)
+    slopes, doubts = (pairs.derivative(1), pairs.derivative(2)), per(blur, pairs.short.step, k)
+    roughness = pairs.misfit / pairs.short.step
+    at_best = regimes.picked(best, errors, steps, quiet.noise, *slopes, doubts, roughness)
+    error, (step, bound, first, second, slope_error, roughness) = (
+        at_best[0],
+        finite_or_zero(at_best[1:]),
+    )
     step, noise = xp.where(step > 0, step, pairs.short.step[0]), _typical(quiet, best, bound)
-    first, second = at_best(pairs.derivative(1)), at_best(pairs.derivative(2))
     # Where a slope vanishes, it is enough to be right for a point within the usual step. Curvature
     # does not matter if it would not change the slope over a whole unit. A constant has no scale.
     floor = (
@@ -134,15 +136,14 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
     floor = xp.where(flat, task.goal / TOLERATED, abs(floor))
     # A kink is at x unless the chosen rows fit far better than it would allow.
     kink = regimes.kink(pairs)
-    kink = xp.where(kink < CLEARLY * at_best(pairs.misfit / pairs.short.step), kink, 0)
-    blur = math.factorial(k) * pairs.gains[k - 1] * (pairs.noise + pairs.misfit / CLEARLY)
-    stepped = flat & xp.any(pairs.long.change > 0, axis=0)
+    kink = xp.where(kink < CLEARLY * roughness, kink, 0)
+    stepped = flat & (pairs.long.change > 0).any(axis=0)
     choice = Choice(
         step=step,
-        error=regimes.picked(best, errors) * xp.where(noise < bound, noise / bound, 1),
+        error=error * xp.where(noise < bound, noise / bound, 1),
         enough=step,
         slope=first if k == 1 else second,
-        slope_error=at_best(per(blur, pairs.short.step, k)),
+        slope_error=slope_error,
         floor=floor,
         noise=noise,
         rough=~resolved & ~flat & (bound > CLEARLY**2 * pairs.misfit[0]),
@@ -157,7 +158,7 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
     if not task.shortens:
         return choice
     # A step is not shortened far below the rows that have shown this derivative.
-    lowest = xp.min(xp.where(found.eligible, pairs.short.step, xp.inf), axis=0) / RATIO**k
+    lowest = xp.where(found.eligible, pairs.short.step, xp.inf).min(axis=0) / RATIO**k
     enough = _enough(task, choice, scales, size, abs(first))
     return choice._replace(enough=xp.where(resolved, xp.clip(lowest, enough, step), enough))
 
@@ -167,14 +168,14 @@ def _unresolved(pairs: Pairs, scales: Scales, resolved: Array) -> tuple[Array, A
     xp, change = namespace(resolved), pairs.long.change
     constant = (pairs.change == 0) & (change == 0) & (pairs.noise <= CLEARLY * pairs.rounding)
     # Beside an output that has a slope, one that never outgrows its misfits is noise about a zero.
-    largest = xp.max(xp.where(pairs.misfit < xp.inf, pairs.misfit, 0), axis=0, keepdims=True)
-    is_noise = xp.any(change > 0, axis=0) & ~xp.any(change > CLEARLY * largest, axis=0)
-    constant = constant & ~(is_noise & xp.any(resolved, axis=1, keepdims=True))[None]
+    largest = xp.where(pairs.misfit < xp.inf, pairs.misfit, 0).max(axis=0, keepdims=True)
+    is_noise = (change > 0).any(axis=0) & ~(change > CLEARLY * largest).any(axis=0)
+    constant = constant & ~(is_noise & resolved.any(axis=1, keepdims=True))[None]
     # Rows beyond a unit may have stepped over f's features, unless all show nothing but noise.
     is_first = pairs.long.step <= scales.start[None, :, None]
-    varies = change > VISIBLE * xp.max(xp.where(is_first, pairs.unexplained, 0), axis=0)[None]
+    varies = change > VISIBLE * xp.where(is_first, pairs.unexplained, 0).max(axis=0)[None]
     is_within = 3 * pairs.short.step < scales.unit[None, :, None]
-    eligible = xp.where(constant[:1], constant, is_within | ~xp.any(varies, axis=0)[None])
+    eligible = xp.where(constant[:1], constant, is_within | ~varies.any(axis=0)[None])
     return eligible, constant[0] & ~resolved
 
 
@@ -202,8 +203,8 @@ def _typical(pairs: Pairs, best: Array, bound: Array) -> Array:
     xp = namespace(bound)
     numbers = xp.arange(len(pairs.misfit), dtype=best.dtype)[:, None, None]
     counts = (numbers < xp.maximum(best, 1)[None]) & (CLEARLY * pairs.misfit > bound[None])
-    total = xp.sum(xp.where(counts, (pairs.misfit / bound[None]) ** 2, 0), axis=0)
-    mean = total / xp.sum(counts, axis=0).astype(bound.dtype)
+    total = xp.where(counts, (pairs.misfit / bound[None]) ** 2, 0).sum(axis=0)
+    mean = total / counts.sum(axis=0).astype(bound.dtype)
     return bound * xp.where(mean > 0, xp.sqrt(mean), 1)
 
 
@@ -216,8 +217,8 @@ def shared_step(formula: Formula, choice: Choice) -> tuple[Array, Array]:
     relative = xp.where(choice.flat & ~choice.stepped, 0, relative)
     least = float(xp.finfo(relative.dtype).tiny)
     weight, length = xp.log(xp.clip(relative, least, 1)), xp.log(choice.step)
-    below, above = xp.max(weight + k * length, axis=1), xp.max(weight - p * length, axis=1)
+    below, above = (weight + k * length).max(axis=1), (weight - p * length).max(axis=1)
     step = xp.exp((below - above) / (k + p))
-    step = xp.minimum(step, xp.max(choice.enough, axis=1))
+    step = xp.minimum(step, choice.enough.max(axis=1))
     factor = step[:, None] / choice.step
     return step, choice.error * xp.where(choice.flat, 1, xp.maximum(factor**p, factor**-k))

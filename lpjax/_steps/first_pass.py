@@ -183,11 +183,11 @@ def weigh(
     signal, strict = _signals(limits, change, shrunk, size, [CLEARLY * count, count])
 
     # f's terms are about as large as its change over a whole unit, even where they cancel.
-    terms = xp.maximum(size, xp.max(change, axis=0) / limits.step)
+    terms = xp.maximum(size, change.max(axis=0) / limits.step)
     rounding = limits.precision.values / 4 * terms[None]
-    lost = (rounding > min(limits.rtol, 2 * TOLERATED if limits.on_axes else 1) * signal) | xp.all(
+    lost = (rounding > min(limits.rtol, 2 * TOLERATED if limits.on_axes else 1) * signal) | (
         change == 0
-    )
+    ).all()
     bent, harmless = xp.zeros_like(lost), xp.full_like(change, xp.inf)
     if len(limits.formula.nodes) > 1:
         residual, own = _residuals(sample, count, rows, reference, is_centre)
@@ -204,11 +204,11 @@ def weigh(
         )
         bent = ~(residual <= harmless)
         is_well_scaled = CLEARLY**2 * rounding < xp.minimum(own, curvature * shrunk**2)
-        lost = lost & ~(xp.all(stationary, axis=0, keepdims=True) & is_well_scaled)
+        lost = lost & ~(stationary.all(axis=0, keepdims=True) & is_well_scaled)
 
     return Evidence(
-        suspect=xp.any(lost | bent, axis=1),
-        failed=~xp.all(finite, axis=1),
+        suspect=(lost | bent).any(axis=1),
+        failed=~finite.all(axis=1),
         allowed=xp.where(lost, -xp.inf, limits.rtol * signal + VISIBLE * rounding) / move,
         rounding=xp.where(lost, 0, VISIBLE * rounding / move),
         residual=harmless,
@@ -249,4 +249,4 @@ def _residuals(
         residual = residual[1:] - residual[:1] if count == 2 else residual - _middle(residual)[None]
     residual = abs(residual)
     # The line that stands in for f(x) has no residual, but may be as curved as any.
-    return residual, xp.where(residual == 0, xp.max(residual, axis=0, keepdims=True), residual)
+    return residual, xp.where(residual == 0, residual.max(axis=0, keepdims=True), residual)

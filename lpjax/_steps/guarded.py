@@ -46,8 +46,7 @@ class Guarded:
             return loops.when(rough, search, (state[0], spent))
 
         step, spent = loops.when(close, look, (fixed.fixed_step(probe), jnp.int32(0)))
-        sample = probe.measure(step)
-        return sample._replace(spent=sample.spent + spent), None
+        return probe.measure(step).plus(spent), None
 
 
 @jax.jit

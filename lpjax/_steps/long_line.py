@@ -109,7 +109,9 @@ def rows_of(nodes: jax.Array, values: jax.Array, reference: jax.Array) -> Rows:
     """From values at `nodes`, as (line, node, output, limb)."""
     changes = limbs.minus(values, reference, nodes.dtype).swapaxes(0, 1)
     step = nodes[1::2, None, None]
-    return table.parabolas(step, nodes[::2, None, None] / step, changes[::2], changes[1::2])
+    xp = namespace(nodes)
+    node = xp.where(nodes[::2, None, None] < 0, CENTRAL, ONE_SIDED).astype(nodes.dtype)
+    return table.parabolas(step, node, changes[::2], changes[1::2])
 
 
 def disagrees(
@@ -124,17 +126,17 @@ def disagrees(
     def norms(array: jax.Array) -> jax.Array:
         return root_sum_squares(by_line(lines.offset[:, None] * array), 1)
 
-    predicted = xp.sum(by_line(lines.offset[:, None] * prediction.jacobian), axis=1)
+    predicted = by_line(lines.offset[:, None] * prediction.jacobian).sum(axis=1)
     size = limbs.magnitude(prediction.reference, predicted.dtype)
     defined = xp.isfinite(size)
     signal = xp.where(defined[None], norms(prediction.jacobian), 0)
-    signal = xp.maximum(signal, NEGLIGIBLE**2 * xp.max(signal, axis=1, keepdims=True))
+    signal = xp.maximum(signal, NEGLIGIBLE**2 * signal.max(axis=1, keepdims=True))
     allowed = rtol * signal + norms(prediction.rounding)
     if len(rows.step) == 2:
         pairs = table.pairs_of(rows, size, xp.zeros(lines.count, size.dtype), precision)
         pair = jax.tree.map(lambda array: array[0], pairs)
         # The cubic term may come from any axis, so the one with the longest step counts.
-        ratio = xp.max(by_line(prediction.ratio[:, None]), axis=1)
+        ratio = by_line(prediction.ratio[:, None]).max(axis=1)
         fits = pair.has_slope(predicted, allowed, ratio, precision.rtol)
     else:
         # One row leaves the cubic term in. If f varies on a quarter of the assumed scale or more,
@@ -142,4 +144,4 @@ def disagrees(
         share = 4 * _MIDWAY * long_step(precision.values)
         cubic = share**2 * abs(rows.odd[0]) + share * abs(rows.even[0])
         fits = abs(rows.odd[0] - _MIDWAY * predicted) <= _MIDWAY * allowed + cubic
-    return xp.any(~fits & defined[None], axis=1)
+    return (~fits & defined[None]).any(axis=1)

@@ -60,6 +60,9 @@ class Sample(NamedTuple):
     trial: jax.Array | None = None
     measured: Any = None
 
+    def plus(self, spent: Any) -> "Sample":
+        return self._replace(spent=self.spent + spent)
+
 
 class Findings(NamedTuple):
     """What a search learned about each axis, as (axis,) or (axis, output), in units of x.
@@ -115,13 +118,21 @@ class Probe(Protocol):
     @property
     def drops_failures(self) -> bool: ...
 
+    def times_sigma(self, step: Vector) -> Vector:
+        """The step that `measure` takes for this one."""
+
+    def prepare(self) -> None:
+        """Evaluates f(x) if the stencil needs it, as must happen outside any traced loop."""
+
     def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
         """Evaluates every direction, and `trial` in the same round."""
 
-    def remeasure(self, sample: Sample, step: Vector, axes: jax.Array) -> Sample:
+    def remeasure(
+        self, sample: Sample, step: Vector, axes: jax.Array, trial: Trial | None = None
+    ) -> Sample:
         """Takes `step` for the flagged `axes`, and evaluates the directions that move them."""
 
-    def recombined(self, sample: Sample) -> tuple[jax.Array, Any]:
+    def recombined(self, sample: Sample, centre: jax.Array | None) -> tuple[jax.Array, Any]:
         """The estimate that `sample` gives: as (axis, output), and as `Sample.measured`."""
 
 

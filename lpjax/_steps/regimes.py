@@ -14,6 +14,8 @@ Arrays are (pair, line, output), or (line, output).
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lpjax._base.namespace import Array, finite_or_zero, namespace, running_max
 from lpjax._steps.scales import RATIO, Scales
 from lpjax._steps.table import CLEARLY, RESOLVED, VISIBLE, Pairs, Precision, per
@@ -26,19 +28,24 @@ def least(errors: Array, eligible: Array) -> Array:
     """The index of the longest eligible pair among those whose error is about the least."""
     xp = namespace(errors)
     errors = xp.where(eligible & (errors < xp.inf), errors, xp.inf)
-    good = (errors < xp.inf) & (errors <= 1.2 * xp.min(errors, axis=0, keepdims=True))
-    return xp.max(xp.where(good, xp.arange(len(errors), dtype=xp.int32)[:, None, None], 0), axis=0)
+    good = (errors < xp.inf) & (errors <= 1.2 * errors.min(axis=0, keepdims=True))
+    return xp.where(good, _numbers(errors), 0).max(axis=0)
 
 
-def picked(index: Array, array: Array) -> Array:
-    """For each entry, its pair of that index."""
+def picked(index: Array, *arrays: Array) -> Array:
+    """For each entry, its pair of that index, in each array. One sum compiles as one kernel."""
     xp = namespace(index)
-    numbers = xp.arange(len(array), dtype=index.dtype)[:, None, None]
-    return xp.sum(xp.where(numbers == index[None], array, 0), axis=0)
+    is_it = _numbers(arrays[0]) == index[None]
+    return xp.stack([xp.where(is_it, array, 0) for array in arrays]).sum(axis=1)
 
 
-def from_first(flags: Array) -> Array:
-    return running_max(flags.astype("int8")) > 0
+def first(flags: Array) -> Array:
+    """The index of the first flagged pair, with an axis for pairs; or one beyond the last."""
+    return namespace(flags).where(flags, _numbers(flags), len(flags)).min(axis=0, keepdims=True)
+
+
+def _numbers(array: Array) -> Array:
+    return np.arange(len(array), dtype=np.int32)[:, None, None]  # type: ignore[return-value]
 
 
 def of_previous(array: Array) -> Array:
@@ -66,12 +73,13 @@ class _Departure(NamedTuple):
 
 def _departure(pairs: Pairs, k: int) -> _Departure:
     """Only the term of derivative k counts: a warm start spoils f(x), and so the even parts."""
-    xp, miss = namespace(pairs.noise), pairs.miss(k)
+    miss = pairs.miss(k)
     agrees = pairs.resolves | (miss < SAME * abs(pairs.short.term(k)))
-    follows, noise = (of_previous(a) for a in (from_first(agrees), running_max(miss)))
+    numbers, noise = _numbers(miss), of_previous(running_max(miss))
+    follows = numbers > first(agrees)
     rises = pairs.exists & follows & ~(miss <= CLEARLY * noise)
-    departed = from_first(rises & ~(miss < SAME / 2 * pairs.change))
-    beyond = of_previous(departed)
+    departure = first(rises & ~(miss < SAME / 2 * pairs.change))
+    departed, beyond = numbers >= departure, numbers > departure
 
     # A pair's miss is its Taylor term of degree k + 2, as the shorter row sees it. Should that
     # vanish, the next one grows a hundred times faster from row to row.
@@ -81,8 +89,8 @@ def _departure(pairs: Pairs, k: int) -> _Departure:
         local=agrees & ~departed,
         beyond=beyond,
         exists=departed[-1],
-        announced=xp.any(follows & ~beyond & pairs.rises & pairs.resolves & ~pairs.is_gap, axis=0),
-        abrupt=xp.any(departed & ~beyond & (miss > 3 * CLEARLY**2 * predicted), axis=0),
+        announced=(follows & ~beyond & pairs.rises & pairs.resolves & ~pairs.is_gap).any(axis=0),
+        abrupt=(departed & ~beyond & (miss > 3 * CLEARLY**2 * predicted)).any(axis=0),
     )
 
 
@@ -110,22 +118,23 @@ def compare(
     departure, gain = _departure(pairs, k), math.factorial(k) * pairs.gains[k - 1]
     local_blur = 2 * gain * per(pairs.miss(k), step, k)
     nearest = least(local_blur, departure.local)
-    local = picked(nearest, slopes)[None]
+    local, its_blur, its_step = picked(nearest, slopes, local_blur, step)[:, None]
 
     # Four times the misfit, since a kink or a jump nearby shifts the slope by about that misfit.
     blur = 4 * gain * per(pairs.unexplained / (1 - pairs.ratio), step, k)
-    apart = abs(slopes - local) - blur - picked(nearest, local_blur)[None]
+    apart = abs(slopes - local) - blur - its_blur
     is_sharp = pairs.resolves | (departure.abrupt[None] & (blur < 4 * RESOLVED * abs(local)))
-    is_longer = from_first(departure.local) & ~departure.local
+    is_longer = (_numbers(slopes) > first(departure.local)) & ~departure.local
     differs = is_longer & is_sharp & (apart > SAME / 4 * abs(local))
-    disputed, rival = xp.any(differs, axis=0), least(errors, differs)
+    disputed, rival = differs.any(axis=0), least(errors, differs)
 
     # How far the local slope holds to three digits, in usual steps.
     holds = departure.local & (CLEARLY * pairs.miss(k) < SAME * abs(pairs.short.term(k)))
-    extent = xp.max(xp.where(holds, pairs.long.step, 0), axis=0) / scales.usual[:, None]
+    extent = xp.where(holds, pairs.long.step, 0).max(axis=0) / scales.usual[:, None]
     # Roughness that leaves f a quarter of its digits may be noise. For a tiny x, size says nothing:
     # the long rows may be far beyond its scale, or the short ones lost in a sum.
-    faint = picked(rival, pairs.noise) < precision.values**0.25 * magnitude(pairs, scales, size)
+    rival_slope, rival_noise, rival_step = picked(rival, slopes, pairs.noise, step)
+    faint = rival_noise < precision.values**0.25 * magnitude(pairs, scales, size)
     faint = faint & ~scales.tiny[:, None]
     levels_off = saturates(pairs)
     # Noise can hide the announcement, but what is too large to be noise is a feature even so.
@@ -136,9 +145,8 @@ def compare(
 
     # A slope that does not last as far as the usual step is no alternative: that is just noise.
     lasts = (extent > 0.5) & ~scales.tiny[:, None]
-    has_trend = xp.any(differs & pairs.resolves, axis=0)
+    has_trend = (differs & pairs.resolves).any(axis=0)
     ambiguous = xp.where(takes_longer, lasts & departure.abrupt, has_trend & (faint | levels_off))
-    other = xp.where(takes_longer, nearest, rival)
     is_trend = smooth[None] & (departure.beyond | differs)
     # Next to a pair that resolves f, one with more truncation still gives a sharp bound on it.
     bounds = pairs.resolves | (
@@ -147,8 +155,8 @@ def compare(
     return Comparison(
         eligible=xp.where(takes_longer[None], differs, bounds & ~is_trend),
         unsettled=departure.exists & ~smooth,
-        other_slope=xp.where(ambiguous, picked(other, slopes), xp.nan),
-        other_step=xp.where(ambiguous, picked(other, step), 0),
+        other_slope=xp.where(ambiguous, xp.where(takes_longer, local[0], rival_slope), xp.nan),
+        other_step=xp.where(ambiguous, xp.where(takes_longer, its_step[0], rival_step), 0),
     )
 
 
@@ -158,7 +166,7 @@ def magnitude(pairs: Pairs, scales: Scales, size: Array) -> Array:
     length = xp.where((scales.position > 0) & ~scales.tiny, xp.minimum(scales.position, 1), 1)
     change = abs(long.odd) / long.step * length[None, :, None]
     # Noise inflates this on short rows and truncation on long ones, so the least is the best.
-    return size[None] + finite_or_zero(xp.min(xp.where(xp.isnan(change), xp.inf, change), axis=0))
+    return size[None] + finite_or_zero(xp.where(xp.isnan(change), xp.inf, change).min(axis=0))
 
 
 def saturates(pairs: Pairs) -> Array:
@@ -169,7 +177,7 @@ def saturates(pairs: Pairs) -> Array:
     xp, r = namespace(pairs.noise), pairs.ratio
     odd, even = pairs.odd / (1 - r), pairs.even / (1 - r * r)
     same = 4 * xp.hypot(odd[1:] - odd[:-1], even[1:] - even[:-1]) < xp.hypot(odd, even)[1:]
-    return xp.any(same & (pairs.misfit > CLEARLY * pairs.rounding)[1:], axis=0)
+    return (same & (pairs.misfit > CLEARLY * pairs.rounding)[1:]).any(axis=0)
 
 
 def kink(pairs: Pairs) -> Array:
@@ -177,4 +185,4 @@ def kink(pairs: Pairs) -> Array:
     xp, short = namespace(pairs.noise), pairs.short
     is_linear = 3 * abs(pairs.ratio * pairs.long.even - short.even) < abs(short.even)
     is_kink = is_linear & (abs(pairs.even) > VISIBLE * pairs.level)
-    return xp.max(xp.where(is_kink, abs(short.even) / short.step, 0), axis=0)
+    return xp.where(is_kink, abs(short.even) / short.step, 0).max(axis=0)

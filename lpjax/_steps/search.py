@@ -14,6 +14,7 @@ from lpjax._base import batch, loops
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout
 from lpjax._base.namespace import (
+    compiled,
     namespace,
 )
 from lpjax._evaluation import limbs
@@ -25,7 +26,9 @@ from lpjax._steps.scales import RATIO, Scales, scales_of
 from lpjax._steps.table import CENTRAL, ONE_SIDED, RESOLVED, VISIBLE, Pairs, Precision, Rows
 
 # Axes are searched together up to this many entries of the Jacobian, since each has a table.
-_ENTRIES = 2**15
+_ENTRIES = 2**13
+# More keep an executor busy.
+_HOST_ENTRIES = 2**15
 # The rule looks at the two shortest pairs, whether they are filled or not.
 _FIRST_ROWS = 3
 
@@ -90,16 +93,24 @@ def search(
     axes, places = _Axes(numbers, wanted, scales, claim), None
     if namespace(axes, centre) is np and np.ndim(wanted):
         axes, places = _wanted_only(axes)
-    count = len(axes.number)
-    size = min(max(_ENTRIES // len(centre), 1), count)
+    count, entries = len(axes.number), _HOST_ENTRIES if call.on_host else _ENTRIES
+    size = min(max(entries // len(centre), 1), count)
 
     def search_some(axes: _Axes) -> tuple[Findings, jax.Array]:
         def add_row(state: _State) -> _State:
             lines, nodes, active = _next_row(call.layout, axes, state.step)
             values, spent = objective.along(lines, size, nodes, active)
             state = state._replace(rows=_with_room(state.rows))
-            advance = functools.partial(_advance, task)
-            return batch.only_where(active, advance, state, axes, nodes, values, centre, spent)
+            return batch.only_where(
+                active,
+                functools.partial(_with_row, task),
+                state,
+                axes,
+                nodes,
+                values,
+                centre,
+                spent,
+            )
 
         state = _begin(axes, centre)
         state = loops.refine(add_row, state, walk.ROWS, lambda state: state.step > 0)
@@ -132,7 +143,7 @@ def _with_room(rows: Rows) -> Rows:
     return Rows(*(xp.concatenate([a, np.full((1, *a.shape[1:]), np.nan, a.dtype)]) for a in rows))
 
 
-@judging(static=1)
+@compiled("size")
 def _in_chunks(size: int, axes: _Axes) -> _Axes:
     """Padded with axes that are not wanted."""
     xp = namespace(axes)
@@ -145,19 +156,18 @@ def _in_chunks(size: int, axes: _Axes) -> _Axes:
     return jax.tree.map(split, axes._replace(wanted=wanted))
 
 
-@judging(static=1)
+@compiled("d")
 def _joined(d: int, findings: Findings, spent: jax.Array) -> tuple[Findings, jax.Array]:
-    xp = namespace(spent)
     joined = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:d], findings)
-    return joined, xp.sum(spent, dtype=np.int32)
+    return joined, spent.sum(dtype=np.int32)
 
 
 @judging()
 def _begin(axes: _Axes, centre: jax.Array) -> _State:
     xp = namespace(centre)
     start, count = axes.scales.start, len(axes.number)
-    defined = xp.all(xp.isfinite(centre), axis=1)
-    wanted = axes.wanted & (start > 0) & xp.any(defined)
+    defined = xp.isfinite(centre).all(axis=1)
+    wanted = axes.wanted & (start > 0) & defined.any()
     sizes = (1, 1, len(centre), len(centre))
     height = _FIRST_ROWS if xp is np else walk.ROWS
     rows = Rows(*(xp.full((height, count, size), xp.nan, start.dtype) for size in sizes))
@@ -174,30 +184,38 @@ def _next_row(layout: Layout, axes: _Axes, step: jax.Array) -> tuple[AxisLines, 
     return AxisLines(layout, axes.number, axes.scales.inward * step), nodes, (step > 0)[:, None]
 
 
+def _with_row(
+    task: Task, state: _State, axes: _Axes, nodes: Any, values: Any, centre: Any, spent: Any
+) -> _State:
+    # The old findings stay outside `_advance`, so that JAX can drop those that go unused.
+    rows, step, found = _advance(task, state.rows, state.step, axes, nodes, values, centre)
+    findings = state.findings if found is None else _merged(state.step, found, state.findings)
+    return _State(rows, step, findings, state.spent + spent)
+
+
 @judging(static=1)
 def _advance(
     task: Task,
-    state: _State,
+    rows: Rows,
+    step: jax.Array,
     axes: _Axes,
     nodes: jax.Array,
     values: jax.Array,
     centre: jax.Array,
-    spent: jax.Array,
-) -> _State:
+) -> tuple[Rows, jax.Array, Findings | None]:
+    """The table with the row at `step`, the step of the next row, and the findings so far."""
     xp = namespace(values)
-    scales, active, dtype = axes.scales, state.step > 0, state.step.dtype
+    scales, active, dtype = axes.scales, step > 0, step.dtype
     # An output that is not finite at x counts as constant, so that it does not disturb the others.
     size = limbs.magnitude(centre, dtype)
     defined = xp.isfinite(size)
     size = xp.where(defined, size, 0)
     changes = xp.where(defined[None, None], limbs.minus(values, centre, dtype), 0)
-    row = table.parabolas(
-        state.step[None, :, None], nodes[None, :, :1], *changes.swapaxes(0, 1)[:, None]
-    )
-    rows = table.inserted(state.rows, row, active)
-    count = xp.sum(rows.step[:, :, 0] > 0, axis=0)
+    row = table.parabolas(step[None, :, None], nodes[None, :, :1], *changes.swapaxes(0, 1)[:, None])
+    rows = table.inserted(rows, row, active)
+    count = (rows.step[:, :, 0] > 0).sum(axis=0)
     if xp is np and not loops.anywhere(count > 1):  # One row says nothing yet.
-        return _State(rows, xp.where(active, scales.start, 0), state.findings, state.spent + spent)
+        return rows, xp.where(active, scales.start, 0), None
     pairs = table.pairs_of(rows, size, scales.position, task.precision)
     chosen = choice.choose(task, pairs, scales, size)
     following = xp.where(
@@ -210,27 +228,27 @@ def _advance(
         )
     found = _findings(task.formula, chosen, axes.scales.inward, searched)
     found = found._replace(slope=xp.where(defined[None], found.slope, xp.nan))
-    found = jax.tree.map(functools.partial(_where, active), found, state.findings)
-    return _State(rows, xp.where(searched, following, 0), found, state.spent + spent)
+    return rows, xp.where(searched, following, 0), found
 
 
-def _where(flags: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
-    xp = namespace(flags)
-    return xp.where(flags.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+@compiled()
+def _merged(step: jax.Array, new: Findings, old: Findings) -> Findings:
+    """`new` on the axes that had a row at `step`."""
+    xp, active = namespace(step), step > 0
+    pairs = zip(new, old, strict=True)
+    return Findings(*(xp.where(active if a.ndim == 1 else active[:, None], a, b) for a, b in pairs))
 
 
 def _bears_out(pairs: Pairs, claim: Claim, inward: jax.Array, precision: Precision) -> jax.Array:
     """Whether the first two rows have the claimed slope, and no kink."""
-    xp = namespace(inward)
     pair = jax.tree.map(lambda array: array[0], pairs)
     slope, allowed = claim.slope * inward[:, None] * pair.long.step, claim.allowed * pair.long.step
     bend = RESOLVED * abs(pair.short.even) + allowed * pair.ratio + VISIBLE * pair.rounding
     fits = pair.has_slope(slope, allowed, claim.step[:, None] / pair.long.step, precision.rtol)
-    return xp.all(fits & (abs(pair.even) <= bend), axis=1)
+    return (fits & (abs(pair.even) <= bend)).all(axis=1)
 
 
 def _findings(formula: Formula, chosen: Choice, inward: jax.Array, searched: jax.Array) -> Findings:
-    xp = namespace(inward)
     step, error = choice.shared_step(formula, chosen)
     sign = inward[:, None] ** formula.derivative
     return Findings(
@@ -244,5 +262,5 @@ def _findings(formula: Formula, chosen: Choice, inward: jax.Array, searched: jax
         rough=chosen.rough | (chosen.kink > error),
         stepped=chosen.stepped,
         other_slope=sign * chosen.other_slope,
-        other_step=xp.max(chosen.other_step, axis=1),
+        other_step=chosen.other_step.max(axis=1),
     )

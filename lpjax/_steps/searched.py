@@ -31,9 +31,7 @@ _NOISE_ROWS = 4
 class Searched:
     def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
         step, findings, spent = search_for_step(probe, probe.objective.centre.values)
-        sample = probe.measure(step)
-        sample = sample._replace(spent=sample.spent + spent)
-        return sample, None if probe.design.relative_mse else findings
+        return probe.measure(step).plus(spent), None if probe.design.relative_mse else findings
 
 
 def search_for_step(

@@ -71,8 +71,11 @@ class Rows(NamedTuple):
 
 def parabolas(step: Array, node: Array, at_node: Array, at_step: Array) -> Rows:
     """From f(x + node · step) − f(x) and f(x + step) − f(x)."""
-    even = (at_step - at_node / node) / (1 - node)
-    return Rows(step, node, (at_node / node - node * at_step) / (1 - node), even)
+    xp, central = namespace(node), node < 0
+    odd = xp.where(central, (at_step - at_node) * 0.5, 4 * at_node - at_step)
+    return Rows(
+        step, node, odd, xp.where(central, (at_step + at_node) * 0.5, 2 * at_step - 4 * at_node)
+    )
 
 
 def inserted(table: Rows, row: Rows, wanted: Array) -> Rows:

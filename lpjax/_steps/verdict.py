@@ -64,10 +64,12 @@ def scale_of(
     xp = namespace(jacobian)
     size = finite_or_zero(abs(jacobian))
     # Large in the user's units, and also in those of x: either could hide a bad scale.
-    row = xp.minimum(xp.max(size, 0)[None], xp.max(size * units[:, None], 0)[None] / units[:, None])
+    row = xp.minimum(
+        size.max(axis=0)[None], (size * units[:, None]).max(axis=0)[None] / units[:, None]
+    )
     # An entry that stands out from its error is no true zero, and gets less excuse.
     row = xp.where(size > 3 * error, row / CLEARLY, row)
-    column = xp.max(size, axis=1, keepdims=True)
+    column = size.max(axis=1, keepdims=True)
     return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
 
 
@@ -86,25 +88,25 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
     inaccurate = searched & ~(error <= TOLERATED * scale) & xp.isfinite(jacobian)
     rough = inaccurate & (findings.rough | (miss > CLEARLY * findings.error))
     # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
-    noise = xp.max(xp.where(searched & ~findings.stepped, findings.noise, 0), axis=0)
+    noise = xp.where(searched & ~findings.stepped, findings.noise, 0).max(axis=0)
     hidden = searched & findings.stepped
     hidden = hidden & (noise[None] > TOLERATED * scale * findings.step[:, None])
     apart = xp.where(searched, xp.nan_to_num(abs(jacobian - findings.other_slope) / scale), 0)
     # An output that is not finite at x shows as NaN, and says nothing of the others.
     undefined = xp.isnan(findings.slope)
     conditions = {
-        "non-finite": (~xp.isfinite(jacobian) & ~undefined) | xp.all(undefined),
-        "all differences zero": searched & findings.stepped & xp.all(jacobian == 0),
+        "non-finite": (~xp.isfinite(jacobian) & ~undefined) | undefined.all(),
+        "all differences zero": searched & findings.stepped & (jacobian == 0).all(),
         "depends on step": apart > SAME,
         "not smooth": rough,
         "noisy": inaccurate | hidden,
     }
-    flags = [xp.any(condition, axis=1) for condition in conditions.values()]
+    flags = [condition.any(axis=1) for condition in conditions.values()]
     outputs = xp.arange(apart.shape[1], dtype=np.int32)[None]
-    is_worst = apart == xp.max(apart, axis=1, keepdims=True)
-    worst = xp.max(xp.where(is_worst, outputs, 0), axis=1)
+    is_worst = apart == apart.max(axis=1, keepdims=True)
+    worst = xp.where(is_worst, outputs, 0).max(axis=1)
     both = xp.stack([jacobian, findings.other_slope], axis=1)
-    slopes = xp.sum(xp.where((outputs == worst[:, None])[:, None], both, 0), axis=2)
+    slopes = xp.where((outputs == worst[:, None])[:, None], both, 0).sum(axis=2)
     steps = xp.stack([findings.step, findings.other_step], axis=1)
     codes = first_where(flags, list(map(code, conditions)))
     return error, Trouble(codes, slopes, steps, worst)

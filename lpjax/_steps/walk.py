@@ -22,16 +22,16 @@ def next_step(task: Task, pairs: Pairs, choice: Choice, scales: Scales, size: Ar
     xp = namespace(size)
     relative = (choice.error + choice.kink) / choice.scale
     wants = ~(relative <= task.goal) & (choice.error > 0)
-    wants = wants | choice.unsettled | xp.all(choice.flat, axis=1, keepdims=True)
+    wants = wants | choice.unsettled | choice.flat.all(axis=1, keepdims=True)
     # A small x that shows no truncation is not its own scale, and its rows may be exact by chance.
     is_small = (scales.position > 0) & (scales.position < scales.near)
-    wants = wants | (is_small[:, None] & ~xp.any(pairs.rises, axis=0))
+    wants = wants | (is_small[:, None] & ~pairs.rises.any(axis=0))
     inaccurate = (relative > TOLERATED / 2) & ~choice.flat
 
-    rises = xp.any(pairs.rises & (pairs.noise < xp.inf) & wants[None], axis=2, keepdims=True)
+    rises = (pairs.rises & (pairs.noise < xp.inf) & wants[None]).any(axis=2, keepdims=True)
     beside_rise = rises | xp.concatenate([rises[1:], xp.zeros_like(rises[:1])])
     around_best = (pairs.short.step <= choice.step[None]) & (choice.step[None] < pairs.long.step)
-    count = 1 + xp.sum(pairs.exists[:, :, 0], axis=0)
+    count = 1 + pairs.exists[:, :, 0].sum(axis=0)
     candidates = [
         _shorter(task, pairs, scales, size, wants),
         _between(pairs, beside_rise & pairs.is_gap),
@@ -52,7 +52,7 @@ def _shorter(task: Task, pairs: Pairs, scales: Scales, size: Array, wants: Array
     is_noise = (misfit < faint) & ~is_above[:, None]
     is_noise = is_noise & ~pairs.rises[1] & ~regimes.saturates(pairs) & (regimes.kink(pairs) == 0)
     is_rounding = (misfit <= VISIBLE * pairs.rounding[0]) & (misfit < xp.inf)
-    descends = xp.any(wants & ~is_noise & ~is_rounding, axis=1) | (is_above & scales.tiny)
+    descends = (wants & ~is_noise & ~is_rounding).any(axis=1) | (is_above & scales.tiny)
 
     target = xp.where(is_above, xp.minimum(scales.usual, lowest / RATIO), lowest / RATIO**6)
     target = xp.maximum(target, RATIO * scales.shortest)
@@ -65,17 +65,17 @@ def _between(pairs: Pairs, flagged: Array) -> Array:
     """The geometric middle of the longest flagged pair."""
     xp = namespace(flagged)
     middle = xp.sqrt(pairs.short.step) * xp.sqrt(pairs.long.step)
-    return xp.max(xp.where(flagged, middle, 0), axis=(0, 2))
+    return xp.where(flagged, middle, 0).max(axis=(0, 2))
 
 
 def _longer(
     task: Task, pairs: Pairs, choice: Choice, scales: Scales, wants: Array, inaccurate: Array
 ) -> Array:
     xp = namespace(wants)
-    highest = xp.max(xp.where(pairs.exists, pairs.long.step, 0), axis=(0, 2))
+    highest = xp.where(pairs.exists, pairs.long.step, 0).max(axis=(0, 2))
 
     def on_top(flags: Array) -> Array:
-        return xp.any(flags & (pairs.long.step == highest[None, :, None]), axis=0)
+        return (flags & (pairs.long.step == highest[None, :, None])).any(axis=0)
 
     # Rounding can grow with the step, but unlike truncation more slowly than f's change does.
     relative = pairs.misfit / abs(pairs.short.term(task.formula.derivative))
@@ -87,13 +87,13 @@ def _longer(
     bends = on_top(abs(pairs.long.even) > CLEARLY * pairs.noise)
     # Far from x, or across zero, f may fail. That is risked if nothing nearer shows any change.
     # Where failure is harmless, or has been risked already, it is enough that f is still straight.
-    is_blind = ~xp.any(slopes | bends | choice.resolved, axis=1)
+    is_blind = ~(slopes | bends | choice.resolved).any(axis=1)
     is_free = (highest > scales.near) | task.catches
     may = is_free[:, None] & ~bends
     if task.formula.derivative == 2:  # A parabola that rounding hides needs the length.
         may = may | on_top(pairs.noise < CLEARLY * pairs.rounding)
-    leaves = is_blind | xp.any(climbs & inaccurate & may, axis=1)
-    far = xp.where(xp.all(choice.flat, axis=1), xp.minimum(scales.unit, scales.far), scales.far)
+    leaves = is_blind | (climbs & inaccurate & may).any(axis=1)
+    far = xp.where(choice.flat.all(axis=1), xp.minimum(scales.unit, scales.far), scales.far)
     limit = xp.where(leaves & (2 * highest > scales.near), far, scales.near)
     target = xp.minimum(RATIO * highest, limit)
-    return xp.where(xp.any(climbs, axis=1) & (target >= 2 * highest), target, 0)
+    return xp.where(climbs.any(axis=1) & (target >= 2 * highest), target, 0)

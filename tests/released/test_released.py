@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import released_cases as cases
 import released_cases_0_2 as later
+import released_points
 from released_cases import X
 from support import Logged
 
@@ -104,6 +105,11 @@ def test_a_cached_run_finds_all_its_points():
     for f, exact in cases.blackboxes(cache)[:count]:
         grad = lpjax.lp_grad(f, h="fixed", directions=lpjax.directions.structured())
         np.testing.assert_allclose(grad(X), 2 * exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("case", released_points.CASES)
+def test_fixed_and_given_steps_reach_the_points_of_0_2_to_the_bit(case):
+    assert released_points.digest(case) == json.loads(released_points.RECORD.read_text())[case]
 
 
 def test_results_of_0_2_open_whole():
