@@ -13,6 +13,7 @@ demo: .venv/has-core
 
 test: .venv/has-test
 	$(BIN)/python $(PYTEST)
+	XLA_FLAGS= $(BIN)/python $(PYTEST) -m optimised
 
 test-versions: test-oldest test-newest
 

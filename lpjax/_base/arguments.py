@@ -16,7 +16,7 @@ from lpjax._base import containers
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import complex_of, namespace
+from lpjax._base.namespace import complex_of, namespace, quiet
 
 # A position or a keyword in a call.
 Slot = int | str
@@ -138,14 +138,14 @@ class Call:
         twin._device = next((a.devices().pop() for a in arrays if a.committed), None)
         return twin
 
+    @quiet
     def array(self, value: Any, dtype: Any = None) -> Any:
         """An option as an array, which is NumPy's if x is and its value is known."""
         if isinstance(value, Batched):
             return value.astype(dtype or value.dtype)
         if not self.x_in_numpy or is_traced(value):
             return jnp.asarray(value, dtype)
-        with np.errstate(over="ignore", under="ignore"):
-            return np.asarray(value, dtype)
+        return np.asarray(value, dtype)
 
     def returned(self, tree: Any) -> Any:
         """Results as the caller gets them: JAX's arrays, wherever they were computed."""
@@ -237,7 +237,7 @@ class Call:
 
     def builder(
         self, others: Mapping[Slot, Any]
-    ) -> Callable[[list[Any], Any], tuple[list, dict[str, Any]]]:
+    ) -> Callable[[Iterable[Any], Any], tuple[list, dict[str, Any]]]:
         """(moving leaves, all leaves or None) → the args and kwargs for a host function there."""
         if self._has_containers or not isinstance(slot := self._slots, int):
             return lambda moved, rest: self.with_tree(
@@ -273,6 +273,7 @@ class Call:
         pairs = zip(self.moving, self.is_complex, strict=True)
         return [entries[number] for number, is_pair in pairs for _ in range(1 + is_pair)]
 
+    @quiet
     def as_jacobian(self, rows: Vector, output: Any, *, conjugate: bool = True) -> Any:
         """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
         leaves, treedef = jax.tree.flatten(output)
@@ -289,6 +290,7 @@ class Call:
 
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
+    @quiet
     def as_rows(self, name: str, jacobian: Any, output: Any) -> Vector:
         """The inverse of `as_jacobian`."""
 

@@ -75,7 +75,7 @@ class Batched(np.lib.mixins.NDArrayOperatorsMixin):
     any = functools.partialmethod(_reduced, np.logical_or.reduce)
     all = functools.partialmethod(_reduced, np.logical_and.reduce)
 
-    def __array_ufunc__(  # type: ignore[override]
+    def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *args: Any, out: Any = None, **options: Any
     ) -> Any:
         if method == "__call__" and ufunc.signature is None:
@@ -99,8 +99,7 @@ class Batched(np.lib.mixins.NDArrayOperatorsMixin):
         return _one_by_one(fn, args, options)
 
 
-_ELEMENTWISE = {np.where, np.clip, np.round, np.nan_to_num, np.zeros_like, np.ones_like}
-_ELEMENTWISE |= {np.full_like}
+_ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.zeros_like, np.ones_like, np.full_like}
 _ALONG_AXES = {np.sum, np.mean, np.max, np.min, np.any, np.all, np.cumsum}
 
 

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.namespace import numpy_or
+from lpjax._base.namespace import Function, is_on_one_cpu, numpy_or
 
 
-def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`compiled` with `static` leading arguments, for a function whose results are `sealed`."""
+def judging(static: int = 0) -> Callable[[Function], Function]:
+    """For a function with `static` leading arguments, whose results are `sealed` if traced.
 
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+    Its many small operations are slow to compile, so it runs on NumPy wherever it can read them.
+    """
+
+    def decorate(fn: Function) -> Function:
         def inlined(*args: Any) -> Any:
             with jax.disable_jit():  # Else each function of `jax.numpy` is traced as a program.
                 return fn(*args)
@@ -21,12 +25,24 @@ def judging(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any
         def hidden(*args: Any) -> Any:
             return sealed(functools.partial(inlined, *args[:static]), *args[static:])
 
+        def for_jax(*args: Any) -> Any:
+            if is_traced(arrays := args[static:]):
+                return guarded(*args)
+            if not is_on_one_cpu(arrays):
+                return plain(*args)
+            return dispatched(*args[:static], *jax.tree.map(_in_numpy, arrays))
+
         plain, guarded = (
             jax.jit(each, static_argnums=tuple(range(static))) for each in (inlined, hidden)
         )
-        return numpy_or(lambda *args: (guarded if is_traced(args[static:]) else plain)(*args), fn)
+        dispatched = numpy_or(for_jax, fn)
+        return dispatched
 
     return decorate
+
+
+def _in_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def sealed(fn: Callable[..., Any], *args: Any) -> Any:

@@ -91,7 +91,8 @@ def dot(u: Vector, v: Vector, dtype: DTypeLike) -> jax.Array:
 
 
 def any_true(flags: Vector) -> jax.Array:
-    return functools.reduce(operator.or_, (part.any() for part in flags), np.False_)  # type: ignore[arg-type]
+    nothing: Any = np.False_
+    return functools.reduce(operator.or_, (part.any() for part in flags), nothing)
 
 
 def largest(vector: Vector) -> jax.Array:

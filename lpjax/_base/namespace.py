@@ -6,7 +6,7 @@ since `a += b` would change a NumPy array that someone else holds, and would not
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from lpjax._base.batch import Batched
 # NumPy's arrays serve too. A union of the two would fail the type checker at most operators.
 Array: TypeAlias = jax.Array
 Function: TypeAlias = Callable[..., Any]
+AnyFunction = TypeVar("AnyFunction", bound=Function)
 
 
 def namespace(*trees: Any) -> Any:
@@ -30,13 +31,18 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
+def quiet(fn: AnyFunction) -> AnyFunction:
+    """`fn`, with NumPy as silent about NaN and overflow as JAX is. It must not evaluate f."""
+    return np.errstate(all="ignore")(fn)
+
+
 def numpy_or(for_jax: Function, fn: Function) -> Function:
-    """`fn` on NumPy's arrays, as silent about NaN and overflow as JAX is; `for_jax` on JAX's."""
-    quiet = np.errstate(all="ignore")(fn)
+    """`fn` on NumPy's arrays, and `for_jax` on JAX's."""
+    for_numpy = quiet(fn)
 
     @functools.wraps(fn)
     def dispatched(*args: Any, **options: Any) -> Any:
-        return (quiet if namespace(args) is np else for_jax)(*args, **options)
+        return (for_numpy if namespace(args) is np else for_jax)(*args, **options)
 
     return dispatched
 
@@ -44,6 +50,14 @@ def numpy_or(for_jax: Function, fn: Function) -> Function:
 def compiled(*static: str) -> Callable[[Function], Function]:
     """`jax.jit` with these static arguments, unless all arrays are NumPy's."""
     return lambda fn: numpy_or(jax.jit(fn, static_argnames=static), fn)
+
+
+def is_on_one_cpu(tree: Any) -> bool:
+    """Whether NumPy can read these arrays, none of which is traced, where they lie."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    devices = {device for array in arrays for device in array.devices()}
+    is_local = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
+    return is_local and jax.sharding.get_abstract_mesh().empty
 
 
 def constant(tree: Any) -> Any:
@@ -73,7 +87,7 @@ def complex_of(real: Array, imag: Array) -> Array:
     if namespace(real, imag) is jnp:
         return lax.complex(real, imag)
     if isinstance(real, Batched):
-        return Batched(complex_of(real.stacked, imag.stacked))  # type: ignore[attr-defined]
+        return Batched(complex_of(real.stacked, imag.stacked))
     # In `real + 1j * imag`, an infinite part would make the other one NaN.
     pairs = np.stack([real, imag], axis=-1)
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]  # type: ignore[return-value]

@@ -19,6 +19,7 @@ from lpjax._estimator.curvature import Curvature
 from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation import limbs
 from lpjax._steps import verdict
+from lpjax._steps.protocol import Findings
 
 _SHORTER = (5**0.5 - 1) / 2
 
@@ -36,11 +37,7 @@ def invert(found: Curvature) -> Inverse:
     stretch = 0.0 if objective.domain.has_edges else objective.eps ** (-1 / 8) / 2
     forward, backward = _whitening(stretch, hessian, found.step)
     again = curvature.differences(objective, forward * found.step[None], found.turned)
-    noise = 2 * objective.eps * limbs.magnitude(objective.centre.values, hessian.dtype)
-    if found.findings is not None:
-        noise = namespace(noise, found.findings).maximum(
-            noise, found.findings.error[:, 0] * found.findings.step**2
-        )
+    noise = _noise(objective.eps, objective.centre.values, found.step, found.findings)
     parts = (
         hessian,
         again.second[:, :, 0],
@@ -52,6 +49,15 @@ def invert(found: Curvature) -> Inverse:
     )
     error, covariance, status = _judge(*parts)
     return Inverse(error, covariance, status, found.spent + again.spent)
+
+
+@judging(static=1)
+def _noise(eps: float, centre: jax.Array, step: jax.Array, findings: Findings | None) -> jax.Array:
+    """The error of each diagonal entry, in units of the steps."""
+    rounding = 2 * eps * limbs.magnitude(centre, step.dtype)
+    if findings is None:
+        return rounding
+    return namespace(step).maximum(rounding, findings.error[:, 0] * findings.step**2)
 
 
 def _eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -30,12 +30,14 @@ from lpjax._steps.verdict import Trouble
 # Rows: the nodes beside 0, and their weights for the second and the first derivative.
 _CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
 _ONE_SIDED = np.array([[1, 2, 3], [-5, 4, -1], [3, -1.5, 1 / 3]])
-_SECOND_DIFFERENCE = Formula(
-    *map(tuple, _CENTRAL[:2, :2].tolist()),
-    2,
-    2,
-    Formula(*map(tuple, _ONE_SIDED[:2].tolist()), 2, 2),
-)
+
+
+def _formula(rule: np.ndarray) -> Formula:
+    nodes, weights = map(tuple, rule[:2, rule[0] != 0].tolist())
+    return Formula(nodes, weights, order=2, derivative=2)
+
+
+_SECOND_DIFFERENCE = _formula(_CENTRAL)._replace(one_sided=_formula(_ONE_SIDED))
 
 
 class Differences(NamedTuple):
@@ -61,7 +63,8 @@ class Curvature(NamedTuple):
 
 def measure(call: Call, settings: Settings) -> Curvature:
     objective, lengths = restrict.objective_and_units(call, settings)
-    centre, findings, spent = objective.centre.values, None, np.int32(1)
+    centre, findings = objective.centre.values, None
+    spent: Any = np.int32(1)
     if isinstance(settings.step, Fixed):
         lengths = [objective.eps**0.25 * part for part in lengths]
     elif not isinstance(settings.step, Given):

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-
 from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_seed, is_traced, typed_key
+from lpjax._base.namespace import is_on_one_cpu
 from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings
 from lpjax._host import callback
@@ -55,6 +54,4 @@ def along_given_lines(
 
 
 def _suits_numpy(call: Call, settings: Settings) -> bool:
-    platforms = {device.platform for part in call.x for device in part.devices()}
-    has_mesh = settings.mesh is not None or not jax.sharding.get_abstract_mesh().empty
-    return call.layout.d <= _LARGEST_D and platforms == {"cpu"} and not has_mesh
+    return call.layout.d <= _LARGEST_D and settings.mesh is None and is_on_one_cpu(call.x)

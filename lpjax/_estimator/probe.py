@@ -10,6 +10,7 @@ from lpjax._base.layout import Layout, Vector, flattened, looked_up
 from lpjax._base.namespace import (
     compiled,
     namespace,
+    quiet,
 )
 from lpjax._estimator import tilt
 from lpjax._estimator.recombine import Measurement, recombine
@@ -35,6 +36,7 @@ class Prober:
             one_sided=_formula(tilt.one_sided(len(self.stencil)))
         )
 
+    @quiet
     def times_sigma(self, step: Vector) -> Vector:
         if isinstance(self.sigma, float) and self.sigma == 1:
             return step

@@ -68,9 +68,9 @@ def recombine(
 
     # The guess is a control variate: only what it fails to predict is estimated.
     guess = guess and [rows * part[None] for rows, part in zip(guess, step, strict=True)]
-    recover = (
+    recover: Any = (
         functools.partial(_separately, design, drop)
-        if is_separate
+        if isinstance(design, SeparateAxes)
         else jax.vmap(functools.partial(_one_output, design, drop, sparsity))
     )
     vector, sampling_error, not_sparse = recover(slopes.T, finite.T, summed, guess)

@@ -21,7 +21,7 @@ from lpjax._evaluation.domain import Domain
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines that are marked `factored` may give `Factored` parts.
 Lines = Callable[[jax.Array], list[Any]]
-Reduce = Callable[[jax.Array, jax.Array], Any]
+Reduce = Callable[[jax.Array, Any], Any]
 
 
 @pytree

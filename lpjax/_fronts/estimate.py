@@ -11,6 +11,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import (
     namespace,
+    quiet,
 )
 from lpjax._base.pytrees import static
 from lpjax._estimator import pipeline, placement, restrict
@@ -116,6 +117,7 @@ def _assessed(plan: tuple[Settings, Step, Prober], guess: Any) -> tuple[Run, Ass
     return run, found, Estimate(None, None, None, *fields)
 
 
+@quiet
 def _per_input(
     call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
 ) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
+from lpjax._base.namespace import quiet
 from lpjax._estimator import covariance, curvature, pipeline, placement, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._estimator.status import Status
@@ -150,6 +151,7 @@ def _measure(call: Call, settings: Settings) -> curvature.Curvature:
     return curvature.measure(call, settings)
 
 
+@quiet
 def _as_hessian(call: Call, matrices: Any, output: tuple[int, ...]) -> Any:
     """(d, d, outputs) → x's structure within x's structure, as `jax.hessian` gives it."""
     matrices = (np.array(matrices) if call.in_numpy else matrices).transpose(2, 0, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from lpjax._base.arguments import Call, is_inexact, subtrees_at
 from lpjax._base.checks import known_true, nan_unless
 from lpjax._base.layout import Vector, largest
+from lpjax._base.namespace import quiet
 from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._evaluation import limbs
@@ -70,10 +71,7 @@ def lp_jvp(
         measured = pipeline.measurement(run)
         pipeline.report_trouble(run, measured, lambda found: found.rescaled(size, largest(line)))
         output, aux = run.result
-        change = limbs.unravel(nan_unless(~stuck, size * measured.rows[0][:, 0]), output)
-        change = jax.tree.map(
-            lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
-        )
+        change = _change(measured.rows[0][:, 0], size, stuck, output)
         return (output, call.returned(change), aux)[: 2 + has_aux]
 
     def estimate(call: Call, key: Any, guess: Any) -> tuple[Any, ...]:
@@ -85,6 +83,14 @@ def lp_jvp(
     selected = [not flag for flag in still] if any(still) else None
     at = front(f, range(len(primals)), has_aux, estimate, scalar=False, selected=selected)
     return at(*primals, key=key)
+
+
+@quiet
+def _change(slopes: jax.Array, size: jax.Array, stuck: jax.Array, output: Any) -> Any:
+    change = limbs.unravel(nan_unless(~stuck, size * slopes), output)
+    return jax.tree.map(
+        lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
+    )
 
 
 def _as_vector(call: Call, tangents: Any) -> Vector:

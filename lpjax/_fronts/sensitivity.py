@@ -130,7 +130,7 @@ def _for_jax(f: Any, labels: tuple[Any, ...]) -> Any:
     return OrderedDict.fromkeys(labels, 0.0)
 
 
-def _as_point(row: jax.Array, like: Any) -> Any:
+def _as_point(row: Any, like: Any) -> Any:
     is_dict = isinstance(like, dict)
     return jax.tree.unflatten(jax.tree.structure(like), list(row)) if is_dict else row
 
@@ -218,7 +218,8 @@ def _followed(model: Model, points: jax.Array, grads: jax.Array) -> Any:
 def _follow(model: Model, table: np.ndarray, grads: np.ndarray) -> tuple[Any, Any, Any]:
     """Jᵀ∇f, and the two factors of the bounds."""
     if isinstance(model, Independent):
-        return grads, *np.full((2, *table.shape), np.nan)
+        unknown = np.full(table.shape, np.nan)
+        return grads, unknown, unknown
     follow = _followed.__wrapped__ if model._has_user_code else _followed  # type: ignore[attr-defined]
     totals, scales, precisions = _in_chunks(
         functools.partial(follow, model), table, grads.swapaxes(0, 1)

@@ -252,7 +252,7 @@ def _rows(result: Any, count: int) -> Iterator[Any]:
                 "Reduce over the other axes only."
             )
     arrays = list(map(callback.unmasked, leaves))
-    return (treedef.unflatten([np.array(array[row]) for array in arrays]) for row in range(count))
+    return (jax.tree.unflatten(treedef, [np.array(a[row]) for a in arrays]) for row in range(count))
 
 
 def _is_finite(value: Any) -> bool:

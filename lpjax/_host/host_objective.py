@@ -67,7 +67,7 @@ class HostObjective(Objective):
 
     def _at_centre(self) -> Centre:
         def evaluate(operands: Any, members: Batched | None) -> tuple[Any, Any]:
-            results = self._evaluate(self._points(*operands, members))
+            results = self._evaluate(self._points(operands, members))
             values, auxes = self._limbs(results), [self.split_aux(each)[1] for each in results]
             if members is None:
                 return values[0], auxes[0]
@@ -146,7 +146,7 @@ class HostObjective(Objective):
     def _evaluate_blocks(
         self, tolerant: list[bool], operands: Any, members: Batched | None
     ) -> list[Any]:
-        blocks, points = operands[1], self._points(*operands, members)
+        blocks, points = operands[1], self._points(operands, members)
         results = self._evaluate(
             points,
             batch=self._batch_size and self._batch_size * blocks[0].nodes.shape[1],
@@ -165,8 +165,8 @@ class HostObjective(Objective):
         pairs = zip(blocks, spans(blocks), strict=True)
         return [own[span].reshape(block.nodes.shape + own.shape[1:]) for block, span in pairs]
 
-    def _points(self, context: Context, blocks: list[Block], members: Batched | None) -> Points:
-        return Points(self.call, context, blocks, 1 if members is None else len(members.stacked))
+    def _points(self, operands: tuple[Context, list[Block]], members: Batched | None) -> Points:
+        return Points(self.call, *operands, 1 if members is None else len(members.stacked))
 
     def _evaluate(self, points: Points, **options: Any) -> list[Any]:
         """All in one round, so that an executor receives them together."""
@@ -243,7 +243,7 @@ class HostObjective(Objective):
         context = containers.mapped(stand_in, self._context)
         try:
             with jax.core.eval_context():
-                (result,) = self._evaluate(self._points(context, [self._x_itself], None))
+                (result,) = self._evaluate(self._points((context, [self._x_itself]), None))
         except Exception as error:
             error.add_note("This call was to learn the output's shape. Pass `output` to avoid it.")
             raise

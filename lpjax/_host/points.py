@@ -9,6 +9,7 @@ from lpjax._base import batch, containers
 from lpjax._base.arguments import Call
 from lpjax._base.batch import Batched
 from lpjax._base.layout import broadcast, flattened
+from lpjax._base.namespace import quiet
 from lpjax._evaluation.objective import AxisLines
 from lpjax._host.copies import protected
 
@@ -94,7 +95,7 @@ class Points:
         wide = [_as_array(part).astype(np.float64) for part in parts]
         return flattened(broadcast(wide, self._call.layout)) if wide else np.zeros(0)
 
-    @np.errstate(all="ignore")
+    @quiet
     def _formed(self, which: Any) -> list[np.ndarray]:
         owners, numbers, blocks = self.owners[which], self._numbers[which], self.blocks[which]
         offsets = np.zeros((len(owners), self._call.layout.d))

@@ -79,7 +79,7 @@ class _Stages:
         # Dense directions need one verdict. Forming it takes eight arrays of the Jacobian's size,
         # so a large one is weighed in shares, each of which is spread over all outputs.
         def weigh_share(first: jax.Array) -> jax.Array:
-            outputs = jnp.minimum(first + np.arange(0, count, shares, np.int32), count - 1)
+            outputs = jnp.minimum(first + np.arange(0, count, shares, dtype=np.int32), count - 1)
             values, trial = (
                 cast(jax.Array, a)[:, :, outputs] for a in (sample.values, sample.trial)
             )
@@ -120,6 +120,8 @@ class _Stages:
         self, sample: Sample, found: Doubts, wanted: jax.Array, centre: jax.Array
     ) -> tuple[Vector, Findings, jax.Array]:
         """Each wanted axis gets two rows of its own, and is searched unless those bear it out."""
+        if self.centre is None:  # In a batch, it was evaluated only for the members that want it.
+            centre = namespace(centre, wanted).where(wanted.any(), centre, 0)
         if not self._limits.on_axes:
             return search_for_step(self.probe, centre, wanted)
         claim = Claim(found.prediction.jacobian, found.allowed, found.moves)
@@ -145,7 +147,8 @@ def _in_turn(stages: _Stages) -> tuple[Sample, Findings | None]:
         wanted, spent = stages.narrow(found)
 
         def repair(state: State) -> State:
-            sample, centre, spent = state[0], stages.centre, np.int32(0)
+            sample, centre = state[0], stages.centre
+            spent: Any = np.int32(0)
             if centre is None:
                 values, spent = probe.objective.along(
                     stages.trial.line, 1, np.zeros(1), wanted.any()

@@ -74,7 +74,7 @@ def first_step(limits: Tolerances, dtype: np.dtype, x: Vector) -> Vector:
     """Caches hold the values at these points, so they must not change."""
     xp = namespace(x)
 
-    def step(size: jax.Array, uneven: np.ndarray, off_grid: np.ndarray) -> jax.Array:
+    def step(size: jax.Array, uneven: jax.Array, off_grid: jax.Array) -> jax.Array:
         move = limits.step * xp.maximum(size, 1) * uneven
         if limits.precision.values > 1e-10:
             return move * per_stride

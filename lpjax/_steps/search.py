@@ -59,7 +59,7 @@ class _State(NamedTuple):
     rows: Rows
     step: jax.Array
     findings: Findings
-    spent: jax.Array
+    spent: Any
 
 
 def precision_of(objective: Objective) -> Precision:
@@ -125,7 +125,7 @@ def search(
     return findings if places is None else Findings(*(a[places] for a in findings)), spent
 
 
-def _wanted_only(axes: _Axes) -> tuple[_Axes, np.ndarray]:
+def _wanted_only(axes: _Axes) -> tuple[_Axes, Any]:
     """The axes that any member wants, and one that stands for all others; and each one's place."""
     wanted: Any = axes.wanted
     kept = wanted.stacked.any(axis=-1) if isinstance(wanted, batch.Batched) else wanted

@@ -13,6 +13,7 @@ from lpjax._base.namespace import (
     finite_or_zero,
     first_where,
     namespace,
+    quiet,
 )
 from lpjax._steps.choice import NEGLIGIBLE, TOLERATED
 from lpjax._steps.protocol import Findings
@@ -48,6 +49,7 @@ class Trouble(NamedTuple):
         codes, pairs = np.zeros(axes, np.int32), np.zeros((axes, 2), dtype)
         return cls(codes, pairs, pairs, codes)
 
+    @quiet
     def rescaled(self, per_slope: Any, per_step: Any) -> "Trouble":
         """For axes that are not those of x. Each factor is a scalar or (axis, 1)."""
         return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)

@@ -98,18 +98,21 @@ def test_f_sees_the_dtype_and_shape_of_x(x64):
     assert grad.dtype == jnp.float32 and relative_error(grad, [2, 2, 2]) < 1e-4
 
 
+@pytest.mark.optimised
 def test_step_survives_tiny_and_huge_coordinates():
     np.testing.assert_allclose(lp_grad(lambda x: 1 + x.sum())(jnp.array([1e-12, 0, 1])), 1, 1e-3)
     grad = lp_grad(lambda t: (t["a"] / 1e5) ** 2 + t["b"] ** 2)({"a": 3.1e5, "b": 1.0})
     assert (grad["a"], grad["b"]) == pytest.approx((6.2e-5, 2), rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_step_of_few_ulps_is_accounted_for():
     # 1e-3 is 4.1 ulps of 3000, so x moves by 4 of them.
     assert jax.jit(lp_grad(lambda x: x - 3000, h=1e-3))(3000.0) == pytest.approx(1, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:All differences")
+@pytest.mark.optimised
 def test_a_step_that_rounds_away_is_never_a_zero():
     grad, x = lp_grad(jnp.sum, h=1e-10), jnp.array([0.0, 1.0])
     with pytest.raises(ValueError, match="rounds away"):

@@ -62,6 +62,7 @@ def test_equal_bounds_and_a_narrow_box(x64):
 
 
 @pytest.mark.parametrize("transform", [jax.jit, lambda g: g], ids=["jit", "eager"])
+@pytest.mark.optimised
 def test_a_blackbox_stays_inside_bounds_that_float32_cannot_hold(transform):
     x, fn = np.array([0.1, -0.3, 0.0]), Logged(rosen)
     estimate = transform(lp_estimate(blackbox(fn), bounds=(-0.3, 0.1)))(x)

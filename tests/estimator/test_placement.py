@@ -1,10 +1,12 @@
 """The same estimator on NumPy and on JAX, and what each compiles."""
 
+import itertools
 import json
 import subprocess
 import sys
 import tracemalloc
 import warnings
+import zlib
 from pathlib import Path
 
 import jax
@@ -25,6 +27,7 @@ from lpjax import (
     lp_value_and_grad,
     sensitivity,
 )
+from lpjax._estimator import placement
 
 X = np.array([0.31, 0.0, -1.77, 23.4])
 BOX = X - [0, 1, 1e-6, 5], X + np.array([1e-3, 0, 1e-3, 3])
@@ -50,7 +53,7 @@ def rounded(x):
 
 def compilations():
     """Runs in a process of its own, so that no program has been compiled before."""
-    events, counts = [], {"slow imports": sorted({"scipy.stats", "scipy.special"} & {*sys.modules})}
+    events, counts = [], {}
     jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
 
     def count(name, run):
@@ -72,32 +75,50 @@ def compilations():
     print(json.dumps(counts))
 
 
+def test_importing_leaves_out_the_slow_parts_of_scipy():
+    code = "import sys, lpjax; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = set(done.stdout.split())
+    assert "lpjax.dependence._fit" in loaded
+    assert not loaded & {"scipy.integrate", "scipy.sparse", "scipy.special", "scipy.stats"}
+
+
 def test_a_first_call_compiles_nothing_but_f():
     tests = Path(__file__).parents[1]
     folders = list(map(str, [tests.parent, tests, tests / "estimator"]))
     code = f"import sys; sys.path[:0] = {folders}; import test_placement as t; t.compilations()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     counts = json.loads(done.stdout)
-    assert counts.pop("slow imports") == []
     assert 0 < counts.pop("eager lp_grad") <= counts.pop("eager jax.grad") + 1
     assert counts == dict.fromkeys([*FRONTS, "sensitivity"], 0)
 
 
-@pytest.mark.lenient
+@pytest.mark.optimised
 @pytest.mark.parametrize("front", [lp_estimate, lp_hessian_estimate])
-def test_numpy_and_jax_give_the_same_answers(front, x64):
-    estimate = lambda case: front(lambda x: case(x))(jnp.asarray(case.origin))
-    compiled, agree = jax.jit(estimate), []
-    for kind in awkward.kinds(single=False):
-        case = awkward.drawn(kind, 5003)
-        ours, theirs = estimate(case), compiled(case)
+def test_numpy_and_jax_give_the_same_answers(front, x64, monkeypatch):
+    def fn(x):
+        with np.errstate(all="ignore"):
+            return case(x, np.random.default_rng(zlib.crc32(x)))[()]
+
+    def on_jax(estimate, call, *rest):
+        return estimate(call.with_x_in_jax(), *rest)
+
+    estimate, agree = front(blackbox(fn)), []
+    with monkeypatch.context() as patch:
+        patch.setattr(placement, "along_given_lines", on_jax)
+        traced = jax.jit(estimate).trace(np.zeros(5))
+    assert str(traced.jaxpr).count("pure_callback") > 2
+    compiled = traced.lower().compile()
+    for kind, seed in itertools.product(awkward.kinds(single=False), [5003, 5008]):
+        case = awkward.drawn(kind, seed)
+        ours, theirs = estimate(case.origin), jax.block_until_ready(compiled(case.origin))
         assert jax.tree.map(jax.typeof, ours) == jax.tree.map(jax.typeof, theirs)
+        # A last bit can move a point, and with it f's rounding, but not beyond the error bars.
         a, b = (getattr(each, "hessian", each.grad) for each in (ours, theirs))
-        # f itself rounds differently in the two, so they agree as far as either is accurate.
-        allowed = 3 * (ours.error + theirs.error) + 1e-9 * np.abs(b).max()
+        allowed = 3 * (ours.error + theirs.error) + 1e-12 * np.abs(b).max()
         assert np.all(np.abs(a - b) <= allowed) or ours.status != "ok" != theirs.status, kind
-        agree.append(bool(ours.status == theirs.status))
-    assert np.mean(agree) > 0.9
+        agree.append([ours.status == theirs.status, ours.evaluations == theirs.evaluations])
+    assert np.all(np.mean(agree, axis=0) > [0.95, 0.8])
 
 
 @pytest.mark.filterwarnings("ignore:The derivative")
@@ -191,8 +212,9 @@ def test_aux_may_hold_any_object():
             assert run(jnp.ones(3), wrap) == 3
 
 
+@pytest.mark.optimised
 def test_a_large_jacobian_needs_at_most_twice_the_memory_of_a_fixed_step():
-    f, x = lambda x: jnp.sin(x) * x.sum() + jnp.round(x[0], 3), point(1024)
+    f, x = lambda x: jnp.sin(x) * x.sum(), point(1024)
     default, fixed = (jax.jit(lp_jacobian(f, h=h)).lower(x).compile() for h in (None, "fixed"))
     sizes = [each.memory_analysis().temp_size_in_bytes for each in (default, fixed)]
     assert sizes[0] <= 2 * sizes[1]
@@ -200,6 +222,6 @@ def test_a_large_jacobian_needs_at_most_twice_the_memory_of_a_fixed_step():
 
 def test_a_fault_in_one_output_of_a_large_jacobian_is_repaired():
     f, x = lambda x: jnp.append(jnp.tile(jnp.sin(x), 90), jnp.sin(200 * x[0])), point(40)
-    exact = jax.jacobian(f)(x)[-1, 0]
+    exact = float(jax.jacobian(f)(x)[-1, 0])
     assert jax.jit(lp_jacobian(f))(x)[-1, 0] == pytest.approx(exact, rel=1e-3)
     assert jax.jit(lp_jacobian(f, h="fixed"))(x)[-1, 0] != pytest.approx(exact, rel=1e-2)

@@ -97,6 +97,7 @@ def test_a_blackbox_runs(folder):
     np.testing.assert_allclose(lpjax.lp_grad(stored(folder, "blackbox"))(X), np.cos(X), rtol=1e-8)
 
 
+@pytest.mark.optimised
 def test_a_cached_run_finds_all_its_points():
     # Doubled values show that each result came from the cache, and not from the function.
     cache = {key: 2 * value for key, value in stored(FIRST, "cache").items()}
@@ -138,6 +139,7 @@ def database(tmp_path):
     return Path(shutil.copy(SECOND / "evaluations.db", tmp_path))
 
 
+@pytest.mark.optimised
 def test_a_default_run_of_0_2_resumes_at_every_size_of_x(database):
     fn = Logged(later.slopes_of_one)
     grad = lpjax.lp_grad(lpjax.blackbox(fn, cache=database, name="spread"))(later.SPREAD)

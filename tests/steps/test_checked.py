@@ -178,6 +178,7 @@ def test_a_stiff_curve_fit():
         assert np.all(np.linalg.norm(miss, axis=0) < 1e-6 * np.linalg.norm(exact, axis=0))
 
 
+@pytest.mark.optimised
 def test_float32_under_jit_and_vmap_gives_the_eager_answer():
     f = lambda k: 1 / k[0] + jnp.sin(300 * k[1]) + k[2] ** 2
     ks = jnp.array([[1e-3, 0.5, 1], [1, 1e-3, 2]])

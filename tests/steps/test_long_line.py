@@ -211,6 +211,7 @@ def test_a_jacobian_is_searched_in_parts(monkeypatch):
     np.testing.assert_allclose(whole, jax.jacobian(f)(x), atol=1)
 
 
+@pytest.mark.optimised
 def test_one_input_with_sampled_directions_under_jit():
     grad = jax.jit(lp_grad(jnp.sin, directions=directions.signs()))
     assert grad(1.0, key=0) == pytest.approx(np.cos(1), rel=1e-3)
