@@ -18,7 +18,7 @@ import numpy as np
 import lpjax
 from benchmarks.common import rosenbrock, table
 
-LAPS = 5
+LAPS = 3
 X = np.linspace(0.3, 1, 10)
 Case = Callable[[], Callable[[], Any]]
 

@@ -13,6 +13,11 @@ def wavy(x):
     return jnp.sum(jnp.sin(x)) + jnp.cos(x[0] * x[-1])
 
 
+def noisy(f, level, seed=0):
+    rng = np.random.default_rng(seed)
+    return lambda x: f(x) + level * rng.normal()
+
+
 def point(d, seed=0):
     return jnp.asarray(np.random.default_rng(seed).uniform(-1, 1, d))
 

@@ -10,10 +10,7 @@ import numpy as np
 from lpjax._base import loops
 from lpjax._base.judging import judging, sealed
 from lpjax._base.layout import Layout, Vector, broadcast, flattened, root_sum_squares
-from lpjax._base.namespace import (
-    finite_or_zero,
-    namespace,
-)
+from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._estimator import pipeline
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.recombine import Measurement

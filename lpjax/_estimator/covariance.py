@@ -10,10 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from lpjax._base.judging import judging
-from lpjax._base.namespace import (
-    finite_or_zero,
-    namespace,
-)
+from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._estimator import curvature
 from lpjax._estimator.curvature import Curvature
 from lpjax._estimator.status import Status, first_that_holds

@@ -10,11 +10,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, entry, flattened
-from lpjax._base.namespace import (
-    compiled,
-    finite_or_zero,
-    namespace,
-)
+from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator import restrict
 from lpjax._estimator.options import Settings

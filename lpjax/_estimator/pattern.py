@@ -12,12 +12,7 @@ import scipy
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector, flattened
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-    quiet,
-    scattered,
-)
+from lpjax._base.namespace import compiled, namespace, quiet, scattered
 from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Run

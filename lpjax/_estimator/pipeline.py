@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
 from lpjax._base.checks import known_true, warn_if_any
-from lpjax._base.namespace import (
-    namespace,
-)
+from lpjax._base.namespace import namespace
 from lpjax._base.packing import packed
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings

@@ -7,11 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from lpjax._base.layout import Layout, Vector, flattened, looked_up
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-    quiet,
-)
+from lpjax._base.namespace import compiled, namespace, quiet
 from lpjax._estimator import tilt
 from lpjax._estimator.recombine import Measurement, recombine
 from lpjax._estimator.slopes import sample_slopes

@@ -9,9 +9,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, any_true, flattened, spread_over
-from lpjax._base.namespace import (
-    namespace,
-)
+from lpjax._base.namespace import namespace
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain

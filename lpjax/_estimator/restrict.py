@@ -8,11 +8,7 @@ import jax
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, broadcast, largest
-from lpjax._base.namespace import (
-    compiled,
-    constant,
-    namespace,
-)
+from lpjax._base.namespace import compiled, constant, namespace
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
 from lpjax._evaluation.objective import Objective

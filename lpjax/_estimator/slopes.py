@@ -10,10 +10,7 @@ from jax.tree_util import Partial
 from lpjax._base import loops
 from lpjax._base.factored import Factored
 from lpjax._base.layout import Vector, entry, looked_up
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-)
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation import limbs

@@ -8,9 +8,7 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.namespace import (
-    first_where,
-)
+from lpjax._base.namespace import first_where
 
 # The position of a message is its code, so new ones go at the end.
 MESSAGES = (

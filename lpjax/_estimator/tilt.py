@@ -12,10 +12,7 @@ import jax.numpy as jnp
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, any_true, flattened, largest
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-)
+from lpjax._base.namespace import compiled, namespace
 from lpjax._estimator.slopes import Rule
 from lpjax._estimator.stencil import Stencil, stencil
 from lpjax._evaluation.domain import Box, Domain

@@ -9,10 +9,7 @@ import jax
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector
-from lpjax._base.namespace import (
-    namespace,
-    quiet,
-)
+from lpjax._base.namespace import namespace, quiet
 from lpjax._base.pytrees import static
 from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.assess import Assessment, assess

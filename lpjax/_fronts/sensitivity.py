@@ -163,18 +163,20 @@ def _estimated(
     def at_points(call: Call, rows: np.ndarray, own_keys: Any) -> Any:
         """The same on NumPy, for axes, which need no key."""
         x = _as_point(batch.from_rows(rows), like)
-        others = [batch.from_rows(_first_of_three(own_keys))] if call.others else []
+        others = [batch.from_rows(_keys_for_f(own_keys))] if call.others else []
         members = batch.Batched(np.ones(len(rows), bool))
         found = _measured(call.for_batch(jax.tree.leaves(x), others, members), settings, [None])
         return jax.tree.map(lambda array: batch.as_rows(array, len(rows)), found)
 
     def run(f: Any) -> Any:
         call = call_at(f, table[0], key)
-        if is_host and pipeline.has_separate_axes(call, settings):
+        if on_axes := is_host and pipeline.has_separate_axes(call, settings):
             each: Any = functools.partial(at_points, call)
         else:
             each = jax.vmap(functools.partial(at_point, f, 1 + pipeline.is_random(call, settings)))
-        own_keys = table if key is None else jax.random.split(typed_key(key), len(table))
+        own_keys: Any = np.zeros(len(table), bool)  # Stands in where nothing needs a key.
+        if key is not None and (call.others or not on_axes):
+            own_keys = jax.random.split(typed_key(key), len(table))
         values, grads, trouble, dropped = _in_chunks(
             each if is_host else jax.jit(each), table, own_keys
         )
@@ -202,7 +204,8 @@ def _measured(call: Call, settings: Settings, draws: list[Any]) -> Any:
     return values[0], namespace(grads).stack(grads), trouble[0], sum(dropped)
 
 
-def _first_of_three(own_keys: jax.Array) -> np.ndarray:
+def _keys_for_f(own_keys: jax.Array) -> np.ndarray:
+    """The data of the key that f gets at each point, whatever the directions."""
     return np.asarray(jax.random.key_data(jax.vmap(lambda k: jax.random.split(k, 3)[0])(own_keys)))
 
 

@@ -92,9 +92,8 @@ class HostObjective(Objective):
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
         def transfer(indices: Any) -> jax.Array:
-            return self._transfer([self._block(lines, shape, nodes, active, indices)], [tolerant])[
-                0
-            ]
+            block = self._block(lines, shape, nodes, active, indices)
+            return self._transfer([block], [tolerant])[0]
 
         numbers: Any = np.arange(count, dtype=np.int32)
         values = loops.map_chunks(transfer, numbers, self._transfer_size(count))
@@ -185,18 +184,14 @@ class HostObjective(Objective):
             return np.zeros(self._values_shape(0).shape, self.call.dtype)
         # Checking is slow beside a cheap fn, and as a rule all results are like the first.
         kinds = {(a.shape, a.dtype) if type(a) is np.ndarray else type(a) for a in results}
-        is_plain = kinds <= {float, np.float64} or (
-            len(kinds) == 1 and type(results[0]) is np.ndarray
-        )
-        outputs = [self._output(result) for result in (results[:1] if is_plain else results)]
+        is_one_array = len(kinds) == 1 and type(results[0]) is np.ndarray
+        if is_one_array or kinds <= {float, np.float64}:
+            self._output(results[0])
+            flat = results
+        else:
+            outputs = (jax.tree.leaves(self._output(result)) for result in results)
+            flat = [np.concatenate([np.float64(a).ravel() for a in each]) for each in outputs]
         self._blackbox.outputs_seen[self._signature] = results[-1]
-        flat = (
-            results
-            if is_plain
-            else [
-                np.concatenate([np.float64(a).ravel() for a in jax.tree.leaves(o)]) for o in outputs
-            ]
-        )
         return limbs.from_host(np.array(flat, np.float64).reshape(len(flat), -1), self.call.dtype)
 
     def _output(self, result: Any) -> Any:

@@ -7,9 +7,7 @@ import jax
 
 from lpjax._base.judging import judging
 from lpjax._base.layout import broadcast, flattened
-from lpjax._base.namespace import (
-    namespace,
-)
+from lpjax._base.namespace import namespace
 from lpjax._steps import first_pass, long_line
 from lpjax._steps.first_pass import Tolerances
 from lpjax._steps.long_line import Line, LongLines, Prediction

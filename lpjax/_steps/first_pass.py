@@ -15,10 +15,7 @@ import numpy as np
 
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, flattened, root_sum_squares
-from lpjax._base.namespace import (
-    finite_or_zero,
-    namespace,
-)
+from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.choice import TOLERATED

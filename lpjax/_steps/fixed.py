@@ -10,10 +10,7 @@ import numpy as np
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-)
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.protocol import Probe, Sample

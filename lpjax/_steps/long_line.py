@@ -15,10 +15,7 @@ import numpy as np
 from lpjax._base import bits
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, root_sum_squares
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-)
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation import limbs
 from lpjax._steps import table

@@ -13,10 +13,7 @@ import numpy as np
 from lpjax._base import batch, loops
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout
-from lpjax._base.namespace import (
-    compiled,
-    namespace,
-)
+from lpjax._base.namespace import compiled, namespace
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import AxisLines, Objective
 from lpjax._steps import choice, table, walk

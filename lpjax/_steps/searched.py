@@ -8,11 +8,7 @@ import numpy as np
 
 from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, looked_up
-from lpjax._base.namespace import (
-    compiled,
-    finite_or_zero,
-    namespace,
-)
+from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import Objective, sizes

@@ -9,12 +9,7 @@ import numpy as np
 
 from lpjax._base.checks import warn_if_any
 from lpjax._base.judging import judging
-from lpjax._base.namespace import (
-    finite_or_zero,
-    first_where,
-    namespace,
-    quiet,
-)
+from lpjax._base.namespace import finite_or_zero, first_where, namespace, quiet
 from lpjax._steps.choice import NEGLIGIBLE, TOLERATED
 from lpjax._steps.protocol import Findings
 from lpjax._steps.regimes import SAME

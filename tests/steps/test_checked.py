@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen, rosen_der
-from support import Logged, Recorded, point, relative_error, rosenbrock, wavy
+from support import Logged, Recorded, noisy, point, relative_error, rosenbrock, wavy
 
 from lpjax import blackbox, directions, lp_estimate, lp_grad, lp_jacobian
 
@@ -16,11 +16,6 @@ pytestmark = pytest.mark.filterwarnings("error:The derivative", "ignore:.* encou
 
 X = np.array([0.5, 1.0, 2.0])
 KEY = jax.random.key(0)
-
-
-def noisy(fn, level, seed=0):
-    rng = np.random.default_rng(seed)
-    return lambda x: fn(x) + level * rng.normal()
 
 
 def cosines(x):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import noisy
 
 from lpjax._steps import choice, regimes, table, walk
 from lpjax._steps.protocol import CENTRAL_DIFFERENCE, Formula
@@ -48,11 +49,6 @@ def searched(f, x, task=SLOPE, xp=np):
         following = walk.next_step(task, pairs, chosen, scales, level)
         steps.append(float((following if steps[1:] else scales.start)[0]))
     return choice.Choice(*(field.item() for field in chosen)), steps[:-1]
-
-
-def noisy(f, level, seed=0):
-    rng = np.random.default_rng(seed)
-    return lambda x: f(x) + level * rng.normal()
 
 
 @pytest.mark.parametrize("nodes", [CENTRAL, ONE_SIDED, [CENTRAL, ONE_SIDED]])
