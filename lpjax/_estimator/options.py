@@ -54,7 +54,7 @@ class Options(TypedDict, total=False):
             at most 32; otherwise `structured()`.
         stencil: The result of `lpjax.stencil`; `stencil(L)` by default.
         batch_size: Directions evaluated at once. It changes memory and speed, never the
-            directions. By default it is chosen from d.
+            directions. By default it is chosen from d. Under `jit`, a last batch is padded.
         bounds: `(low, high)`, each None, a scalar or a pytree prefix of the argument; or SciPy's
             `Bounds` or list of (min, max) pairs. f is never evaluated outside.
             A coordinate with equal bounds has gradient 0.

@@ -189,11 +189,15 @@ class Blackbox(HostFunction):
             results = {
                 n: protected(r) for n, r in stored if r is not None and _is_finite(value_of(r))
             }
-        missing = [number for number in range(count) if number not in results]
+        missing = list(itertools.filterfalse(results.__contains__, range(count)))
         again: list[int] = []
         label = self.name or getattr(self, "__name__", "blackbox")
 
         def finish(task: Task, result: Any, error: Exception | None) -> None:
+            if isinstance(result, float) and isinstance(task, int) and not store:
+                results[task] = result  # The usual case, in which fn may be as quick as this.
+                advance(1)
+                return
             numbers = [task] if isinstance(task, int) else task
             if error is not None:
                 needed = [number for number in numbers if not tolerant(number)]
@@ -203,8 +207,7 @@ class Blackbox(HostFunction):
                 again.extend(needed)
                 results.update(dict.fromkeys(numbers, error))
             elif isinstance(task, int):
-                is_plain = isinstance(result, float)
-                results[task] = result if is_plain else containers.mapped(to_numpy, result)
+                results[task] = containers.mapped(to_numpy, result)
             else:
                 results.update(zip(numbers, _rows(result, len(numbers)), strict=True))
             if store and error is None:
@@ -223,7 +226,7 @@ class Blackbox(HostFunction):
                     tasks: Any = sorted(numbers)
                     tasks = self._stacks(tasks, group, batch) if self.vectorized else tasks
                     self._run(runner.Work(self.fn, tasks, arguments, ids, finish, check))
-        return [results[number] for number in range(count)]
+        return list(map(results.__getitem__, range(count)))
 
     def _run(self, work: runner.Work) -> None:
         if self.executor is None:

@@ -1,6 +1,7 @@
 """The points at which a host function is evaluated. They are formed as needed, in float64."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +69,7 @@ class Points:
             (call.builder(dict(zip(call.others, others, strict=True))), leaves)
             for others, leaves in each
         ]
+        self._build = None if is_batched or has_still else self._builders[0][0]
         self._ready: dict[int, Any] = {}
 
     def __len__(self) -> int:
@@ -76,20 +78,23 @@ class Points:
     def arguments(self, numbers: Any) -> tuple[list, dict[str, Any]]:
         """The args and kwargs of fn at one point; or stacked, at a list of one member's points."""
         if isinstance(numbers, list):
-            first, moved = numbers[0], tuple(map(np.array, self._formed(np.array(numbers))))
-        else:
-            if numbers not in self._ready:
-                self._prepare(numbers)
-            first, moved = numbers, self._ready.pop(numbers, ())
-        build, leaves = self._builders[self.owners[first] if len(self._builders) > 1 else 0]
+            return self._built(numbers[0], map(np.array, self._formed(np.array(numbers))))
+        if (moved := self._ready.pop(numbers, None)) is None:
+            moved = self._prepare(numbers)
+        # As a rule all points share their other arguments, and fn may be as quick as this.
+        return self._build(moved, None) if self._build else self._built(numbers, moved)
+
+    def _built(self, number: int, moved: Iterable[Any]) -> tuple[list, dict[str, Any]]:
+        build, leaves = self._builders[self.owners[number] if len(self._builders) > 1 else 0]
         return build(moved, leaves and protected(leaves))
 
-    def _prepare(self, first: int) -> None:
-        """Copies of x at this point and the next few. Each is handed out once."""
+    def _prepare(self, first: int) -> Any:
+        """A copy of x at this point. Those for the next few are kept, to be handed out once."""
         stop = min(first + max(_TABLE_ENTRIES // max(self._call.layout.d, 1), 1), len(self))
         parts = self._formed(slice(first, stop))
         copies = (map(np.ndarray.copy if a.ndim > 1 else np.array, a) for a in parts)
         self._ready = dict(zip(range(first, stop), zip(*copies, strict=True), strict=False))
+        return self._ready.pop(first, ())
 
     def _flat(self, parts: list[Any]) -> Any:
         wide = [_as_array(part).astype(np.float64) for part in parts]

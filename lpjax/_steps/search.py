@@ -87,9 +87,24 @@ def search(
     call = objective.call
     scales = axis_scales(objective, task.formula.derivative) if scales is None else scales
     numbers: Any = np.arange(call.layout.d, dtype=np.int32)
-    axes, places = _Axes(numbers, wanted, scales, claim), None
-    if namespace(axes, centre) is np and np.ndim(wanted):
-        axes, places = _wanted_only(axes)
+    axes = _Axes(numbers, wanted, scales, claim)
+    if not (call.on_host and call.x_in_numpy and np.ndim(wanted)):
+        return _search(objective, task, centre, axes)
+
+    # Here a new shape compiles nothing, so axes that no member of a batch wants are left out.
+    kept: Any = wanted.stacked.any(axis=-1) if isinstance(wanted, batch.Batched) else wanted
+    nothing = _no_findings(call.layout.d, centre, scales.start.dtype)
+    if not kept.any():
+        return nothing, np.int32(0)  # type: ignore[return-value]
+    found, spent = _search(objective, task, centre, jax.tree.map(lambda a: a[kept], axes))
+    places = kept.cumsum() - 1
+    return _merged(kept, Findings(*(array[places] for array in found)), nothing), spent
+
+
+def _search(
+    objective: Objective, task: Task, centre: jax.Array, axes: _Axes
+) -> tuple[Findings, jax.Array]:
+    call = objective.call
     count, entries = len(axes.number), _HOST_ENTRIES if call.on_host else _ENTRIES
     size = min(max(entries // len(centre), 1), count)
 
@@ -98,38 +113,18 @@ def search(
             lines, nodes, active = _next_row(call.layout, axes, state.step)
             values, spent = objective.along(lines, size, nodes, active)
             state = state._replace(rows=_with_room(state.rows))
-            return batch.only_where(
-                active,
-                functools.partial(_with_row, task),
-                state,
-                axes,
-                nodes,
-                values,
-                centre,
-                spent,
-            )
+            with_row = functools.partial(_with_row, task)
+            return batch.only_where(active, with_row, state, axes, nodes, values, centre, spent)
 
         state = _begin(axes, centre)
         state = loops.refine(add_row, state, walk.ROWS, lambda state: state.step > 0)
         return state.findings, state.spent
 
     if size == count:
-        findings, spent = search_some(axes)
-    else:
-        parts, treedef = jax.tree.flatten(_in_chunks(size, axes))
-        found = loops.map_each(lambda *part: search_some(jax.tree.unflatten(treedef, part)), *parts)
-        findings, spent = _joined(count, *found)
-    return findings if places is None else Findings(*(a[places] for a in findings)), spent
-
-
-def _wanted_only(axes: _Axes) -> tuple[_Axes, Any]:
-    """The axes that any member wants, and one that stands for all others; and each one's place."""
-    wanted: Any = axes.wanted
-    kept = wanted.stacked.any(axis=-1) if isinstance(wanted, batch.Batched) else wanted
-    other = kept.argmin()
-    (numbers,) = (kept | (axes.number == other)).nonzero()
-    places = numbers.searchsorted(np.where(kept, axes.number, other))
-    return jax.tree.map(lambda array: array[numbers], axes), places
+        return search_some(axes)
+    parts, treedef = jax.tree.flatten(_in_chunks(size, axes))
+    found = loops.map_each(lambda *part: search_some(jax.tree.unflatten(treedef, part)), *parts)
+    return _joined(count, *found)
 
 
 def _with_room(rows: Rows) -> Rows:
@@ -163,14 +158,21 @@ def _joined(d: int, findings: Findings, spent: jax.Array) -> tuple[Findings, jax
 def _begin(axes: _Axes, centre: jax.Array) -> _State:
     xp = namespace(centre)
     start, count = axes.scales.start, len(axes.number)
-    defined = xp.isfinite(centre).all(axis=1)
-    wanted = axes.wanted & (start > 0) & defined.any()
+    wanted = axes.wanted & (start > 0) & xp.isfinite(centre).all(axis=1).any()
     sizes = (1, 1, len(centre), len(centre))
     height = _FIRST_ROWS if xp is np else walk.ROWS
     rows = Rows(*(xp.full((height, count, size), xp.nan, start.dtype) for size in sizes))
-    findings = Findings.none(count, len(centre), start.dtype, xp)
-    findings = findings._replace(slope=xp.where(defined[None], findings.slope, xp.nan))
+    findings = _no_findings(count, centre, start.dtype)
     return _State(rows, xp.where(wanted, start / RATIO, 0), findings, np.int32(0))
+
+
+def _no_findings(count: int, centre: jax.Array, dtype: np.dtype) -> Findings:
+    xp = namespace(centre)
+    findings, defined = (
+        Findings.none(count, len(centre), dtype, xp),
+        xp.isfinite(centre).all(axis=1),
+    )
+    return findings._replace(slope=xp.where(defined[None], findings.slope, xp.nan))
 
 
 @judging(static=1)
@@ -186,7 +188,7 @@ def _with_row(
 ) -> _State:
     # The old findings stay outside `_advance`, so that JAX can drop those that go unused.
     rows, step, found = _advance(task, state.rows, state.step, axes, nodes, values, centre)
-    findings = state.findings if found is None else _merged(state.step, found, state.findings)
+    findings = state.findings if found is None else _merged(state.step > 0, found, state.findings)
     return _State(rows, step, findings, state.spent + spent)
 
 
@@ -229,9 +231,9 @@ def _advance(
 
 
 @compiled()
-def _merged(step: jax.Array, new: Findings, old: Findings) -> Findings:
-    """`new` on the axes that had a row at `step`."""
-    xp, active = namespace(step), step > 0
+def _merged(active: jax.Array, new: Findings, old: Findings) -> Findings:
+    """`new` on the `active` axes, and `old` on the others."""
+    xp = namespace(active)
     pairs = zip(new, old, strict=True)
     return Findings(*(xp.where(active if a.ndim == 1 else active[:, None], a, b) for a, b in pairs))
 
