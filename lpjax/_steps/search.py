@@ -82,12 +82,22 @@ def search(
     wanted: jax.Array | bool = True,
     claim: Claim | None = None,
     scales: Scales | None = None,
+    beside: int = 1,
 ) -> tuple[Findings, jax.Array]:
-    """The findings on the `wanted` axes, and the evaluations spent."""
+    """The findings on the `wanted` axes, and the evaluations spent.
+
+    A single axis may be searched `beside` that many in the same program. It then fills a table of
+    their width with copies of itself, since XLA compiles equal kernels only once.
+    """
     call = objective.call
     scales = axis_scales(objective, task.formula.derivative) if scales is None else scales
     numbers: Any = np.arange(call.layout.d, dtype=np.int32)
     axes = _Axes(numbers, wanted, scales, claim)
+    if beside > 1 and loops.is_staging():
+        width = _width(objective, beside)
+        copies = jax.tree.map(lambda a: jnp.broadcast_to(a, width) if np.ndim(a) else a, axes)
+        found, spent = _filled(objective, task, centre, 1, copies)
+        return Findings(*(array[:1] for array in found)), spent
     if not (call.on_host and call.x_in_numpy and np.ndim(wanted)):
         return _search(objective, task, centre, axes)
 
@@ -101,30 +111,43 @@ def search(
     return _merged(kept, Findings(*(array[places] for array in found)), nothing), spent
 
 
+def _width(objective: Objective, count: int) -> int:
+    """How many of `count` axes share a table."""
+    entries = _HOST_ENTRIES if objective.call.on_host else _ENTRIES
+    return min(max(entries // objective.output_size, 1), count)
+
+
 def _search(
     objective: Objective, task: Task, centre: jax.Array, axes: _Axes
 ) -> tuple[Findings, jax.Array]:
-    call = objective.call
-    count, entries = len(axes.number), _HOST_ENTRIES if call.on_host else _ENTRIES
-    size = min(max(entries // len(centre), 1), count)
-
-    def search_some(axes: _Axes) -> tuple[Findings, jax.Array]:
-        def add_row(state: _State) -> _State:
-            lines, nodes, active = _next_row(call.layout, axes, state.step)
-            values, spent = objective.along(lines, size, nodes, active)
-            state = state._replace(rows=_with_room(state.rows))
-            with_row = functools.partial(_with_row, task)
-            return batch.only_where(active, with_row, state, axes, nodes, values, centre, spent)
-
-        state = _begin(axes, centre)
-        state = loops.refine(add_row, state, walk.ROWS, lambda state: state.step > 0)
-        return state.findings, state.spent
-
+    count = len(axes.number)
+    size = _width(objective, count)
+    filled = functools.partial(_filled, objective, task, centre, size)
     if size == count:
-        return search_some(axes)
+        return filled(axes)
     parts, treedef = jax.tree.flatten(_in_chunks(size, axes))
-    found = loops.map_each(lambda *part: search_some(jax.tree.unflatten(treedef, part)), *parts)
+    found = loops.map_each(lambda *part: filled(jax.tree.unflatten(treedef, part)), *parts)
     return _joined(count, *found)
+
+
+def _filled(
+    objective: Objective, task: Task, centre: jax.Array, count: int, axes: _Axes
+) -> tuple[Findings, jax.Array]:
+    """Fills one table. It has `count` axes, or copies of one."""
+
+    def add_row(state: _State) -> _State:
+        lines, nodes, active = _next_row(objective.call.layout, axes, state.step)
+        values, spent = objective.along(lines, count, nodes[:count], active[:count])
+        if count < len(nodes):
+            values = jnp.broadcast_to(values, (len(nodes), *values.shape[1:]))
+        state, with_row = (
+            state._replace(rows=_with_room(state.rows)),
+            functools.partial(_with_row, task),
+        )
+        return batch.only_where(active, with_row, state, axes, nodes, values, centre, spent)
+
+    state = loops.refine(add_row, _begin(axes, centre), walk.ROWS, lambda state: state.step > 0)
+    return state.findings, state.spent
 
 
 def _with_room(rows: Rows) -> Rows:

@@ -21,6 +21,8 @@ from lpjax._steps.search import Claim, axis_scales, search, task_for
 
 # Four rows give up to six samples of the noise. If it is above rounding, the search adds more.
 _NOISE_ROWS = 4
+# Noise is measured in every estimate, so only a small table is worth filling to share its kernels.
+_CHEAP_TABLE = 64
 
 
 @pytree
@@ -50,7 +52,9 @@ def search_for_step(
         findings, spent = search(runs, task, centre, wanted)
         step = _for_each_coordinate(findings.step, units, groups)
     if design.stride == 1 and run < call.layout.d:
-        share, more = _joint_share(objective, task, centre, step, jnp.any(wanted))
+        share, more = _joint_share(
+            objective, task, centre, step, jnp.any(wanted), len(findings.step)
+        )
         step, spent = [share * part for part in step], spent + more
         findings = _averaged(objective.eps, findings, share, centre)
     step = _resolvable(step, call.x, objective.eps, design.stride)
@@ -68,15 +72,21 @@ def _for_each_coordinate(relative: jax.Array, units: Vector, groups: Vector) -> 
 
 
 def _joint_share(
-    objective: Objective, task: Task, centre: jax.Array, step: Vector, wanted: jax.Array
+    objective: Objective,
+    task: Task,
+    centre: jax.Array,
+    step: Vector,
+    wanted: jax.Array,
+    searched: int,
 ) -> tuple[jax.Array, jax.Array]:
     """The share of each axis's step that suits moves along several, and the evaluations spent.
 
-    Such moves also meet the mixed derivatives, which no axis shows.
+    Such moves also meet the mixed derivatives, which none of the `searched` axes shows.
     """
     line = along_one_line(objective, objective.domain.oriented(step))
     scales = _about_one(axis_scales(line))
-    findings, spent = search(line, task._replace(shortens=False), centre, wanted, scales=scales)
+    task = task._replace(shortens=False)
+    findings, spent = search(line, task, centre, wanted, scales=scales, beside=searched)
     return jnp.where(findings.searched[0], jnp.minimum(findings.step[0], 1), 1), spent
 
 
@@ -115,7 +125,8 @@ def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
     call, centre = objective.call, objective.centre.values
     offset = objective.domain.oriented(_own_scales(call.x, call.dtype, objective.eps))
     task = task_for(objective, CENTRAL_DIFFERENCE)._replace(least_rows=_NOISE_ROWS)
-    findings, spent = search(along_one_line(objective, offset), task, centre)
+    beside = call.layout.d if call.layout.d * len(centre) <= _CHEAP_TABLE else 1
+    findings, spent = search(along_one_line(objective, offset), task, centre, beside=beside)
     return _at_least_rounding(objective.eps, findings.noise[0], centre), spent
 
 
