@@ -100,7 +100,7 @@ class Batched(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 _ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.zeros_like, np.ones_like, np.full_like}
-_ALONG_AXES = {np.sum, np.mean, np.max, np.min, np.any, np.all, np.cumsum}
+_ALONG_AXES = {np.sum, np.mean, np.max, np.min, np.any, np.all}
 
 
 def _lifted(value: Any) -> Any:

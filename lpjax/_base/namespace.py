@@ -84,6 +84,7 @@ def running_max(array: Array) -> Array:
 
 
 def complex_of(real: Array, imag: Array) -> Array:
+    """`lax.complex`."""
     if namespace(real, imag) is jnp:
         return lax.complex(real, imag)
     if isinstance(real, Batched):

@@ -39,9 +39,8 @@ class Prober:
         return [self.objective.call.array(self.sigma, part.dtype) * part for part in step]
 
     def prepare(self) -> None:
-        if len(self.stencil) > 1 and (
-            self.stencil.needs_baseline or self.objective.domain.has_edges
-        ):
+        may_need_it = self.stencil.needs_baseline or self.objective.domain.has_edges
+        if may_need_it and len(self.stencil) > 1:
             _ = self.objective.centre
 
     def measure(self, step: Vector, trial: Trial | None = None) -> Sample:

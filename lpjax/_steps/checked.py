@@ -84,9 +84,8 @@ class _Stages:
                 cast(jax.Array, a)[:, :, outputs] for a in (sample.values, sample.trial)
             )
             share = sample._replace(values=values, slopes=sample.slopes[:, outputs], trial=trial)
-            return self._weigh(share, None if self.centre is None else self.centre[outputs])[
-                0
-            ].exist
+            centre = None if self.centre is None else self.centre[outputs]
+            return self._weigh(share, centre)[0].exist
 
         count = objective.output_size
         shares = -(-count // _OUTPUTS_IN_SHARE)
@@ -112,9 +111,8 @@ class _Stages:
             return doubts.all_after_alarm(line.lines, found), np.int32(0)
         runs, active = doubts.runs_to_test(line.lines, found)
         values, spent = objective.along(runs, runs.count, line.nodes, active)
-        return doubts.at_fault(
-            self._limits, found, line._replace(lines=runs), active, values
-        ), spent
+        line = line._replace(lines=runs)
+        return doubts.at_fault(self._limits, found, line, active, values), spent
 
     def search(
         self, sample: Sample, found: Doubts, wanted: jax.Array, centre: jax.Array

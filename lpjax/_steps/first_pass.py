@@ -182,9 +182,8 @@ def weigh(
     # f's terms are about as large as its change over a whole unit, even where they cancel.
     terms = xp.maximum(size, change.max(axis=0) / limits.step)
     rounding = limits.precision.values / 4 * terms[None]
-    lost = (rounding > min(limits.rtol, 2 * TOLERATED if limits.on_axes else 1) * signal) | (
-        change == 0
-    ).all()
+    share = min(limits.rtol, 2 * TOLERATED if limits.on_axes else 1)
+    lost = (rounding > share * signal) | (change == 0).all()
     bent, harmless = xp.zeros_like(lost), xp.full_like(change, xp.inf)
     if len(limits.formula.nodes) > 1:
         residual, own = _residuals(sample, count, rows, reference, is_centre)

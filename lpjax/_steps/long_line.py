@@ -77,7 +77,6 @@ class Prediction(NamedTuple):
 
 @judging(static=1)
 def through_all_inputs(layout: Layout, scales: Scales) -> Line:
-    xp = namespace(scales.start)
     xp, dtype = namespace(scales), scales.start.dtype
     weight, sign = _weights(layout.d, dtype)
     length = weight * scales.start
