@@ -17,6 +17,8 @@ import numpy as np
 import scipy.integrate
 import scipy.optimize
 
+from lpjax._base.namespace import namespace
+
 SIZES = (1, 2, 3, 5, 8)
 
 
@@ -59,7 +61,7 @@ class Case:
     inner: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __call__(self, x: Any, rng: np.random.Generator | None = None) -> Any:
-        xp = x.__array_namespace__()
+        xp = namespace(x)
         move = self.used * (x - self.origin) / self.unit
         z = _rounded(self.z + move, self.input_quantum)
         first, second = (_smooth(term, z) for term in self.terms)
@@ -88,7 +90,7 @@ class Case:
 
 
 def _smooth(term: dict[str, Any], z: Any) -> Any:
-    xp = z.__array_namespace__()
+    xp = namespace(z)
     waves = xp.sum(term["height"] * xp.sin(term["rate"] * z + term["phase"]))
     polynomial = xp.sum(term["linear"] * z) + xp.sum(term["square"] * z[:, None] * z[None])
     ridges = xp.sum(term["ridges"] * z[None], axis=1)
@@ -99,7 +101,7 @@ def _smooth(term: dict[str, Any], z: Any) -> Any:
 
 
 def _rounded(value: Any, quantum: Any) -> Any:
-    xp = value.__array_namespace__()
+    xp = namespace(value)
     return xp.where(
         quantum > 0, quantum * xp.round(value / xp.where(quantum > 0, quantum, 1)), value
     )
@@ -107,7 +109,7 @@ def _rounded(value: Any, quantum: Any) -> Any:
 
 def _interpolated(value: Any, spacing: Any) -> Any:
     """`value`, by way of a table of sinh that is read by linear interpolation."""
-    xp = value.__array_namespace__()
+    xp = namespace(value)
     width, angle = xp.where(spacing > 0, spacing, 1), xp.arcsinh(value)
     low = width * xp.floor(angle / width)
     slope = 2 * xp.cosh(low + width / 2) * xp.sinh(width / 2) / width
@@ -121,7 +123,7 @@ def _iterate(y: Any, exact: Any, xp: Any) -> Any:
 
 def _solved(exact: Any, tolerance: Any, y: Any = 0.0) -> Any:
     """`exact`, as an iteration from y finds it, which stops once it would move by `tolerance`."""
-    xp = exact.__array_namespace__()
+    xp = namespace(exact)
 
     def goes_on(y: Any) -> Any:
         return (tolerance > 0) & (abs(_iterate(y, exact, xp) - y) > tolerance * (1 + abs(y)))
