@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._base import containers
+from lpjax._base import batch, containers
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import complex_of, namespace, quiet
+from lpjax._base.namespace import complex_of, namespace, quiet, views_in_numpy
 
 # A position or a keyword in a call.
 Slot = int | str
@@ -66,8 +66,8 @@ class Call:
         nested: Whether f is itself an estimator.
         in_numpy: Whether results in double precision stay in NumPy, as JAX would round them.
         x_in_numpy: Whether x has been put in NumPy, so that the estimate is computed there.
-        members: If this call stands for a batch of calls on the host, a `Batched` True. Results
-            then stay as they are.
+        members: If this call stands for a batch of calls on the host, their number. Results then
+            stay as they are.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Call:
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.in_numpy, self.nested = in_numpy, nested
-        self.members: Batched | None = None
+        self.members: int | None = None
         self.x_in_numpy = False
         self._device: Any = None
         self.arguments = by_slot(args, kwargs)
@@ -111,14 +111,11 @@ class Call:
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
 
-    def for_batch(self, leaves: list[Any], others: list[Any], members: Batched) -> "Call":
+    def for_batch(self, leaves: list[Any], others: list[Any], members: int) -> "Call":
         """This call for many members at once, whose own values are `Batched` among these."""
         twin = copy.copy(self)
         twin.leaves, twin.others = leaves, dict(zip(self.others, others, strict=True))
-        moving = (leaves[number] for number in self.moving)
-        twin.x = self.cast(
-            self.parts(a if isinstance(a, Batched) else np.asarray(a) for a in moving)
-        )
+        twin.x = self.cast(self.parts(batch.asarray(leaves[number]) for number in self.moving))
         twin.layout, twin.members, twin.x_in_numpy = Layout.of(twin.x), members, True
         return twin
 
@@ -133,8 +130,7 @@ class Call:
         if len(set().union(*(a.devices() for a in arrays))) > 1:
             return self
         twin = copy.copy(self)
-        twin.x = [np.asarray(a) if isinstance(a, jax.Array) else a for a in self.x]  # type: ignore[misc]
-        twin.x_in_numpy = True
+        twin.x, twin.x_in_numpy = views_in_numpy(self.x), True
         twin._device = next((a.devices().pop() for a in arrays if a.committed), None)
         return twin
 

@@ -143,6 +143,10 @@ def size_of(tree: Any) -> int | None:
     return next((leaf.stacked.shape[-1] for leaf in batched), None)
 
 
+def asarray(value: Any) -> Any:
+    return value if isinstance(value, Batched) else np.asarray(value)
+
+
 def from_rows(rows: np.ndarray) -> Batched:
     return Batched(rows.transpose(*range(1, rows.ndim), 0))
 

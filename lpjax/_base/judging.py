@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.namespace import Function, is_on_one_cpu, numpy_or
+from lpjax._base.namespace import Function, is_on_one_cpu, numpy_or, views_in_numpy
 
 
 def judging(static: int = 0) -> Callable[[Function], Function]:
@@ -30,7 +29,7 @@ def judging(static: int = 0) -> Callable[[Function], Function]:
                 return guarded(*args)
             if not is_on_one_cpu(arrays):
                 return plain(*args)
-            return dispatched(*args[:static], *jax.tree.map(_in_numpy, arrays))
+            return dispatched(*args[:static], *views_in_numpy(arrays))
 
         plain, guarded = (
             jax.jit(each, static_argnums=tuple(range(static))) for each in (inlined, hidden)
@@ -39,10 +38,6 @@ def judging(static: int = 0) -> Callable[[Function], Function]:
         return dispatched
 
     return decorate
-
-
-def _in_numpy(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def sealed(fn: Callable[..., Any], *args: Any) -> Any:

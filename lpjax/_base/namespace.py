@@ -60,6 +60,11 @@ def is_on_one_cpu(tree: Any) -> bool:
     return is_local and jax.sharding.get_abstract_mesh().empty
 
 
+def views_in_numpy(tree: Any) -> Any:
+    """`tree`, with views in NumPy of its JAX arrays, none of which is traced."""
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+
+
 def constant(tree: Any) -> Any:
     """`lax.stop_gradient`."""
     return tree if namespace(tree) is np else lax.stop_gradient(tree)

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
-from lpjax._base.batch import Batched
 from lpjax._base.checks import is_seed, is_traced, typed_key
 from lpjax._base.namespace import is_on_one_cpu
 from lpjax._estimator import pipeline
@@ -46,7 +45,7 @@ def along_given_lines(
     if not call.on_host:
         return estimate(call, settings, *operands)
 
-    def on_batch(inputs: Any, members: Batched) -> Result:
+    def on_batch(inputs: Any, members: int) -> Result:
         leaves, others, settings, operands = inputs
         return estimate(call.for_batch(leaves, others, members), settings, *operands)
 

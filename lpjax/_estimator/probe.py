@@ -89,8 +89,8 @@ def _replaced(
     """The step with `new` on `axes`, and the rows that it changes."""
     xp = namespace(axes)
     layout = Layout.of(old)
-    is_plain = layout.d == len(axes) and not any(layout.shardings)
-    flags = layout.split(axes) if is_plain else [looked_up(axes, i) for i in layout.indices(xp)]
+    is_sharded = any(layout.shardings)
+    flags = [looked_up(axes, i) for i in layout.indices()] if is_sharded else layout.split(axes)
     rows = xp.broadcast_to(xp.any(axes), N)
     if separate is not None and len(axes) == N:
         rows = axes

@@ -164,8 +164,7 @@ def _estimated(
         """The same on NumPy, for axes, which need no key."""
         x = _as_point(batch.from_rows(rows), like)
         others = [batch.from_rows(_keys_for_f(own_keys))] if call.others else []
-        members = batch.Batched(np.ones(len(rows), bool))
-        found = _measured(call.for_batch(jax.tree.leaves(x), others, members), settings, [None])
+        found = _measured(call.for_batch(jax.tree.leaves(x), others, len(rows)), settings, [None])
         return jax.tree.map(lambda array: batch.as_rows(array, len(rows)), found)
 
     def run(f: Any) -> Any:

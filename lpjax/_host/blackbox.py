@@ -15,7 +15,6 @@ import numpy as np
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import HostFunction
-from lpjax._base.batch import Batched
 from lpjax._host import callback, console, runner, stores
 from lpjax._host.cache import Session
 from lpjax._host.copies import protected, to_numpy
@@ -123,10 +122,10 @@ class Blackbox(HostFunction):
             shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
             return self.evaluate(arguments, len(calls), shared=shared, group=lambda n: n)
 
-        def hosted(call: Any, members: Batched | None) -> Any:
+        def hosted(call: Any, members: int | None) -> Any:
             if members is None:
                 return evaluate([call])[0]
-            calls = [member_of(call, number) for number in range(len(members.stacked))]
+            calls = [member_of(call, number) for number in range(members)]
             return callback.stacked(evaluate(calls), shapes())
 
         @functools.cache

@@ -27,8 +27,8 @@ class _Place(int):
 def on_host(fn: Hosted, operands: Any, shapes: Callable[[], Any]) -> Any:
     """`fn(operands, None)` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
 
-    Traced leaves reach fn as `Batched`, with the members of any `vmap` or else one, and a
-    `Batched` True in place of None. Only those pass through JAX, so the others keep their type and
+    Traced leaves reach fn as `Batched`, with the members of any `vmap` or else one, and their
+    number in place of None. Only those pass through JAX, so the others keep their type and
     precision.
     """
     operands, traced = _without_tracers(operands)
@@ -44,7 +44,7 @@ def whole(fn: Hosted, operands: Any) -> Any:
     with jax.core.eval_context():
         like, arrays = _taken_out(_is_array, _for_batch(fn, operands, empty, 0))
 
-    def arrays_only(operands: Any, members: Batched | None) -> list[Any]:
+    def arrays_only(operands: Any, members: int | None) -> list[Any]:
         return _taken_out(_is_array, fn(operands, members))[1]
 
     return _put_back(like, _in_callback(arrays_only, operands, traced, shapes_of(arrays)))
@@ -86,7 +86,7 @@ def _put_back(value: Any, arrays: list[Any]) -> Any:
 
 
 def _for_batch(fn: Hosted, operands: Any, rows: list[np.ndarray], count: int) -> Any:
-    return fn(_put_back(operands, list(map(batch.from_rows, rows))), Batched(np.ones(count, bool)))
+    return fn(_put_back(operands, list(map(batch.from_rows, rows))), count)
 
 
 def _in_callback(fn: Hosted, operands: Any, traced: list[jax.Array], expected: Any) -> Any:

@@ -66,7 +66,7 @@ class HostObjective(Objective):
         return fn((self._context, blocks), self.call.members)
 
     def _at_centre(self) -> Centre:
-        def evaluate(operands: Any, members: Batched | None) -> tuple[Any, Any]:
+        def evaluate(operands: Any, members: int | None) -> tuple[Any, Any]:
             results = self._evaluate(self._points(operands, members))
             values, auxes = self._limbs(results), [self.split_aux(each)[1] for each in results]
             if members is None:
@@ -143,7 +143,7 @@ class HostObjective(Objective):
         return self._on_host(functools.partial(self._evaluate_blocks, tolerant), blocks, shapes)
 
     def _evaluate_blocks(
-        self, tolerant: list[bool], operands: Any, members: Batched | None
+        self, tolerant: list[bool], operands: Any, members: int | None
     ) -> list[Any]:
         blocks, points = operands[1], self._points(operands, members)
         results = self._evaluate(
@@ -164,8 +164,8 @@ class HostObjective(Objective):
         pairs = zip(blocks, spans(blocks), strict=True)
         return [own[span].reshape(block.nodes.shape + own.shape[1:]) for block, span in pairs]
 
-    def _points(self, operands: tuple[Context, list[Block]], members: Batched | None) -> Points:
-        return Points(self.call, *operands, 1 if members is None else len(members.stacked))
+    def _points(self, operands: tuple[Context, list[Block]], members: int | None) -> Points:
+        return Points(self.call, *operands, 1 if members is None else members)
 
     def _evaluate(self, points: Points, **options: Any) -> list[Any]:
         """All in one round, so that an executor receives them together."""

@@ -56,7 +56,7 @@ class Points:
         self.owners, places = self.wanted.nonzero()
         self._nodes, (self.blocks, self._numbers) = nodes[self.wanted], labels[:, places]
 
-        x = call.parts(_as_array(context.leaves[number]) for number in call.moving)
+        x = call.parts(batch.asarray(context.leaves[number]) for number in call.moving)
         self._bounds = [self._flat(side) for side in context.bounds or ()]
         self._x = np.clip(self._flat(x), *self._bounds) if self._bounds else self._flat(x)
 
@@ -97,7 +97,7 @@ class Points:
         return self._ready.pop(first, ())
 
     def _flat(self, parts: list[Any]) -> Any:
-        wide = [_as_array(part).astype(np.float64) for part in parts]
+        wide = [batch.asarray(part).astype(np.float64) for part in parts]
         return flattened(broadcast(wide, self._call.layout)) if wide else np.zeros(0)
 
     @quiet
@@ -126,10 +126,6 @@ def member_of(value: Any, number: int) -> Any:
         return leaf.stacked[..., number].copy() if isinstance(leaf, Batched) else leaf
 
     return containers.mapped(own, value)
-
-
-def _as_array(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, Batched) else np.asarray(leaf)
 
 
 def _fill(rows: np.ndarray, table: Any, shape: tuple[int, ...]) -> None:

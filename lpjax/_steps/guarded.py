@@ -14,6 +14,7 @@ import numpy as np
 from lpjax._base import loops
 from lpjax._base.judging import judging
 from lpjax._base.layout import Vector, any_true
+from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Box
@@ -59,9 +60,11 @@ def _away_from_close_bounds(box: Box, units: Vector, eps: float) -> tuple[Vector
 @judging(static=2)
 def _is_rough(eps: float, dtype: np.dtype, values: jax.Array, centre: jax.Array) -> jax.Array:
     """Whether the cubic term is above both rounding and a small share of the lower terms."""
+    xp = namespace(values)
     size = limbs.magnitude(centre, dtype)
-    changes = jnp.where(jnp.isfinite(size)[None], limbs.minus(values[0], centre, dtype), 0)
-    terms = jnp.abs(jnp.matmul(_POLYNOMIALS.astype(dtype), changes, precision="highest"))
-    rounding = eps * jnp.nan_to_num(size, posinf=0) / 4
-    rounding += max(eps, float(jnp.finfo(dtype).eps)) * jnp.max(jnp.abs(changes), axis=0) / 2
-    return ~jnp.all(terms[2] <= 200 * rounding + eps**0.5 / 10 * jnp.max(terms[:2], axis=0))
+    changes = xp.where(xp.isfinite(size)[None], limbs.minus(values[0], centre, dtype), 0)
+    with jax.default_matmul_precision("highest"):
+        terms = abs(_POLYNOMIALS.astype(dtype) @ changes)
+    rounding = eps * finite_or_zero(size) / 4
+    rounding = rounding + max(eps, float(jnp.finfo(dtype).eps)) * xp.max(abs(changes), axis=0) / 2
+    return ~xp.all(terms[2] <= 200 * rounding + eps**0.5 / 10 * xp.max(terms[:2], axis=0))
