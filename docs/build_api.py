@@ -42,7 +42,7 @@ def signature(function: Any) -> str:
     if len(parameters) - len(own) == len(lpjax.Options.__annotations__):
         parameters = [*own, inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)]
     text = str(inspect.Signature([p for p in parameters if p.name != "self"]))
-    return re.sub(r"<(?:function|class) '?(\w+)[^>]*>", r"\1", text)
+    return re.sub(r"<(?:function|class|module) '?([\w.]+)[^>]*>", r"\1", text)
 
 
 def markdown(docstring: str) -> str:

@@ -50,3 +50,4 @@ def test_links_lead_somewhere():
 def test_api_reference_is_current():
     for path, text in runpy.run_path(str(ROOT / "docs" / "build_api.py"))["pages"]().items():
         assert text == path.read_text("utf-8"), "Run `make docs`."
+        assert not re.search(r"<\w[^>]* (from|at) [^>]*>", text), "A repr differs by machine."
