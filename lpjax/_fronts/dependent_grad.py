@@ -21,7 +21,7 @@ from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad
 from lpjax._fronts.wrapper import check_signature, like
 from lpjax.dependence._function import Functions, as_model
-from lpjax.dependence._model import Model
+from lpjax.dependence._model import TOLERATED, Model
 
 
 def dependent_grad(
@@ -59,7 +59,8 @@ def dependent_grad(
         A function with the arguments of the estimator's. It returns G⁺∇f with the structure and
         dtypes of the differentiated arguments, or (G⁺∇f, aux) if `has_aux`. Outside the support,
         or if z is not found, it raises ValueError, or returns NaN when traced. It warns if G⁺ can
-        magnify the usual error of ∇f to over 3% of the result.
+        magnify the usual error of ∇f to over 3% of the result. As with `lp_grad`, a JAX function
+        under `jit` gets no such warning: there the status of `lp_estimate` says so.
 
     Example:
         >>> import jax.numpy as jnp
@@ -98,7 +99,7 @@ def dependent_grad(
         result = gradient(*args, **kwargs)
         found, aux = result if has_aux else (result, None)
         given = [found.grad, found.error] if isinstance(found, Estimate) else [found]
-        g, *errors = containers.as_pytree(given) if isinstance(f, HostFunction) else given
+        g, *errors = before = containers.as_pytree(given) if isinstance(f, HostFunction) else given
         if not _same_layout(point, g):
             raise TypeError(
                 "`estimator` must return a gradient shaped like the differentiated arguments, as "
@@ -114,6 +115,7 @@ def dependent_grad(
             *errors,
             least=least,
             is_estimated=is_estimated,
+            has_callback=isinstance(f, HostFunction),
         )
         on_host = _is_on_host(g) and not (is_traced((model, point)) or loops.is_staging())
         results = _on_host(matched, apply, g) if on_host else apply()
@@ -121,9 +123,7 @@ def dependent_grad(
             containers.restored(x, a) if isinstance(f, HostFunction) else a for a in results
         )
         if isinstance(found, Estimate):
-            sizes = [root_sum_squares(_ravel(tree)) for tree in results]
-            rivals = first_that_holds({"uncertain": 3 * sizes[1] > sizes[0]})
-            status = Status(jnp.where(found.status == "ok", rivals.code, found.status.code))
+            status = _status_after(found.status, before, results)
             g = dataclasses.replace(found, grad=g, error=errors[0], status=status)
         return (g, aux) if has_aux else g
 
@@ -187,6 +187,7 @@ def _apply_inverse_metric(
     *,
     least: float = 0.0,
     is_estimated: bool = False,
+    has_callback: bool = False,
 ) -> list[Any]:
     """G⁺g, and its error if that of g is known. Else it warns if a usual error would spoil it."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(g)]
@@ -195,7 +196,8 @@ def _apply_inverse_metric(
     point = model._point(_ravel(x))
     flat, eps = _ravel(leaves).astype(point.dtype), coarsest_eps(leaves)
     if error is None:
-        results = [model._solve_within(point, flat, max(least, 4 * eps ** (2 / 3) * is_estimated))]
+        usual = max(least, 4 * eps ** (2 / 3) * is_estimated)
+        results = [model._solve_within(point, flat, usual, has_callback=has_callback)]
     else:
         errors = jnp.hypot(_ravel(error).astype(flat.dtype), eps * flat)
         solved = model._call("_solve_each", point, jnp.concatenate([flat[None], jnp.diag(errors)]))
@@ -210,6 +212,18 @@ def _apply_inverse_metric(
         return jax.tree.unflatten(jax.tree.structure(g), pieces)
 
     return list(map(like_g, results))
+
+
+def _status_after(status: Status, before: list[Any], after: list[Any]) -> Status:
+    """The status of G⁺g, given the gradient and its error before G⁺ and after."""
+
+    def exceeds(share: float, estimate: list[Any]) -> jax.Array:
+        size, error = (root_sum_squares(_ravel(tree)) for tree in estimate)
+        return error > share * size
+
+    magnified = exceeds(TOLERATED, after) & ~exceeds(TOLERATED, before)
+    own = first_that_holds({"uncertain": exceeds(1 / 3, after), "noisy": magnified})
+    return Status(jnp.where(status == "ok", own.code, status.code))
 
 
 def _on_host(model: Model, apply: Callable[[], list[Any]], g: Any) -> list[Any]:

@@ -100,10 +100,6 @@ class Independent(Model):
     def dim(self) -> int | None:
         return self.size
 
-    @property
-    def _magnification(self) -> float:
-        return 1.0
-
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         raise _lacks_marginals()
 

@@ -1,7 +1,5 @@
 """Gaussian and Student t variables."""
 
-import functools
-import math
 from typing import Any
 
 import jax
@@ -101,12 +99,6 @@ class Gaussian(Model):
     @property
     def dim(self) -> int:
         return self.matrix.shape[-1]
-
-    @functools.cached_property
-    def _magnification(self) -> float:
-        if not isinstance(self.inverse, np.ndarray) or self.inverse.ndim == 3:
-            return math.inf
-        return _condition(self.matrix, self.inverse) * _condition(self.matrix.T, self.inverse.T)
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         if self.mean is None:

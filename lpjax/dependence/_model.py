@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import containers
+from lpjax._base import containers, loops
 from lpjax._base.checks import is_traced, nan_unless, positive_int, typed_key, warn_if_any
 from lpjax._base.layout import root_sum_squares
 from lpjax.dependence._parameters import real_array
@@ -25,7 +24,7 @@ class Doubt(str):
     """The message of a check whose failure earns a warning rather than an error."""
 
 
-_TOLERATED = 0.03
+TOLERATED = 0.03
 _MAGNIFIED = Doubt(
     "The inputs depend on each other so strongly that G⁺ can magnify the error of the gradient, or "
     "its rounding, to over 3% of the result. Use float64, or `estimator=lpjax.lp_estimate` for "
@@ -86,7 +85,7 @@ class Model(abc.ABC):
     def solve(self, x: Any, g: Any) -> jax.Array:
         """G⁺g, with G⁺ the Moore–Penrose inverse of the metric at `x`. G is never formed.
 
-        It warns if G⁺ magnifies rounding to more than 3% of the result.
+        Outside `jit`, it warns if G⁺ magnifies rounding to more than 3% of the result.
         """
         g = _vector(_in_own_order(containers.aligned("g", g, x)), "g")
         model = self._for(x)
@@ -105,11 +104,6 @@ class Model(abc.ABC):
         """Under a Gaussian copula, ∂x/∂(normal score) and the diagonal of R⁻¹. Otherwise NaN."""
         return (jnp.full_like(x, jnp.nan),) * 2
 
-    @property
-    def _magnification(self) -> float:
-        """A bound on the condition number of G, if there is one for all points."""
-        return math.inf
-
     def _for(self, x: Any) -> "Model":
         return self if self.names is None else self._matched(containers.labels(x))
 
@@ -117,13 +111,18 @@ class Model(abc.ABC):
         """This model, for points whose coordinates have these labels."""
         return self
 
-    def _solve_within(self, x: jax.Array, g: jax.Array, error: float) -> jax.Array:
-        """For a `g` that may be off by `error`, relative to its root mean square."""
+    def _solve_within(
+        self, x: jax.Array, g: jax.Array, error: float, *, has_callback: bool = False
+    ) -> jax.Array:
+        """For a `g` that may be off by `error`, relative to its root mean square.
+
+        A compiled program is given no callback for the warning, which would bar its export.
+        """
         if g.shape != x.shape:
             raise ValueError(f"`g` must have the shape of `x`, {x.shape}, but it has {g.shape}.")
-        error = max(error, float(jnp.finfo(x.dtype).eps) / 2)
-        if self._magnification * error < _TOLERATED:
+        if loops.is_staging() and not has_callback:
             return self._call("_solve", x, g.astype(x.dtype))
+        error = max(error, float(jnp.finfo(x.dtype).eps) / 2)
         return self._call("_solve_and_shake", x, g.astype(x.dtype), np.asarray(error, x.dtype))
 
     def _solve_each(self, x: jax.Array, rows: jax.Array) -> tuple[jax.Array, Checks]:
@@ -146,7 +145,7 @@ class Model(abc.ABC):
         results, checks = self._solve_each(x, jnp.concatenate([g[None], size * shakes]))
         shaken = root_sum_squares(results[1:].ravel()) / len(shakes) ** 0.5
         return results[0], dict(checks) | {
-            _MAGNIFIED: ~(shaken > _TOLERATED * root_sum_squares(results[0]))
+            _MAGNIFIED: ~(shaken > TOLERATED * root_sum_squares(results[0]))
         }
 
     @abc.abstractmethod

@@ -56,10 +56,6 @@ class Named(Model):
     def _has_user_code(self) -> bool:
         return self.model._has_user_code
 
-    @property
-    def _magnification(self) -> float:
-        return self.model._magnification
-
     def _inward(self, vector: jax.Array) -> jax.Array:
         return vector if self.order is None else vector[np.array(self.order)]
 

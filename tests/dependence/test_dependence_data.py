@@ -143,10 +143,24 @@ def test_magnified_errors_are_loud():
     with pytest.warns(RuntimeWarning, match="Use float64"):
         lpjax.dependent_grad(jnp.sum, model)(x)
     with pytest.warns(RuntimeWarning, match="Use float64"):
-        jax.jit(lambda cov: dep.gaussian(cov).solve(x, jnp.ones(100)))(equal(0.99, 100))
+        dep.gaussian(equal(0.99, 100)).solve(x, jnp.ones(100))
+    with pytest.warns(RuntimeWarning, match="Use float64"):  # A blackbox is a callback in any case.
+        jax.jit(lpjax.dependent_grad(lpjax.blackbox(np.sum), dep.gaussian(equal(0.99, 100))))(x)
         jax.effects_barrier()
     precise = lpjax.dependent_grad(lpjax.blackbox(np.sum), model)(np.asarray(x, float))
     np.testing.assert_allclose(precise, 50.5**-2, rtol=1e-3)
+
+
+def test_under_jit_the_status_carries_that_warning():
+    @jax.jit
+    def estimate(cov):
+        grad = lpjax.dependent_grad(jnp.sum, dep.gaussian(cov), estimator=lpjax.lp_estimate)
+        return grad(point(10))
+
+    found = [estimate(equal(rho, 10)) for rho in 1 - np.geomspace(0.9, 1e-3, 12)]
+    shares = [np.linalg.norm(each.error) / np.linalg.norm(each.grad) for each in found]
+    expected = np.array(["ok", "noisy", "uncertain"])[np.searchsorted([0.03, 1 / 3], shares)]
+    assert [str(each.status) for each in found] == list(expected) and len(set(expected)) == 3
 
 
 def test_error_bars_pass_through_the_metric():

@@ -14,7 +14,7 @@ from support import assert_mean, flat, point, relative_error, rosenbrock, wavy
 
 import lpjax
 from benchmarks import network_cases
-from lpjax import directions, lp_estimate, lp_grad
+from lpjax import dependence, directions, lp_estimate, lp_grad
 
 KINDS = {
     "structured": directions.structured(),
@@ -117,6 +117,27 @@ def test_dropping_can_be_exported():
     exported = jax.export.export(jax.jit(lp_grad(wavy, on_failure="drop")))(point(3))
     assert relative_error(exported.call(point(3)), jax.grad(wavy)(point(3))) < 1e-3
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        dependence.gaussian,
+        lambda cov: dependence.gaussian(0.01 * np.eye(3) + 0.99),
+        lambda cov: dependence.student_t(5.0, 0.0, cov),
+        lambda cov: dependence.blocks(([0, 1], dependence.gaussian(cov[:2, :2]))),
+    ],
+    ids=["traced", "ill-conditioned", "student", "blocks"],
+)
+def test_dependent_gradients_can_be_exported(model):
+    def both(x, cov):
+        update = lpjax.scale_by_metric(model(cov)).update(jax.grad(wavy)(x), None, x)[0]
+        return lpjax.dependent_grad(wavy, model(cov), h="fixed")(x), update
+
+    x, cov = jnp.array([-2.0, 0.3, 1.5]), jnp.eye(3) + 0.5
+    exact = np.linalg.solve(np.float64(model(cov).metric(x)), jax.grad(wavy)(x))
+    for found in jax.export.export(jax.jit(both))(x, cov).call(x, cov):
+        assert relative_error(found, exact) < 5e-3
 
 
 @pytest.mark.parametrize("options", [{"N": 5, "h": 0.1}, {"N": 5, "p": 3}, {}])
