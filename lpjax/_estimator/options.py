@@ -128,9 +128,9 @@ class Settings:
 
     def objective(self, call: Call, step: Step | None = None) -> Objective:
         """f, as the evaluation stage for its kind."""
-        trusts_eps = isinstance(step, Fixed | Guarded)
+        trusts_eps, readings = isinstance(step, Fixed | Guarded), bounds.read(call, self.bounds)
         if not call.on_host:
-            where = domain.around(call, self.bounds)
+            where = domain.around(call, readings)
             return JaxObjective(
                 call,
                 where,
@@ -145,7 +145,7 @@ class Settings:
                 "out `mesh`, and pass `executor` to `blackbox` instead."
             )
         return HostObjective(
-            call, self.bounds, self.batch_size, tolerant=self.drop, trusts_eps=trusts_eps
+            call, readings, self.batch_size, drops=self.drop, trusts_eps=trusts_eps
         )
 
     @property

@@ -1,14 +1,30 @@
 """The ways in which people write `bounds`."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lpjax._base import containers
+from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
-from lpjax._base.checks import is_traced, warn
+from lpjax._base.checks import warn, warn_if_any
+from lpjax._base.namespace import first_where
+
+# The low and the high bounds of each part of x, in the caller's own precision.
+Sides = tuple[list[Any], list[Any]]
+
+
+class Readings(NamedTuple):
+    """What `bounds` may mean. The first that `applies` holds, and that may be traced."""
+
+    sides: list[Sides]
+    applies: list[Any]
+
+    def chosen(self) -> Sides:
+        if len(self.sides) == 1:
+            return self.sides[0]
+        return jax.tree.map(lambda *ends: first_where(self.applies, ends), *self.sides)
 
 
 def checked(bounds: Any) -> Any:
@@ -28,15 +44,77 @@ def checked(bounds: Any) -> Any:
     return bounds
 
 
-def sides(call: Call, bounds: Any) -> tuple[list[Any], list[Any]]:
-    """The low and the high bounds of each part of x, in the caller's own precision."""
+def read(call: Call, bounds: Any) -> Readings | None:
+    if bounds is None:
+        return None
     if any(call.is_complex):
         raise TypeError(
             "`bounds` cannot order complex numbers. Pass their real and imaginary parts as "
             "separate leaves."
         )
-    if _means_pairs(call, bounds):
-        bounds = [list(side) for side in zip(*bounds, strict=True)]
+    is_vector = containers.is_flat(call.tree) or (
+        jax.tree_util.treedef_is_leaf(call.treedef) and np.ndim(call.tree) <= 1
+    )
+    if not (_is_pairs(bounds) and is_vector and len(bounds) == call.layout.d):
+        if len(bounds) != 2:
+            raise ValueError(
+                f"`bounds` lists {len(bounds)} (min, max) pairs, which needs x to be a vector of "
+                "that length. For any other x, pass `bounds=(low, high)`."
+            )
+        return Readings([_spread(call, bounds)], [True])
+    pairs = _table(*zip(*bounds, strict=True))
+    if len(bounds) != 2:
+        return Readings([_spread(call, pairs)], [True])
+    return _two_by_two(call, bounds, _table(*bounds), pairs)
+
+
+def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -> Readings:
+    """Two pairs for two inputs are (low, high) or SciPy's pairs. x must keep to all that hold it.
+
+    An intersection that is a point would give a gradient of 0 where one reading has a slope, so
+    there one of them must be preferred.
+    """
+    if not (_is_box(sides) and _is_box(pairs)):
+        return Readings([_spread(call, pairs if _is_box(pairs) else sides)], [True])
+    in_sides, in_pairs = (_holds_x(call, _spread(call, table)) for table in (sides, pairs))
+    both = np.array([np.maximum(sides[0], pairs[0]), np.minimum(sides[1], pairs[1])])
+    disputed = (sides[0] == sides[1]) != (pairs[0] == pairs[1])
+
+    # SciPy writes pairs as a list of tuples, and sides as a tuple of lists. Without None, a
+    # program written before pairs were accepted could have meant sides by either.
+    style = (type(bounds), type(bounds[0])) if None in (*bounds[0], *bounds[1]) else None
+    both = np.where(disputed, pairs if style == (list, tuple) else sides, both)
+    if disputed.any() and style not in ((list, tuple), (tuple, list)):
+        message = (
+            f"With two inputs, `bounds={bounds}` could be (low, high) or a (min, max) pair for "
+            "each, and one reading fixes an input. Where x lies in both, it is read as (low, high)."
+            " Pass `scipy.optimize.Bounds(low, high)`, or (low, high) as two arrays."
+        )
+        if loops.is_staging() and not call.on_host:  # A callback would bar an export.
+            warn(message)
+        else:
+            warn_if_any((in_sides & in_pairs)[None], lambda _: message)
+    tables = both, pairs, sides
+    return Readings([_spread(call, t) for t in tables], [in_sides & in_pairs, in_pairs, True])
+
+
+def _table(low: Any, high: Any) -> np.ndarray:
+    return np.array([_filled(np.array(low), -np.inf), _filled(np.array(high), np.inf)], float)
+
+
+def _is_box(table: np.ndarray) -> bool:
+    return bool(np.all(table[0] <= table[1]) and np.any(table[0] < table[1]))
+
+
+def _holds_x(call: Call, sides: Sides) -> Any:
+    inside: Any = np.True_
+    for part, *ends in zip(call.x, *sides, strict=True):
+        low, high = (call.array(end, part.dtype) for end in ends)
+        inside = inside & ((low <= part) & (part <= high)).all()
+    return inside
+
+
+def _spread(call: Call, bounds: Any) -> Sides:
     low, high = (
         [_filled(entry, open_end) for entry in call.spread("bounds", side)]
         for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
@@ -60,41 +138,3 @@ def _is_pairs(bounds: Any) -> bool:
         )
 
     return isinstance(bounds, tuple | list) and len(bounds) > 0 and all(map(is_pair, bounds))
-
-
-def _means_pairs(call: Call, bounds: Any) -> bool:
-    is_vector = containers.is_flat(call.tree) or (
-        jax.tree_util.treedef_is_leaf(call.treedef) and np.ndim(call.tree) <= 1
-    )
-    could_be_pairs = _is_pairs(bounds) and is_vector and len(bounds) == call.layout.d
-    if len(bounds) != 2:
-        if not could_be_pairs:
-            raise ValueError(
-                f"`bounds` lists {len(bounds)} (min, max) pairs, which needs x to be a vector of "
-                "that length. For any other x, pass `bounds=(low, high)`."
-            )
-        return True
-    if not could_be_pairs or bounds[0][1] == bounds[1][0] is not None:  # Then both readings agree.
-        return False
-
-    def makes_sense(low: Any, high: Any) -> bool:
-        low, high = _filled(np.array(low), -np.inf), _filled(np.array(high), np.inf)
-        x = low if is_traced(call.leaves) else np.hstack(call.leaves)
-        return bool(np.all((low <= x) & (x <= high)) and np.any(low < high))
-
-    as_sides, as_pairs = makes_sense(*bounds), makes_sense(*zip(*bounds, strict=True))
-    if not (as_sides and as_pairs):
-        return as_pairs
-    message = (
-        f"With two inputs, `bounds={bounds}` could be (low, high), or a (min, max) pair for each "
-        "input. Pass `scipy.optimize.Bounds(low, high)`, or (low, high) as two arrays."
-    )
-    # SciPy writes pairs as a list of tuples, and sides as a tuple of lists. Without None, a
-    # program written before pairs were accepted could have meant sides by either.
-    style, has_none = (type(bounds), type(bounds[0])), None in (*bounds[0], *bounds[1])
-    if has_none and style in ((list, tuple), (tuple, list)):
-        return style == (list, tuple)
-    if has_none or type(bounds) is list:
-        raise ValueError(message)
-    warn(f"{message} It is read as (low, high).")
-    return False

@@ -12,7 +12,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
 from lpjax._base.layout import Layout, Vector, any_true, flattened
 from lpjax._base.namespace import compiled, constant, namespace, scattered
-from lpjax._evaluation.bounds import sides
+from lpjax._evaluation.bounds import Readings
 
 
 class Everywhere(NamedTuple):
@@ -125,12 +125,12 @@ def least_distance(free: jax.Array, units: Vector, groups: Vector, count: int) -
     return scattered("min", xp.inf, (count,), group, distance)
 
 
-def around(call: Call, bounds: Any) -> Domain:
+def around(call: Call, bounds: Readings | None) -> Domain:
     if bounds is None:
         return Everywhere()
     low, high = (
         [call.array(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
-        for side in sides(call, bounds)
+        for side in bounds.chosen()
     )
     box, empty = _box(call.x, low, high, call.dtype)
     if known_true(empty):

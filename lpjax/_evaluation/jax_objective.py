@@ -116,12 +116,19 @@ class JaxObjective(Objective):
         return np.asarray(values) if self.call.x_in_numpy and not is_traced(values) else values
 
     def along(
-        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        active: Any = None,
+        reduce: Reduce = unreduced,
+        *,
+        tolerant: bool = False,
     ) -> tuple[Any, jax.Array]:
         xp = namespace(self._x, lines, nodes, active)
         nodes, numbers = xp.asarray(nodes, self.call.dtype), xp.arange(count)
         if (mesh := self._mesh) is None:
-            values, spent = self._in_batches(lines, nodes, active, numbers)
+            values, spent = self._in_batches(lines, nodes, active, numbers, tolerant)
             return reduce(values, numbers), spent
 
         def on_devices(_: Any) -> tuple[Any, jax.Array]:
@@ -154,16 +161,21 @@ class JaxObjective(Objective):
         return reduce(values, np.arange(count)), spent, tried
 
     def _in_batches(
-        self, lines: Lines, nodes: jax.Array, active: Any, indices: jax.Array
+        self,
+        lines: Lines,
+        nodes: jax.Array,
+        active: Any,
+        indices: jax.Array,
+        tolerant: bool = False,
     ) -> tuple[jax.Array, jax.Array]:
         """The values, and the evaluations spent. A batch with nothing active is skipped."""
         xp, count, width = namespace(indices), len(indices), nodes.shape[-1]
-        evaluate, entries = self._evaluator(lines, tolerant=active is not None)
+        evaluate, entries = self._evaluator(lines, tolerant=tolerant)
         size = min(self._batch_size or default_batch_size(count, entries), count)
         size = size if self._traceable else 1
         each: Callable[..., Any] = jax.vmap if size > 1 else _as_batch_of_one
         if xp is np:
-            each, evaluate = batch.vmap, functools.partial(self._from_numpy, active is not None)
+            each, evaluate = batch.vmap, functools.partial(self._from_numpy, tolerant)
         else:
             evaluate = each(evaluate)
         if count % size and loops.is_staging():  # A smaller batch would compile f a second time.

@@ -99,12 +99,19 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def along(
-        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        active: Any = None,
+        reduce: Reduce = unreduced,
+        *,
+        tolerant: bool = False,
     ) -> tuple[Any, jax.Array]:
         """f at x + node · lines(i), as (line, node, output, limb); and the evaluations spent.
 
-        `nodes` and `active` broadcast to (line, node). A search passes `active`. The other
-        results are then arbitrary, and a failed evaluation is NaN, for it to back away from.
+        `nodes` and `active` broadcast to (line, node); results that are not active are arbitrary.
+        `tolerant` is for trial points: an exception there is NaN, for a search to back away from.
         `reduce` takes the values and numbers of some lines, before anything crosses devices.
         """
 
@@ -113,7 +120,7 @@ class Objective(abc.ABC):
     ) -> tuple[Any, jax.Array, jax.Array]:
         """`along`, with the values of `trial` as a third result. An executor gets both at once."""
         values, spent = self.along(lines, count, nodes, active, reduce)
-        tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted)
+        tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted, tolerant=True)
         return values, spent + more, tried
 
     def positions(self) -> tuple[jax.Array, jax.Array]:

@@ -58,9 +58,16 @@ class Restricted(Objective):
         return self.inner.centre
 
     def along(
-        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        active: Any = None,
+        reduce: Reduce = unreduced,
+        *,
+        tolerant: bool = False,
     ) -> tuple[Any, jax.Array]:
-        return self.inner.along(self._lift(lines), count, nodes, active, reduce)
+        return self.inner.along(self._lift(lines), count, nodes, active, reduce, tolerant=tolerant)
 
     def along_with_trial(
         self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial

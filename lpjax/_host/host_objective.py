@@ -16,7 +16,7 @@ from lpjax._base.factored import formed
 from lpjax._base.layout import Vector, flattened
 from lpjax._base.namespace import compiled, namespace
 from lpjax._evaluation import domain, limbs
-from lpjax._evaluation.bounds import sides
+from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import (
     AxisLines,
     Centre,
@@ -42,14 +42,18 @@ class HostObjective(Objective):
     _last_kind: Any = None
 
     def __init__(
-        self, call: Call, bounds: Any, batch_size: int | None, *, tolerant: bool, trusts_eps: bool
+        self,
+        call: Call,
+        bounds: Readings | None,
+        batch_size: int | None,
+        *,
+        drops: bool,
+        trusts_eps: bool,
     ) -> None:
         super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
-        self._batch_size, self._tolerant = batch_size, tolerant
+        self._batch_size, self._drops = batch_size, drops
         self._blackbox = cast(Blackbox, call.f)
-        self._context = Context(
-            call.leaves, list(call.others.values()), bounds and sides(call, bounds)
-        )
+        self._context = Context(call.leaves, list(call.others.values()), bounds)
         if call.x_in_numpy and call.members is None:
             self._context = callback.known(self._context)
         self._signature = callback.signature(list(call.arguments.values()))
@@ -86,14 +90,20 @@ class HostObjective(Objective):
         return Block(np.zeros((1, self.call.layout.d)), np.ones((1, 1)), True)
 
     def along(
-        self, lines: Lines, count: int, nodes: Any, active: Any = None, reduce: Reduce = unreduced
+        self,
+        lines: Lines,
+        count: int,
+        nodes: Any,
+        active: Any = None,
+        reduce: Reduce = unreduced,
+        *,
+        tolerant: bool = False,
     ) -> tuple[Any, Any]:
-        tolerant = self._tolerant or active is not None
         shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
 
         def transfer(indices: Any) -> jax.Array:
             block = self._block(lines, shape, nodes, active, indices)
-            return self._transfer([block], [tolerant])[0]
+            return self._transfer([block], [tolerant or self._drops])[0]
 
         numbers: Any = np.arange(count, dtype=np.int32)
         values = loops.map_chunks(transfer, numbers, self._transfer_size(count))
@@ -110,7 +120,7 @@ class HostObjective(Objective):
             self._block(lines, (count, nodes.shape[-1]), nodes, True, numbers),
             self._block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
         ]
-        values, tried = self._transfer(blocks, [self._tolerant, True])
+        values, tried = self._transfer(blocks, [self._drops, True])
         spent = np.int32(sum(block.nodes.size for block in blocks))
         return reduce(values, numbers), spent, tried
 

@@ -11,6 +11,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.batch import Batched
 from lpjax._base.layout import broadcast, flattened
 from lpjax._base.namespace import quiet
+from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import AxisLines
 from lpjax._host.copies import protected
 
@@ -23,7 +24,7 @@ class Context(NamedTuple):
 
     leaves: list[Any]
     others: list[Any]
-    bounds: tuple[list[Any], list[Any]] | None
+    bounds: Readings | None
 
 
 class Block(NamedTuple):
@@ -57,7 +58,7 @@ class Points:
         self._nodes, (self.blocks, self._numbers) = nodes[self.wanted], labels[:, places]
 
         x = call.parts(batch.asarray(context.leaves[number]) for number in call.moving)
-        self._bounds = [self._flat(side) for side in context.bounds or ()]
+        self._bounds = list(map(self._flat, context.bounds.chosen())) if context.bounds else []
         self._x = np.clip(self._flat(x), *self._bounds) if self._bounds else self._flat(x)
 
         has_still = len(call.moving) < len(context.leaves)

@@ -110,7 +110,7 @@ class _Stages:
         if objective.is_one_batch(objective.call.layout.d):
             return doubts.all_after_alarm(line.lines, found), np.int32(0)
         runs, active = doubts.runs_to_test(line.lines, found)
-        values, spent = objective.along(runs, runs.count, line.nodes, active)
+        values, spent = objective.along(runs, runs.count, line.nodes, active, tolerant=True)
         line = line._replace(lines=runs)
         return doubts.at_fault(self._limits, found, line, active, values), spent
 

@@ -36,7 +36,8 @@ class Guarded:
         offset, close = _away_from_close_bounds(box, fixed.units(call.x, call.dtype), objective.eps)
 
         def look(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-            values, spent = objective.along(one_line(offset), 1, _NODES.astype(call.dtype), close)
+            nodes = _NODES.astype(call.dtype)
+            values, spent = objective.along(one_line(offset), 1, nodes, close, tolerant=True)
             rough = close & _is_rough(objective.eps, call.dtype, values, centre)
 
             def search(state: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:

@@ -137,7 +137,7 @@ def _filled(
 
     def add_row(state: _State) -> _State:
         lines, nodes, active = _next_row(objective.call.layout, axes, state.step)
-        values, spent = objective.along(lines, count, nodes[:count], active[:count])
+        values, spent = objective.along(lines, count, nodes[:count], active[:count], tolerant=True)
         if count < len(nodes):
             values = jnp.broadcast_to(values, (len(nodes), *values.shape[1:]))
         state, with_row = (

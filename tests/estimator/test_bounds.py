@@ -1,7 +1,11 @@
+import itertools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import rosen, rosen_der
 from support import Logged, Recorded, assert_mean, over_keys, relative_error, tolerance, wavy
 
@@ -93,3 +97,73 @@ def test_bad_bounds():
     f = Recorded(jnp.sin)
     assert np.all(np.isnan(jax.jit(lpjax.lp_value_and_grad(f, bounds=(0, 1), h=0.1))(2.0)))
     assert f.points.max() <= 1
+
+
+def bowl(x):
+    return (x[0] - 0.25) ** 2 + (x[1] + 1) ** 2
+
+
+def bowl_slopes(x):
+    return 2 * (x - np.array([0.25, -1]))
+
+
+def readings_that_hold(bounds, x):
+    tables = np.array(bounds, float), np.array(bounds, float).T
+    return [table for table in tables if np.all((table[0] <= x) & (x <= table[1]))]
+
+
+def test_two_pairs_keep_to_each_reading_that_holds_x():
+    counts = set()
+    for a, b, c, d in itertools.permutations(range(4)):
+        for x in map(np.array, itertools.product([0, 1, 1.5, 2, 3.0], repeat=2)):
+            bounds, fn = [(a, b), (c, d)], Logged(bowl)
+            counts.add(len(boxes := readings_that_hold(bounds, x)))
+            if not boxes:
+                with pytest.raises(ValueError, match="`bounds`"):
+                    lp_grad(blackbox(fn), bounds=bounds)(x)
+                continue
+            with warnings.catch_warnings(action="error"):
+                np.testing.assert_allclose(lp_grad(blackbox(fn), bounds=bounds)(x), bowl_slopes(x))
+            assert all(np.all((low <= fn.points) & (fn.points <= high)) for low, high in boxes)
+    assert counts == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("wrap", "options"), [(Recorded, {}), (Logged, {}), (Logged, {"p": 2, "h": 0.01})]
+)
+def test_two_pairs_are_read_for_each_traced_x(wrap, options, dtype):
+    # In both readings, in (low, high) alone, in the pairs alone, and in neither.
+    bounds, fn = ((0, 5), (1, 10)), wrap(bowl)
+    xs = np.array([[1, 5], [0.5, 7], [2, 6], [0, 1], [6, 6]], dtype)
+    grad = lp_grad(blackbox(fn) if wrap is Logged else fn, bounds=bounds, **options)
+    batched = jax.jit(jax.vmap(lambda x: grad(x, key=0)))
+    np.testing.assert_allclose(batched(xs)[:-1], bowl_slopes(xs[:-1]), rtol=2e-3)
+    assert np.all(np.isnan(batched(xs)[-1]))
+    for x in xs[:-1]:
+        before = len(fn.points)
+        batched(np.broadcast_to(x, xs.shape)).block_until_ready()
+        points = np.array(fn.points[before:])
+        for low, high in readings_that_hold(bounds, x):
+            assert np.all((low <= points) & (points <= high))
+
+
+def test_two_lists_of_0_1_and_an_optimiser_that_crosses_between_readings():
+    grad = lp_grad(lambda x: x @ x, bounds=[[0, 1], [2, 3]])
+    np.testing.assert_allclose(grad(jnp.array([0.5, 2])), [1, 4], rtol=1e-3)
+    f, bounds = blackbox(bowl), [(0, 5), (1, 10)]
+    jac = lp_grad(f, bounds=bounds)
+    for start in [0.5, 9.0], [4.0, 9.0]:
+        found = scipy.optimize.minimize(f, start, jac=jac, bounds=bounds)
+        np.testing.assert_allclose(found.x, [0.25, 1], atol=1e-6)
+
+
+def test_an_input_that_only_one_reading_fixes():
+    x = np.array([0.0, 2])
+    for f in bowl, blackbox(bowl):
+        grad = lp_grad(f, bounds=((0, 0), (1, 5)), h="fixed")
+        for run in grad, jax.jit(grad):
+            with pytest.warns(RuntimeWarning, match="one reading fixes an input"):
+                np.testing.assert_allclose(run(x), bowl_slopes(x), rtol=1e-2)
+    with warnings.catch_warnings(action="error"):
+        for bounds in [(0, None), (0, None)], [(0, 2), (0, 2)], ([0, 0], [None, 5]):
+            np.testing.assert_allclose(lp_grad(blackbox(bowl), bounds=bounds)(x), bowl_slopes(x))

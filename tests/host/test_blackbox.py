@@ -234,3 +234,30 @@ def test_bad_outputs():
         lp_grad(blackbox(lambda x: "done"))(X)
     with pytest.warns(RuntimeWarning, match="adaptive"):
         lp_grad(blackbox(lambda x: np.float32(x) ** 2), h="fixed")(1.0)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize(
+    "front",
+    [
+        lp_grad,
+        lambda f: lp_grad(f, bounds=(0.5, 2)),
+        lambda f: lp_estimate(f, h="adaptive"),
+        lambda f: lpjax.lp_hessian(f, h=1e-3, bounds=(0, 2)),
+        lambda f: lpjax.lp_hessian_estimate(f, bounds=(0, 2)),
+    ],
+    ids=["default", "bounds", "adaptive", "hessian", "covariance"],
+)
+def test_a_lasting_exception_arrives_whenever_it_begins(front, d):
+    def run(limit):
+        def fn(x):
+            if len(logged.points) > limit:
+                raise OSError("disk")
+            return np.sum(np.sin(300 * x))
+
+        front(blackbox(logged := Logged(fn)))(np.linspace(0.5, 1, d))
+        return len(logged.points)
+
+    for limit in range(run(np.inf)):
+        with pytest.raises(OSError, match="disk"):
+            run(limit)

@@ -183,10 +183,9 @@ def test_bounds_as_scipy_writes_them(bounds):
 
 def test_pairs_are_never_guessed():
     f = blackbox(np.sum)
-    with pytest.raises(ValueError, match="could be"):
-        lp_grad(f, bounds=[(0, 2), (0, 5)])(np.array([0.0, 2]))
-    with pytest.warns(RuntimeWarning, match=r"read as \(low, high\)"):
-        assert lp_grad(f, bounds=([0, 2], [0, 5]))(np.array([0.0, 2])) == pytest.approx([0, 1])
+    for bounds in [(0, 2), (0, 5)], ([0, 2], [0, 5]):
+        with pytest.warns(RuntimeWarning, match=r"read as \(low, high\)"):
+            assert lp_grad(f, bounds=bounds)(np.array([0.0, 2])) == pytest.approx([0, 1])
     with pytest.raises(ValueError, match="lists 3"):
         lp_grad(f, bounds=[(0, 1)] * 3)(X)
     assert lp_grad(f, bounds=[(0, 1), (None, 2), (3, 3)])([0, 2, 3]) == pytest.approx([1, 1, 0])
