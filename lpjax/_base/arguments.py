@@ -51,6 +51,9 @@ def by_slot(args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[Slot, Any]:
 class HostFunction:
     """Marks an f that runs in Python, and so may take x in any of `containers`."""
 
+    def completion(self, x: Any) -> containers.Complete:
+        return lambda record, built: built
+
 
 class Call:
     """f, its arguments, and the point x that the differentiated ones make up.
@@ -100,6 +103,7 @@ class Call:
         self._given = self._given if like is None else like
         is_array = type(self._given) is np.ndarray or isinstance(self._given, jax.Array)
         self._has_containers = self.on_host and not (is_array and self._given.ndim)
+        self._complete = self._has_containers and cast(HostFunction, f).completion(self._given)
         self.leaves, self.treedef = jax.tree.flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
@@ -210,11 +214,9 @@ class Call:
         for number, leaf in zip(self.moving, moving, strict=True):
             leaves[number] = leaf
         tree = jax.tree.unflatten(self.treedef, leaves)
-        return (
-            containers.restored(self._given, tree, as_point=as_point)
-            if self._has_containers
-            else tree
-        )
+        if not self._complete:
+            return tree
+        return containers.restored(self._given, tree, self._complete if as_point else None)
 
     def aligned(self, name: str, value: Any) -> Any:
         """An option in the containers of x → the same for `tree`."""

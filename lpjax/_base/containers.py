@@ -9,7 +9,7 @@ import dataclasses
 import numbers
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +18,9 @@ import numpy as np
 from lpjax._base.checks import is_traced
 
 _ATOMS = frozenset({float, int, str, bool, type(None), np.float64, np.ndarray})
+
+# (A dataclass in x, the same as its constructor has built it at a point) → what f is to receive.
+Complete = Callable[[Any, Any], Any]
 
 
 def is_pandas(value: Any) -> bool:
@@ -45,7 +48,13 @@ def _is_record(value: Any) -> bool:
     return plain and not isinstance(value, type) and not _is_node(value)
 
 
-def _attributes(record: Any) -> dict[str, Any]:
+def _has_derived_fields(value: Any) -> bool:
+    """Whether it is a dataclass with fields that its constructor does not take."""
+    is_instance = dataclasses.is_dataclass(value) and not isinstance(value, type)
+    return is_instance and not all(field.init for field in dataclasses.fields(value))
+
+
+def attributes(record: Any) -> dict[str, Any]:
     declared = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
     found = {f.name: getattr(record, f.name) for f in declared if hasattr(record, f.name)}
     return found | getattr(record, "__dict__", {})
@@ -70,9 +79,9 @@ def mapped(fn: Callable[[Any], Any], value: Any, done: dict[int, Any] | None = N
         for key in range(len(value)) if isinstance(value, list | collections.deque) else value:
             new[key] = mapped(fn, value[key], done)
         return new
-    if _is_record(value):
+    if _is_record(value) or _has_derived_fields(value):
         done[id(value)] = value, (new := copy.copy(value))
-        for name, entry in _attributes(value).items():
+        for name, entry in attributes(value).items():
             object.__setattr__(new, name, mapped(fn, entry, done))
         return new
     if _is_node(value):
@@ -89,7 +98,7 @@ def leaves(value: Any) -> list[Any]:
 
 def _parameters(record: Any) -> list[str]:
     """The fields of a record that are differentiated: those that it is built from, if numeric."""
-    fields = _attributes(record)
+    fields = attributes(record)
     if dataclasses.is_dataclass(record):
         fields = {
             field.name: fields[field.name] for field in dataclasses.fields(record) if field.init
@@ -106,7 +115,8 @@ def as_pytree(x: Any) -> Any:
     """A point as JAX can take it: records become dicts, tables arrays, and integers floats."""
     if is_pandas(x):
         try:
-            return x.to_numpy(float)
+            is_complex = any(t.kind == "c" for t in ([x.dtype] if x.ndim == 1 else x.dtypes))
+            return x.to_numpy(complex if is_complex else float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"x must hold numbers only; select its numeric part. {error}") from None
     if isinstance(x, np.ndarray | np.generic):
@@ -121,33 +131,57 @@ def as_pytree(x: Any) -> Any:
     return jax.tree.unflatten(treedef, map(as_pytree, children))
 
 
-def restored(x: Any, tree: Any, *, as_point: bool = False) -> Any:
+def _is_constructed(value: Any) -> bool:
+    """Whether it is a dataclass with more attributes than it is built from."""
+    if not (dataclasses.is_dataclass(value) and _is_record(value)):
+        return _has_derived_fields(value)
+    return bool(attributes(value).keys() - {f.name for f in dataclasses.fields(value) if f.init})
+
+
+def constructed_in(x: Any) -> Iterator[Any]:
+    """The dataclasses in `x` that `restored` builds with their constructor."""
+    if _is_constructed(x):
+        yield x
+    if _is_record(x):
+        for name in _parameters(x):
+            yield from constructed_in(getattr(x, name))
+    elif type(x) not in _ATOMS and _is_node(x):
+        for child in _one_level(x)[0]:
+            yield from constructed_in(child)
+
+
+def constructed(record: Any, fields: dict[str, Any]) -> Any:
+    if _is_record(record):
+        return dataclasses.replace(record, **fields)
+    return jax.tree.unflatten(*reversed(_one_level(record)))
+
+
+def restored(x: Any, tree: Any, complete: Complete | None = None) -> Any:
     """`tree`, shaped like `as_pytree(x)` apart from leading axes, in the containers of `x`.
 
-    A point is built as its class intends, so that what a dataclass derives from its fields
-    follows them. A gradient need not be a valid point, and is filled in directly.
+    With `complete` it is a point, which is built as its class intends, so that what a dataclass
+    derives from its fields follows them. A gradient need not be valid, and is filled in directly.
     """
     if isinstance(x, np.ndarray) or is_pandas(x):
-        return tree if type(x) is np.ndarray else _labelled(x, tree, as_point)
+        return tree if type(x) is np.ndarray else _labelled(x, tree, complete is not None)
     if _is_record(x):
-        fields = {k: restored(getattr(x, k), part, as_point=as_point) for k, part in tree.items()}
-        if as_point and dataclasses.is_dataclass(x):
-            given = {field.name for field in dataclasses.fields(x) if field.init}
-            if _attributes(x).keys() - given:
-                return dataclasses.replace(x, **fields)  # type: ignore[type-var]
+        fields = {name: restored(getattr(x, name), part, complete) for name, part in tree.items()}
+        if complete and _is_constructed(x):
+            return complete(x, constructed(x, fields))
         new = copy.copy(x)
         for name, entry in fields.items():
             object.__setattr__(new, name, entry)
         return new
     if isinstance(x, dict) and isinstance(tree, dict):
         new = copy.copy(x)
-        new.update({key: restored(x[key], tree[key], as_point=as_point) for key in x})
+        new.update({key: restored(x[key], tree[key], complete) for key in x})
         return new
     if tree is None or not _is_node(x):
-        return tree[()] if as_point and isinstance(tree, np.ndarray) and not tree.ndim else tree
+        return tree[()] if complete and isinstance(tree, np.ndarray) and not tree.ndim else tree
     (children, treedef), parts = _one_level(x), _one_level(tree)[0]
     pairs = zip(children, parts, strict=True)
-    return jax.tree.unflatten(treedef, [restored(*pair, as_point=as_point) for pair in pairs])
+    new = jax.tree.unflatten(treedef, [restored(*pair, complete) for pair in pairs])
+    return complete(x, new) if complete and _is_constructed(x) else new
 
 
 def labels(x: Any) -> tuple[Any, ...] | None:
@@ -178,7 +212,9 @@ def _labelled(x: Any, array: Any, as_point: bool) -> Any:
     pandas, values = sys.modules["pandas"], np.array(array)
     if values.shape == x.shape:
         labels = {"name": x.name} if x.ndim == 1 else {"columns": x.columns}
-        return type(x)(values, index=x.index, **labels)
+        new = type(x)(values, index=x.index, **labels)
+        new.attrs = copy.deepcopy(x.attrs)
+        return new
     return pandas.DataFrame(values, columns=x.index) if (x.ndim, values.ndim) == (1, 2) else array
 
 
@@ -189,7 +225,7 @@ def aligned(name: str, value: Any, x: Any) -> Any:
     if is_pandas(x):
         return _by_label(name, value, x)
     if _is_record(x) and (isinstance(value, dict) or _is_record(value)):
-        given, names = value if isinstance(value, dict) else _attributes(value), _parameters(x)
+        given, names = value if isinstance(value, dict) else attributes(value), _parameters(x)
         if isinstance(value, dict) or not given.keys() >= set(names):
             _check_labels(name, list(given), names)
         return {key: aligned(name, given[key], getattr(x, key)) for key in names}

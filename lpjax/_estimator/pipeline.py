@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import known_true, warn_if_any
+from lpjax._base.checks import is_traced, known_true, warn_if_any
 from lpjax._base.namespace import namespace
 from lpjax._base.packing import packed
 from lpjax._estimator import sparse
@@ -140,6 +141,9 @@ def report_trouble(
 ) -> None:
     """Raises or warns, for fronts that return no status."""
     objective, settings = run.objective, run.settings
+    known = [a for a in objective.call.x if objective.call.on_host and not is_traced(a)]
+    if not all(np.isfinite(np.asarray(part)).all() for part in known):
+        raise ValueError("x holds NaN, infinity or a missing value. Pass finite numbers.")
     if known_true(measured.rounded_away):
         raise ValueError(
             f"The step h·σ rounds away: x + h·σ equals x in {objective.call.dtype} or the "

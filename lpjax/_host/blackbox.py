@@ -1,12 +1,13 @@
 """Functions that JAX cannot trace."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,9 +16,10 @@ import numpy as np
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import HostFunction
-from lpjax._host import callback, console, runner, stores
-from lpjax._host.cache import Session
-from lpjax._host.copies import protected, to_numpy
+from lpjax._host import callback, console, records, runner, stores
+from lpjax._host.cache import Lookup, Versions
+from lpjax._host.cache_keys import Keys
+from lpjax._host.copies import to_numpy
 from lpjax._host.points import member_of
 from lpjax._host.runner import Arguments, Task
 
@@ -49,11 +51,12 @@ def blackbox(
         vectorized: Whether fn takes many points at once, along a new leading axis of the
             differentiated arguments, and returns results with that leading axis.
         cache: A path for an SQLite file, or a mutable mapping with string keys. Each finite result
-            is stored as it arrives, and is never computed again.
+            is stored as it arrives. Without a `name`, one stored point is evaluated again before
+            the rest are trusted; if its value has changed, they are kept but not served.
         progress: Whether to show a tqdm bar. By default one appears after two seconds in a
             terminal or a notebook, if tqdm is installed.
-        name: What identifies fn in the cache. By default its code, and the data and the
-            helpers that it uses; if those cannot be read, a name is required.
+        name: What identifies fn in the cache, whose entries are then trusted. By default its code,
+            and the data and helpers that it uses; if those cannot be read, a name is required.
         output: What fn returns, as a pytree of arrays or `jax.ShapeDtypeStruct`. Under `jit` or
             `vmap`, an output that need not be a scalar is otherwise taken from an earlier call,
             or found by evaluating fn once with every traced number set to one.
@@ -100,15 +103,16 @@ class Blackbox(HostFunction):
         self.cache, self.progress, self.name = cache, progress, name
         self.output = None if output is None else callback.shapes_of(output)
         self._store = None if cache is None else stores.as_store(cache)
+        self._versions: dict[str, Versions] = {}
         # Outputs met so far, by the shapes of the arguments.
         self.outputs_seen: dict[Any, Any] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _versions={})
         self._store = None if self.cache is None else stores.as_store(self.cache)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_store": None}
+        return vars(self) | {"_store": None, "_versions": {}}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         def evaluate(calls: list[Any]) -> list[Any]:
@@ -117,7 +121,7 @@ class Blackbox(HostFunction):
                     return list(calls[numbers][0]), calls[numbers][1]
                 (x, *rest), keywords = calls[numbers[0]]
                 stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
-                return [containers.restored(x, stacked, as_point=True), *rest], keywords
+                return [containers.restored(x, stacked, self.completion(x)), *rest], keywords
 
             shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
             return self.evaluate(arguments, len(calls), shared=shared, group=lambda n: n)
@@ -134,6 +138,9 @@ class Blackbox(HostFunction):
             return callback.shapes_of(seen if self.output is None else self.output)
 
         return callback.on_host(hosted, (args, kwargs), shapes)
+
+    def completion(self, x: Any) -> containers.Complete:
+        return records.completion(x)
 
     @contextlib.contextmanager
     def with_one_bar(self) -> Iterator["Blackbox"]:
@@ -179,68 +186,78 @@ class Blackbox(HostFunction):
         `shared` lists the arguments that are not made anew for each point. Only points of one
         `group` can be stacked. A result is kept only if `value_of` it is finite.
         """
-        results: dict[int, Any] = {}
-        ids, store = frozenset(map(id, shared)), self._store
-        session = store and Session(store, self.fn, self.name)
-        if session:
-            keys = [session.key(*arguments(number), ids) for number in range(count)]
-            stored = enumerate(map(session.get, keys))
-            results = {
-                n: protected(r) for n, r in stored if r is not None and _is_finite(value_of(r))
-            }
-        missing = list(itertools.filterfalse(results.__contains__, range(count)))
-        again: list[int] = []
-        label = self.name or getattr(self, "__name__", "blackbox")
+        ids, label = frozenset(map(id, shared)), self.name or getattr(self, "__name__", "blackbox")
+        lookup = self._lookup(arguments, count, ids, value_of)
+        results: dict[int, Any] = lookup.results if lookup else {}
+        tasks: collections.deque[Task] = collections.deque()
+
+        def schedule(numbers: Sequence[int], *, with_witness: bool = False) -> None:
+            tasks.extend(self._stacks(numbers, group, batch) if self.vectorized else numbers)
+            if with_witness and lookup and lookup.witness is not None:
+                tasks.appendleft([lookup.witness] if self.vectorized else lookup.witness)
 
         def finish(task: Task, result: Any, error: Exception | None) -> None:
-            if isinstance(result, float) and isinstance(task, int) and not store:
+            if isinstance(result, float) and isinstance(task, int) and not lookup:
                 results[task] = result  # The usual case, in which fn may be as quick as this.
                 advance(1)
                 return
-            numbers = [task] if isinstance(task, int) else task
+            numbers, before = [task] if isinstance(task, int) else task, len(results)
             if error is not None:
-                needed = [number for number in numbers if not tolerant(number)]
-                if len(needed) == len(numbers):
+                found = dict[int, Any].fromkeys(filter(tolerant, numbers), error)
+                if not found:
+                    if lookup and lookup.witness in numbers:
+                        error.add_note("This call was to check `cache`. Pass `name` to avoid it.")
                     raise _located(error, label, *arguments(task))
                 # In a stack of points, a tolerant one may have been the cause.
-                again.extend(needed)
-                results.update(dict.fromkeys(numbers, error))
+                schedule([number for number in numbers if number not in found])
             elif isinstance(task, int):
-                results[task] = containers.mapped(to_numpy, result)
+                found = {task: containers.mapped(to_numpy, result)}
             else:
-                results.update(zip(numbers, _rows(result, len(numbers)), strict=True))
-            if store and error is None:
-                finite = (n for n in numbers if _is_finite(value_of(results[n])))
-                store.put({keys[n].current: protected(results[n]) for n in finite})
-            advance(len(numbers))
+                found = dict(zip(numbers, _rows(result, len(numbers)), strict=True))
+            if lookup:
+                was_witness = lookup.witness in found
+                schedule(lookup.receive(found), with_witness=was_witness)
+            else:
+                results.update(found)
+            advance(len(results) - before)
 
+        schedule(lookup.sort_out() if lookup else range(count), with_witness=True)
         with (
-            (self._bar or console.progress_bar)(self.progress, len(missing), label) as advance,
+            (self._bar or console.progress_bar)(
+                self.progress, count - len(results), label
+            ) as advance,
             console.interrupts() as check,
-            session.running() if session and missing else contextlib.nullcontext(),
+            lookup.running() if lookup and tasks else contextlib.nullcontext(),
             jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),
         ):
-            for numbers in missing, again:
-                if numbers:
-                    tasks: Any = sorted(numbers)
-                    tasks = self._stacks(tasks, group, batch) if self.vectorized else tasks
-                    self._run(runner.Work(self.fn, tasks, arguments, ids, finish, check))
+            work = runner.Work(self.fn, tasks, arguments, ids, finish, check)
+            if self.executor is None or not tasks:
+                runner.run_serially(work)
+            else:
+                runner.run_on(self.executor, work, keep=lookup is not None)
         return list(map(results.__getitem__, range(count)))
 
-    def _run(self, work: runner.Work) -> None:
-        if self.executor is None:
-            runner.run_serially(work)
-        else:
-            runner.run_on(self.executor, work, keep=self._store is not None)
+    def _lookup(
+        self, arguments: Arguments, count: int, shared: frozenset[int], value_of: Callable
+    ) -> Lookup | None:
+        if self._store is None:
+            return None
+        keys = Keys(self.fn, self.name, shared)
+        if (identity := keys.identity) not in self._versions:
+            self._versions[identity] = Versions(self._store, identity, is_named=bool(self.name))
+        points = [keys.of(*arguments(number)) for number in range(count)]
+        return Lookup(self._versions[identity], keys, points, value_of)
 
     def _stacks(
-        self, numbers: list[int], group: Callable[[int], Any], batch: int | None
+        self, numbers: Sequence[int], group: Callable[[int], Any], batch: int | None
     ) -> Iterator[Task]:
-        workers = 1 if self.executor is None else os.cpu_count() or 1
-        batch = batch or max(math.ceil(len(numbers) / workers), 1)
+        """Of `batch` points each, or else as even a share as can be for each worker."""
+        workers = runner.worker_count(self.executor) if numbers and not batch else 1
         for _, together in itertools.groupby(numbers, group):
-            while some := list(itertools.islice(together, batch)):
-                yield some
+            some = list(together)
+            shares = min(math.ceil(workers * len(some) / len(numbers)), len(some))
+            cuts = range(batch, len(some), batch) if batch else shares
+            yield from (stack.tolist() for stack in np.array_split(some, cuts))
 
 
 def _rows(result: Any, count: int) -> Iterator[Any]:
@@ -255,12 +272,6 @@ def _rows(result: Any, count: int) -> Iterator[Any]:
             )
     arrays = list(map(callback.unmasked, leaves))
     return (jax.tree.unflatten(treedef, [np.array(a[row]) for a in arrays]) for row in range(count))
-
-
-def _is_finite(value: Any) -> bool:
-    """A failure may pass, so it is tried again."""
-    arrays = map(callback.unmasked, containers.leaves(value))
-    return all(array.dtype.kind not in "fc" or np.isfinite(array).all() for array in arrays)
 
 
 def _located(error: Exception, label: str, args: list, kwargs: dict[str, Any]) -> Exception:

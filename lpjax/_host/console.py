@@ -26,17 +26,39 @@ def interrupts() -> Iterator[Callable[[], None]]:
     if in_main or not is_usual or sys.platform == "win32":
         yield lambda: None
         return
-    with tempfile.TemporaryFile() as log:
+    with _LISTENER as size_of_log:
+        before = size_of_log()
 
         def check() -> None:
-            if os.fstat(log.fileno()).st_size:
+            if size_of_log() > before:
                 raise KeyboardInterrupt
 
-        faulthandler.register(signal.SIGINT, log, all_threads=False, chain=True)
-        try:
-            yield check
-        finally:
-            faulthandler.unregister(signal.SIGINT)
+        yield check
+
+
+class _Listener:
+    """The process has one handler, so callbacks that overlap share it, and the last removes it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> Callable[[], int]:
+        with self._lock:
+            if not self._users:
+                self._log = tempfile.TemporaryFile()
+                faulthandler.register(signal.SIGINT, self._log, all_threads=False, chain=True)
+            self._users += 1
+        return lambda: os.fstat(self._log.fileno()).st_size
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                faulthandler.unregister(signal.SIGINT)
+                self._log.close()
+
+
+_LISTENER = _Listener()
 
 
 @contextlib.contextmanager

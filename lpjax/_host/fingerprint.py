@@ -2,12 +2,13 @@
 
 The user's own code is followed through closures, globals, classes and attributes. Installed
 libraries are known by name. Any other object must say what it holds, as it would to be pickled.
+Stored keys hold these digests, so what a walk has once read must stay as it is.
 """
 
 import concurrent.futures
 import contextlib
 import copyreg
-import dis
+import dataclasses
 import functools
 import importlib
 import io
@@ -19,13 +20,15 @@ import sysconfig
 import threading
 import types
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lpjax._base import containers
+from lpjax._host import native
+from lpjax._host.bytecode import names_in
 from lpjax._host.copies import to_numpy
 from lpjax._host.format1 import digest_of_chunks
 
@@ -50,67 +53,58 @@ _BOOKKEEPING = {
     *("__slotnames__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__"),
     *("__parameters__", "__repr__", "_abc_impl", "__annotate_func__", "__annotations_cache__"),
 }
-_LOADS = {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_ATTR", "LOAD_METHOD"}
+
+
+# The id of each object that was met → the object and its digest.
+Parts = dict[int, tuple[Any, str]]
 
 
 class Unknowable(Exception):
-    """Its arguments are where the object was found, and the object."""
+    """Its arguments are where the object was found, the object, and any print that 0.2 gave."""
 
 
 class Fingerprint(NamedTuple):
-    """`plain` says that format 1 sees all of it; `stripped`, that it saw other contents."""
+    """`plain` says that format 1 sees all of it; `stripped`, that it saw other contents.
+
+    `in_0_2` is what that release gave, if it was different.
+    """
 
     digest: str
     plain: bool
     stripped: bool
+    in_0_2: "Fingerprint | None" = None
 
 
-def fingerprint(value: Any, where: str, *, is_argument: bool = False) -> Fingerprint:
-    walk = _Walk(is_argument)
-    digests = [walk.digest(value, where)]
-    # An attribute that only ever counts or logs is left out, unless some code turns out to read it.
-    while read := [entry for entry in walk.tallies if entry[0] in walk.read]:
-        walk.tallies = [entry for entry in walk.tallies if entry[0] not in walk.read]
-        digests += [walk.digest(held, f"{where}…{name}") for name, held in read]
-    return Fingerprint(digest_of_chunks(d.encode() for d in digests), walk.plain, walk.stripped)
+def fingerprint(
+    value: Any, where: str, *, read_by_fn: Callable[[], Container[str]] | None = None
+) -> tuple[Fingerprint, Parts]:
+    """Of fn; or of an argument, given a way to learn the names that fn reads."""
+    walk, in_0_2 = _Walk(read_by_fn), None
+    try:
+        found = walk.whole(value, where)
+    except Unknowable as error:
+        hidden = error.args
+    else:
+        hidden = ()
+    if walk.departs_from_0_2:
+        with contextlib.suppress(Unknowable):
+            in_0_2 = _Walk(read_by_fn, as_0_2=True).whole(value, where)
+    if hidden:
+        raise Unknowable(*hidden, in_0_2)
+    return found._replace(in_0_2=in_0_2), walk.seen
 
 
-class _Names(NamedTuple):
-    """What some code reads, and what it only adds to, as in `n += 1` or `log.append(x)`."""
-
-    read: frozenset[str]
-    tallied: frozenset[str]
-    globals: frozenset[str]
-    assigned: frozenset[str]
-    imported: frozenset[str]
+def names_read(fn: Callable[..., Any]) -> Container[str]:
+    try:
+        (walk := _Walk(None)).whole(fn, "fn")
+    except Unknowable:
+        return _AnyName()
+    return walk.read
 
 
-@functools.lru_cache(4096)
-def _names(code: types.CodeType) -> _Names:
-    ops = [op for op in dis.get_instructions(code) if op.opname != "EXTENDED_ARG"]
-    read, tallied = set[str](), set[str]()
-    for n, op in enumerate(ops):
-        if op.opname in _LOADS:
-            after = ops[n + 1 : n + 3]
-            logs = after[0].opname in _LOADS and after[0].argval == "append"
-            counts = after[-1].argrepr == "+=" and after[0].opname in (
-                "LOAD_CONST",
-                "LOAD_SMALL_INT",
-            )
-            (tallied if logs or counts else read).add(op.argval)
-
-    def used_by(*opnames: str) -> set[str]:
-        return {op.argval for op in ops if op.opname in opnames}
-
-    own = (
-        read,
-        tallied,
-        used_by("LOAD_GLOBAL", "LOAD_NAME"),
-        used_by("STORE_DEREF"),
-        used_by("IMPORT_NAME"),
-    )
-    inner = [_names(const) for const in code.co_consts if isinstance(const, types.CodeType)]
-    return _Names(*(frozenset().union(*sets) for sets in zip(own, *inner, strict=True)))
+class _AnyName:
+    def __contains__(self, name: object) -> bool:
+        return True
 
 
 def _is_installed(module: Any) -> bool:
@@ -136,11 +130,30 @@ def _import_name(value: Any) -> str | None:
 
 
 class _Walk:
-    def __init__(self, is_argument: bool) -> None:
-        self.is_argument, self.plain, self.stripped = is_argument, True, False
-        self.seen: dict[int, tuple[Any, str]] = {}
+    def __init__(
+        self, read_by_fn: Callable[[], Container[str]] | None, *, as_0_2: bool = False
+    ) -> None:
+        self.read_by_fn, self.is_argument = read_by_fn, read_by_fn is not None
+        self.as_0_2, self.departs_from_0_2 = as_0_2, False
+        self.plain, self.stripped = True, False
+        self.seen: Parts = {}
         self.read: set[str] = set()
-        self.tallies: list[tuple[str, Any]] = []
+        self.tallies: list[tuple[str, Any, Any]] = []
+
+    def whole(self, value: Any, where: str) -> Fingerprint:
+        def is_read(name: str) -> bool:
+            return name in self.read or (self.read_by_fn is not None and name in self.read_by_fn())
+
+        digests, owners = [self.digest(value, where)], []
+        # An attribute that only counts or logs is left out, unless some code turns out to read it.
+        while read := [entry for entry in self.tallies if is_read(entry[0])]:
+            self.tallies = [entry for entry in self.tallies if not is_read(entry[0])]
+            digests += [self.digest(held, f"{where}…{name}") for name, held, _ in read]
+            owners += [owner for _, _, owner in read]
+        for owner, digest in zip(owners, digests[1:], strict=True):
+            self.seen[id(owner)] = owner, self.seen[id(owner)][1] + digest
+        total = digest_of_chunks(digest.encode() for digest in digests)
+        return Fingerprint(total, self.plain, self.stripped)
 
     def digest(self, value: Any, where: str) -> str:
         if type(value) in _SCALARS:
@@ -161,6 +174,9 @@ class _Walk:
         yield kind.__name__
         if isinstance(value, jax.Array):
             yield self.digest(to_numpy(value), where)
+        elif not self.as_0_2 and (part := native.repeatable_part(value)) is not None:
+            self.plain, self.departs_from_0_2 = False, True
+            yield from (self.digest(kind, where), self.digest(part, where))
         elif (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
             yield from (f"{value.dtype} {value.shape}", value.tobytes())
         elif kind in (tuple, list, set, frozenset):
@@ -185,7 +201,7 @@ class _Walk:
             yield from self._object(value, where)
 
     def _function(self, fn: types.FunctionType) -> Iterator[str]:
-        names, where = _names(fn.__code__), fn.__qualname__
+        names, where = names_in(fn.__code__), fn.__qualname__
         if fn.__name__ != "__eq__":  # That of a dataclass reads every field, counters too.
             self.read |= names.read
         used: dict[str, Any] = {}
@@ -193,6 +209,8 @@ class _Walk:
             with contextlib.suppress(ValueError):  # An empty cell.
                 used[name] = cell.cell_contents
         self.plain &= not names.assigned & used.keys() & names.read
+        if names.assigned_attributes & used.keys() and not self.as_0_2:  # Format 1 omits these too.
+            self.plain, self.departs_from_0_2 = False, True
         if not _is_installed(fn.__globals__.get("__name__")):
             outside = {name: fn.__globals__[name] for name in names.globals & fn.__globals__.keys()}
             outside |= {f"import {name}": _imported(name, fn) for name in names.imported}
@@ -207,7 +225,7 @@ class _Walk:
             yield from (name, self._used(used[name], names.read, f"`{name}` in {where}"))
         attributes = {k: v for k, v in vars(fn).items() if not k.startswith("__")}
         self.plain &= not attributes
-        yield from self._attributes(attributes, names.tallied, where)
+        yield from self._attributes(fn, attributes, names.tallied, where)
 
     def _used(self, value: Any, read: frozenset[str], where: str, inside: tuple = ()) -> str:
         """Of the user's own module, only what this code names."""
@@ -221,8 +239,10 @@ class _Walk:
         parts = (self._used(vars(value)[k], read, f"{where}.{k}", (*inside, value)) for k in names)
         return digest_of_chunks(part.encode() for part in (*names, *parts))
 
-    def _attributes(self, named: Mapping[str, Any], tallied: Any, where: str) -> Iterator[str]:
-        self.tallies += [(name, named[name]) for name in sorted(named.keys() & tallied)]
+    def _attributes(
+        self, owner: Any, named: Mapping[str, Any], tallied: Any, where: str
+    ) -> Iterator[str]:
+        self.tallies += [(name, named[name], owner) for name in sorted(named.keys() & tallied)]
         yield from self._each({name: named[name] for name in sorted(named.keys() - tallied)}, where)
 
     def _object(self, value: Any, where: str) -> Iterator[str | bytes]:
@@ -234,7 +254,7 @@ class _Walk:
         elif isinstance(value, type):
             members = {k: v for k, v in vars(value).items() if k not in _BOOKKEEPING}
             yield from (value.__qualname__, self.digest(value.__bases__, where))
-            yield from self._attributes(members, _tallied(value), value.__qualname__)
+            yield from self._attributes(value, members, _tallied(value), value.__qualname__)
         elif isinstance(value, types.MethodType):
             yield from self._each({"method": value.__func__, "self": value.__self__}, where)
         elif isinstance(value, property):
@@ -255,15 +275,20 @@ class _Walk:
     def _reduced(self, value: Any, where: str) -> Iterator[str]:
         kind = type(value)
         # `jax.jit`, `lru_cache` and the like hold caches, but compute what they wrap.
-        if _is_installed(kind.__module__) and hasattr(value, "__wrapped__"):
+        # No check of behaviour covers an argument, so there a wrapper's declared fields count too.
+        is_wrapper = _is_installed(kind.__module__) and hasattr(value, "__wrapped__")
+        if is_wrapper and not (self.is_argument and dataclasses.is_dataclass(value)):
             yield self.digest(value.__wrapped__, where)
             return
+        is_users = not any(_is_installed(base.__module__) for base in kind.__mro__[:-1])
+        if is_users and native.has_state_in_c(kind) and (self.is_argument or not self.as_0_2):
+            is_users, self.departs_from_0_2 = False, True
         # The user's own `__getstate__` may leave out what matters.
-        if not any(_is_installed(base.__module__) for base in kind.__mro__[:-1]):
+        if is_users:
             state = object.__getstate__(value)
             own, slots = state if isinstance(state, tuple) else (state, None)
             yield self.digest(kind, where)
-            yield from self._attributes((own or {}) | (slots or {}), _tallied(kind), where)
+            yield from self._attributes(value, (own or {}) | (slots or {}), _tallied(kind), where)
             return
         try:
             reduced = copyreg.dispatch_table.get(kind, lambda v: v.__reduce_ex__(4))(value)
@@ -272,7 +297,7 @@ class _Walk:
         yield self.digest(kind, where)
         for part in [reduced] if isinstance(reduced, str) else reduced:
             if type(part) is dict and all(isinstance(name, str) for name in part):
-                yield from self._attributes(part, _tallied(kind), where)
+                yield from self._attributes(value, part, _tallied(kind), where)
             else:
                 yield self.digest(list(part) if isinstance(part, Iterator) else part, where)
 
@@ -288,7 +313,7 @@ def _imported(name: str, fn: types.FunctionType) -> Any:
 def _tallied(kind: type) -> set[str]:
     own = (base for base in kind.__mro__ if not _is_installed(base.__module__))
     methods = (m for base in own for m in vars(base).values() if isinstance(m, types.FunctionType))
-    return {name for method in methods for name in _names(method.__code__).tallied}
+    return {name for method in methods for name in names_in(method.__code__).tallied}
 
 
 def _is_bystander(value: Any) -> bool:

@@ -27,7 +27,7 @@ class Digested(NamedTuple):
 
 def identity(fn: Callable[..., Any]) -> str:
     """The name of `fn`, and a digest of its code and of the constants bound to it."""
-    return f"{label(fn)}@{digest(_recipe(fn))[:16]}"
+    return f"{label(fn)}@{digest(_recipe(fn, frozenset(), {}))[:16]}"
 
 
 def label(fn: Callable[..., Any]) -> str:
@@ -72,7 +72,7 @@ def _encoded(value: Any) -> Iterator[bytes]:
             ) from error
 
 
-def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
+def _recipe(value: Any, seen: frozenset[int], known: dict[Any, Any]) -> Any:
     """What determines a function's results, as far as it can be told from its bookkeeping.
 
     Lists, dicts, other objects and whatever the function assigns to are taken for logs and
@@ -84,13 +84,16 @@ def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
         return value
     if id(value) in seen:
         return None
-    recipe = functools.partial(_recipe, seen=(*seen, id(value)))
+    recipe = functools.partial(_recipe, seen=seen | {id(value)}, known=known)
     if isinstance(value, tuple):
         return tuple(map(recipe, value))
     if isinstance(value, frozenset):
         return frozenset(map(recipe, value))
     if isinstance(value, types.CodeType):
-        return value.co_code, value.co_names, recipe(value.co_consts)
+        if id(value) not in known:
+            code = value.co_code, value.co_names, recipe(value.co_consts)
+            known[id(value)] = value, Digested(digest(code))
+        return known[id(value)][1]
     if isinstance(value, functools.partial):
         return recipe(value.func), _all_of((value.args, value.keywords), recipe)
     if isinstance(value, types.FunctionType):
@@ -98,12 +101,17 @@ def _recipe(value: Any, seen: tuple[int, ...] = ()) -> Any:
         bound = {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
         defaults = _all_of((value.__defaults__, value.__kwdefaults__), recipe)
         return recipe(value.__code__), defaults, _unassigned(bound, value, recipe)
-    if isinstance(value, types.MethodType):
-        attributes = getattr(value.__self__, "__dict__", {})
-        return recipe(value.__func__), _unassigned(attributes, value.__func__, recipe)
-    if callable(value) and isinstance(value.__call__, types.MethodType):
-        return recipe(value.__call__)
-    return getattr(value, "__name__", None) if callable(value) else None
+    method = (
+        value.__call__ if callable(value) and not isinstance(value, types.MethodType) else value
+    )
+    if not isinstance(method, types.MethodType):
+        return getattr(value, "__name__", None) if callable(value) else None
+    # An object that holds its own methods, as SciPy's laws do, is met through each order of them.
+    if (id(value), seen) not in known:
+        attributes = getattr(method.__self__, "__dict__", {})
+        parts = recipe(method.__func__), _unassigned(attributes, method.__func__, recipe)
+        known[id(value), seen] = value, Digested(digest(parts))
+    return known[id(value), seen][1]
 
 
 def _is_filled(cell: types.CellType) -> bool:
@@ -120,6 +128,11 @@ def _all_of(tree: Any, recipe: Callable[[Any], Any]) -> Any:
 
 
 def _unassigned(bound: Mapping[str, Any], fn: Any, recipe: Callable[[Any], Any]) -> Any:
-    instructions = dis.get_instructions(fn) if isinstance(fn, types.FunctionType) else ()
-    assigned = {op.argval for op in instructions if op.opname in ("STORE_DEREF", "STORE_ATTR")}
+    assigned = _assigned(fn.__code__) if isinstance(fn, types.FunctionType) else ()
     return {name: recipe(value) for name, value in bound.items() if name not in assigned}
+
+
+@functools.lru_cache(4096)
+def _assigned(code: types.CodeType) -> set[str]:
+    stores = "STORE_DEREF", "STORE_ATTR"
+    return {op.argval for op in dis.get_instructions(code) if op.opname in stores}

@@ -265,4 +265,5 @@ def _offsets(lines: Lines, indices: jax.Array) -> jax.Array:
 @compiled()
 def _unless_lost(step: Vector, x: Vector, resolution: float) -> Vector:
     xp, pairs = namespace(step), zip(step, x, strict=True)
-    return [xp.where(s > resolution * abs(a).astype(s.dtype), s, 0) for s, a in pairs]
+    kept = [(xp.where(s > resolution * abs(a).astype(s.dtype), s, 0), a) for s, a in pairs]
+    return [xp.where(xp.isfinite(a), s, xp.nan) for s, a in kept]

@@ -6,6 +6,7 @@ import functools
 import inspect
 import os
 import queue
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterable
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from lpjax._base import containers
 from lpjax._base.arguments import by_slot
 from lpjax._host import worker
 from lpjax._host.copies import protected, size_of
@@ -33,10 +35,13 @@ Finish = Callable[[Task, Any, Exception | None], None]
 
 
 class Work(NamedTuple):
-    """`shared` holds the ids of arguments that tasks have in common, and must not damage."""
+    """`shared` holds the ids of arguments that tasks have in common, and must not damage.
+
+    `finish` may add to `tasks`.
+    """
 
     fn: Callable[..., Any]
-    tasks: Iterable[Task]
+    tasks: collections.deque[Task]
     arguments: Arguments
     shared: frozenset[int]
     finish: Finish
@@ -48,9 +53,9 @@ class Work(NamedTuple):
 
 def run_serially(work: Work) -> None:
     fn, tasks, arguments, shared, finish, check_interrupt = work
-    for task in tasks:
+    while tasks:
         check_interrupt()
-        args, kwargs = arguments(task)
+        args, kwargs = arguments(task := tasks.popleft())
         if shared:
             args = list(map(work.private, args))
             kwargs = {name: work.private(value) for name, value in kwargs.items()}
@@ -82,8 +87,7 @@ class _Pool:
         self.executor, self.work, self.largest = executor, work, 1
 
     def has_room(self, futures: Iterable[Future], count: int) -> bool:
-        # No public attribute gives the number, and an executor may lack this one.
-        if workers := getattr(self.executor, "_max_workers", None):
+        if workers := _max_workers(self.executor):
             return count < 2 * workers
         waiting = count - sum(future.running() for future in futures)
         return waiting < max(_BACKLOG_BYTES // self.largest, _MIN_BACKLOG)
@@ -138,8 +142,13 @@ class _Dask:
 
     def _hold(self, value: Any) -> Any:
         if id(value) not in self.held:
-            holder, key = SimpleNamespace(value=value), f"lpjax-shared-{uuid.uuid4().hex}"
-            self.held[id(value)] = self.client.submit(lambda same: same, holder, key=key)
+            submit = functools.partial(self.client.submit, key=f"lpjax-shared-{uuid.uuid4().hex}")
+            # Dask resolves only the futures that it can see.
+            future = sys.modules["distributed"].Future
+            if any(isinstance(leaf, future) for leaf in containers.leaves(value)):
+                self.held[id(value)] = submit(SimpleNamespace, value=value)
+            else:
+                self.held[id(value)] = submit(lambda same: same, SimpleNamespace(value=value))
         return self.held[id(value)]
 
     def withdraw(self, future: Future) -> bool:
@@ -149,28 +158,43 @@ class _Dask:
 
 def _packed(fn: Any, arguments: dict[Any, Any], places: list[Any]) -> SimpleNamespace:
     """Opaque, or Dask would rebuild containers; unique, or it would merge a noisy fn's calls."""
-    where = {"process": os.getpid(), "x64": jax.enable_x64.value, "nonce": uuid.uuid4().hex}
+    where = {"home": worker.here(), "x64": jax.enable_x64.value, "nonce": uuid.uuid4().hex}
     return SimpleNamespace(fn=fn, arguments=arguments, places=places, **where)
+
+
+def _max_workers(executor: Any) -> int | None:
+    # No public attribute gives the number, and an executor may lack this one.
+    return getattr(executor, "_max_workers", None)
+
+
+def _dask_client(executor: Any) -> Any:
+    client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
+
+
+def worker_count(executor: Any) -> int:
+    """How many tasks can run at once. This machine's cores stand in for an unknown number."""
+    if executor is None:
+        return 1
+    client = _dask_client(executor)
+    count = _max_workers(executor) if client is None else sum(client.nthreads().values())
+    return count or os.cpu_count() or 1
 
 
 def run_on(executor: Any, work: Work, *, keep: bool) -> None:
     """Cancels pending tasks if anything raises. With `keep`, results still go to `finish`."""
-    client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
-    is_dask = hasattr(client, "nthreads")
-    if hasattr(executor, "get_executor") and not is_dask:
+    client = _dask_client(executor)
+    if hasattr(executor, "get_executor") and client is None:
         executor = executor.get_executor(pure=False)
-    pool = _Dask(executor, client, work) if is_dask else _Pool(executor, work)
+    pool = _Pool(executor, work) if client is None else _Dask(executor, client, work)
 
-    tasks, futures = iter(work.tasks), dict[Future, Task]()
+    futures = dict[Future, Task]()
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
         while True:
             work.check_interrupt()
-            if (
-                ended.empty()
-                and pool.has_room(futures, len(futures))
-                and (task := next(tasks, None)) is not None
-            ):
+            if work.tasks and ended.empty() and pool.has_room(futures, len(futures)):
+                task = work.tasks.popleft()
                 futures[future := pool.submit(task)] = task
                 future.add_done_callback(ended.put)
             elif not futures:

@@ -7,13 +7,16 @@ import pickle
 import shelve
 import sqlite3
 import threading
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
 from lpjax._base.checks import warn
+from lpjax._host import console
 
-_PATIENCE_SECONDS = 600
+# SQLite ignores Ctrl-C while it waits for a lock, so it waits briefly and often.
+_WAIT_SECONDS, _QUIET_SECONDS, _PATIENCE_SECONDS = 0.2, 2, 600
 
 
 class Store(Protocol):
@@ -42,13 +45,15 @@ class Database:
         self.path = Path(path).expanduser().absolute()
         if self.path.is_dir():
             self.path /= "evaluations.db"
+
+        def prepare(db: sqlite3.Connection) -> Any:
+            db.execute("CREATE TABLE IF NOT EXISTS evaluations (key TEXT PRIMARY KEY, result BLOB)")
+            db.execute("SELECT key, result FROM evaluations LIMIT 0")
+            return db.execute("SELECT 1 FROM sqlite_master WHERE name = 'Dict'").fetchone()
+
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with self._connection() as db:
-                db.execute(
-                    "CREATE TABLE IF NOT EXISTS evaluations (key TEXT PRIMARY KEY, result BLOB)"
-                )
-                is_shelf = db.execute("SELECT 1 FROM sqlite_master WHERE name = 'Dict'").fetchone()
+            is_shelf = self._when_unlocked(prepare)
         except (OSError, sqlite3.Error) as error:
             raise ValueError(
                 f"`cache` cannot be kept at {self.path}: {error}. Pass another path, or "
@@ -57,34 +62,92 @@ class Database:
         if is_shelf or any(Path(f"{self.path}{end}").exists() for end in (".dat", ".db", ".pag")):
             warn(f"`cache` will not read the shelf at {self.path}. Pass `shelve.open(path)`.")
 
-    @contextlib.contextmanager
-    def _connection(self) -> Iterator[sqlite3.Connection]:
-        with contextlib.closing(sqlite3.connect(self.path, timeout=_PATIENCE_SECONDS)) as db, db:
-            yield db
+    def _when_unlocked(self, action: Callable[[sqlite3.Connection], Any]) -> Any:
+        start, has_warned = time.monotonic(), False
+        with contextlib.ExitStack() as stack:
+            check_interrupt = None
+            while True:
+                try:
+                    with contextlib.closing(sqlite3.connect(self.path, _WAIT_SECONDS)) as db, db:
+                        return action(db)
+                except sqlite3.OperationalError as error:
+                    waited = time.monotonic() - start
+                    is_locked = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
+                    if not is_locked or waited > _PATIENCE_SECONDS:
+                        raise
+                check_interrupt = check_interrupt or stack.enter_context(console.interrupts())
+                check_interrupt()
+                if waited > _QUIET_SECONDS and not has_warned:
+                    has_warned = True
+                    warn(
+                        f"Waiting for `cache` at {self.path}, which another connection has locked. "
+                        "Close that connection or its cursors, or press Ctrl-C."
+                    )
+
+    def _run(self, action: Callable[[sqlite3.Connection], Any]) -> Any:
+        try:
+            return self._when_unlocked(action)
+        except sqlite3.Error as error:
+            remedy = {
+                sqlite3.SQLITE_BUSY: "Close the other connection",
+                sqlite3.SQLITE_FULL: "Free some space",
+                sqlite3.SQLITE_IOERR: "Check that its disk is mounted and has space",
+                sqlite3.SQLITE_READONLY: "Make it and its folder writable",
+            }.get(
+                getattr(error, "sqlite_errorcode", 0) & 0xFF,
+                "If it was deleted or replaced, restore it, or call `blackbox` again to start anew",
+            )
+            error.args = (
+                f"`cache` at {self.path} failed: {error}. {remedy}, or pass another path.",
+            )
+            raise
 
     def get(self, key: str) -> Any:
-        with self._connection() as db:
-            row = db.execute("SELECT result FROM evaluations WHERE key = ?", (key,)).fetchone()
-        return row and pickle.loads(row[0])
+        query = "SELECT result FROM evaluations WHERE key = ?"
+        row = self._run(lambda db: db.execute(query, (key,)).fetchone())
+        try:
+            return row and pickle.loads(row[0])
+        except Exception as error:
+            raise ValueError(
+                f"`cache` at {self.path} holds a result that does not unpickle: {error!r}. Make "
+                f"its classes importable, delete the row with key {key!r}, or pass another `name`."
+            ) from error
 
     def put(self, entries: Mapping[str, Any]) -> None:
-        rows = [(key, pickle.dumps(result, protocol=4)) for key, result in entries.items()]
-        with self._connection() as db:
-            db.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?)", rows)
+        try:
+            rows = [(key, pickle.dumps(result, protocol=4)) for key, result in entries.items()]
+        except Exception as error:
+            raise TypeError(
+                f"`cache` at {self.path} cannot keep a result that does not pickle: {error}. "
+                "Return plain data from fn, or pass a dict as `cache`."
+            ) from error
+        query = "INSERT OR REPLACE INTO evaluations VALUES (?, ?)"
+        self._run(lambda db: db.executemany(query, rows))
 
 
 class InMapping:
     def __init__(self, mapping: Any) -> None:
         self.mapping = mapping
 
+    @contextlib.contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            kind = type(self.mapping).__name__
+            error.add_note(f"Raised by `cache`, a {kind}. Repair or reopen it, or pass another.")
+            raise
+
     def get(self, key: str) -> Any:
-        return self.mapping.get(key)
+        with self._blamed():
+            return self.mapping.get(key)
 
     def put(self, entries: Mapping[str, Any]) -> None:
-        for key, result in entries.items():
-            self.mapping[key] = result
-        if hasattr(self.mapping, "sync"):
-            self.mapping.sync()
+        with self._blamed():
+            for key, result in entries.items():
+                self.mapping[key] = result
+            if hasattr(self.mapping, "sync"):
+                self.mapping.sync()
 
 
 class Shelf(InMapping):

@@ -93,3 +93,11 @@ def local_client(folder, workers, threads=1):
     )
     with cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def imports_jax(x):
+    import jax.numpy as jnp
+
+    value = float(jnp.sum(jnp.sin(x)))
+    x[:] = 0
+    return value

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
-from support import relative_error
+from support import Logged, relative_error
 
 from lpjax import blackbox, lp_grad
 
@@ -62,6 +62,9 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
         assert len(list(tmp_path.glob("process-*"))) == 2
         grad = lp_grad(blackbox(fatal_once, executor=client.get_executor()))(X)
         noisy = blackbox(lambda x: np.random.default_rng().normal(), executor=client)
+        three = client.submit(float, 3)
+        held = blackbox(lambda x, a, rest: a * rest["b"][0] * x.sum(), executor=client)
+        np.testing.assert_allclose(lp_grad(held)(X, three, {"b": [three]}), 9)
         repeats = noisy.evaluate(lambda _: ([0.0], {}), 4)
     assert os.path.exists(marker) and len(set(repeats)) == 4
     np.testing.assert_array_equal(grad, lp_grad(blackbox(rosen))(X))
@@ -156,6 +159,12 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
     with host_cases.local_client(tmp_path, 1, threads=4) as client:
         assert blackbox(host_cases.has_jax, executor=client)(X) == 0
         for executor in client, client.get_executor():
+            sizes = blackbox(
+                lambda xs: (xs[:, 0], np.full(len(xs), len(xs))), executor=executor, vectorized=True
+            )
+            assert [
+                size for _, size in sizes.evaluate(lambda n: ([np.ones((len(n), 1))], {}), 8)
+            ] == [2] * 8
             host_cases.CountsPickles.sent = 0
             f = blackbox(lambda x, held: x @ x * held.data[0], executor=executor)
             np.testing.assert_allclose(lp_grad(f)(np.ones(20), host_cases.CountsPickles()), 2)
@@ -166,3 +175,50 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
         assert len(cache) == len(list(tmp_path.glob("*.done"))) >= 7
         with pytest.raises(distributed.KilledWorker):
             lp_grad(blackbox(host_cases.die, executor=client), on_failure="drop")(X)
+
+
+def test_a_worker_that_first_imports_jax_inside_fn_has_the_precision_of_the_caller(x64):
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        assert blackbox(host_cases.has_jax, executor=pool)(X) == 0
+        grad = lp_grad(blackbox(host_cases.imports_jax, executor=pool), h=1e-7)(X)
+    np.testing.assert_allclose(grad, np.cos(X), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("workers", "stacks"), [(3, 3), (16, 16), (50, 36)])
+def test_stacks_follow_the_workers(workers, stacks):
+    fn = Logged(lambda xs: xs.sum(axis=1))
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        grad = lp_grad(blackbox(fn, executor=pool, vectorized=True), h="fixed")(np.ones(18))
+    np.testing.assert_allclose(grad, 1)
+    assert len(fn.points) == stacks and np.ptp(list(map(len, fn.points))) <= 1
+
+
+OVERLAPPING = """
+import os, signal, threading, time
+import lpjax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+began, stopped = threading.Event(), []
+
+def long_run():
+    try:
+        f = lpjax.blackbox(lambda x: began.set() or time.sleep(0.02) or 0.0)
+        f.evaluate(lambda _: ([0.0], {}), 500)
+    except KeyboardInterrupt:
+        stopped.append(True)
+
+(long := threading.Thread(target=long_run)).start()
+began.wait()
+(short := threading.Thread(target=lpjax.blackbox(abs), args=[1.0])).start()
+short.join()
+try:
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(5)
+except KeyboardInterrupt:
+    long.join()
+print(stopped)
+"""
+
+
+def test_ctrl_c_reaches_a_run_that_has_outlasted_another():
+    assert subprocess.check_output([sys.executable, "-c", OVERLAPPING], text=True) == "[True]\n"

@@ -7,6 +7,7 @@ import copy
 import dataclasses
 import json
 import multiprocessing
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -151,6 +152,33 @@ def test_a_series_is_matched_by_label():
         lp_grad(blackbox(fn), h=pd.Series({"z": 0.1, "b": 0.1}))(x)
     with pytest.raises(TypeError, match="x is Series"):
         lp_grad(jnp.sum)(x)
+
+
+def test_a_series_keeps_its_attrs_and_complex_values():
+    x = pd.Series({"a": 1 + 2j})
+    x.attrs["scale"] = 3
+    grad = lp_grad(blackbox(lambda p: p.attrs["scale"] * abs(p.a) ** 2))(x)
+    assert grad.a == pytest.approx(6 - 12j) and grad.attrs == x.attrs
+
+
+@pytest.mark.parametrize(
+    "x", [pd.Series([1, pd.NA], dtype="Float64"), np.array([1, np.nan]), np.array([np.inf, 1])]
+)
+def test_a_missing_value_in_x_is_called_that(x):
+    with pytest.raises(ValueError, match="x holds NaN, infinity or a missing value"):
+        lp_grad(blackbox(np.sum))(x)
+    assert lp_estimate(blackbox(np.sum))(x).status == "non-finite"
+
+
+def test_an_aux_that_cannot_be_copied_is_passed_and_the_rest_is_still_copied():
+    lock, buffer = threading.Lock(), np.zeros(())
+
+    def fn(x):
+        buffer[...] = x @ x
+        return buffer, {"lock": lock}
+
+    grad, aux = lp_grad(blackbox(fn), has_aux=True)(X)
+    assert grad == pytest.approx(2 * X) and aux["lock"] is lock
 
 
 def test_frames_lists_and_outputs_of_size_one():

@@ -4,7 +4,7 @@ Cache identities cover code and state, so the functions and classes here must no
 """
 
 import pickle
-import warnings
+import types
 from importlib import metadata
 from pathlib import Path
 
@@ -16,7 +16,6 @@ from released_cases import CORR, COV, X, wave
 
 import lpjax
 from lpjax import dependence, directions
-from lpjax._host import format1
 
 LABELS = ["a", "b", "c"]
 W = np.outer(X, [1.0, 2.0, -1.0])
@@ -40,6 +39,20 @@ def slopes_of_one(x):
     return np.sum(x / np.where(SPREAD == 0, 1, SPREAD))
 
 
+def mended_identities():
+    """Functions and their arguments, which release 0.2 read in another way."""
+    k, draw = 3.0, np.random.normal
+
+    def hands_on(x, solver):
+        solver.k = k
+        return solver.k * np.sum(x)
+
+    np.random.seed(0)
+    yield hands_on, (X, types.SimpleNamespace())
+    yield (lambda x: np.sum(x) + draw(size=0).sum()), (X,)
+    yield (lambda x, draw: 2 * np.sum(x)), (X, draw)
+
+
 def models():
     rows = np.random.default_rng(0).multivariate_normal(np.zeros(3), COV, 200)
     laws = [scipy.stats.norm(0, 2), scipy.stats.t(4), dependence.marginal(scipy.stats.gamma, 2.0)]
@@ -59,14 +72,14 @@ def record(folder):
     path.unlink(missing_ok=True)
     lpjax.lp_grad(lpjax.blackbox(Simulator(2.0), cache=path))(X)
     lpjax.lp_grad(lpjax.blackbox(slopes_of_one, cache=path, name="spread"))(SPREAD)
-    heir = lpjax.blackbox(inheriting({"scale": 1.0}), cache=path)
-    heir._store.put({f"lpjax-1:{format1.identity(heir.fn)}:{format1.digest(((X,), {}))}": 42.0})
-    with warnings.catch_warnings(action="ignore"):
-        heir(X)
+    cache = {}
+    for fn, args in mended_identities():
+        lpjax.blackbox(fn, cache=cache)(*args)
 
     model = dependence.gaussian(COV, mean=0.0)
     kinked = lpjax.blackbox(lambda x: x[0] + abs(x[1] - X[1]) + x[2] ** 2)
     stored = {
+        "mended_identities": cache,
         "results": {
             "estimate": lpjax.lp_estimate(kinked)(X),
             "hessian": lpjax.lp_hessian_estimate(lpjax.blackbox(lambda x: x @ COV @ x / 2))(X),

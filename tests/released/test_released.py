@@ -99,13 +99,16 @@ def test_a_blackbox_runs(folder):
 
 @pytest.mark.optimised
 def test_a_cached_run_finds_all_its_points():
-    # Doubled values show that each result came from the cache, and not from the function.
-    cache = {key: 2 * value for key, value in stored(FIRST, "cache").items()}
+    class ReadOnly(dict):
+        def __setitem__(self, key, value):
+            raise AssertionError("A point was not found.")
+
+    cache = ReadOnly(stored(FIRST, "cache"))
     # An unnamed entry is tied to its Python's bytecode.
     count = None if sys.version_info[:2] == (3, 11) else 1
     for f, exact in cases.blackboxes(cache)[:count]:
         grad = lpjax.lp_grad(f, h="fixed", directions=lpjax.directions.structured())
-        np.testing.assert_allclose(grad(X), 2 * exact, rtol=1e-8)
+        np.testing.assert_allclose(grad(X), exact, rtol=1e-8)
 
 
 @pytest.mark.parametrize("case", released_points.CASES)
@@ -152,16 +155,23 @@ def test_a_default_run_of_0_2_resumes_at_every_size_of_x(database):
 
 
 @same_bytecode
-def test_format_2_and_its_heirs_are_found(database):
-    # Doubled values show that each result came from the file, and not from the function.
+def test_format_2_is_found(database):
+    # The last bit shows that a result came from the file, and not from the function.
     with contextlib.closing(sqlite3.connect(database)) as db, db:
         rows = db.execute("SELECT * FROM evaluations WHERE key LIKE 'lpjax-2:%Simulator%'")
-        doubled = [(pickle.dumps(2 * pickle.loads(value)), key) for key, value in rows]
-        db.executemany("UPDATE evaluations SET result = ? WHERE key = ?", doubled)
-    f = lpjax.blackbox(later.Simulator(2.0), cache=database)
-    probe = np.array([0.5000011920936994, -0.25, 1.0])
-    assert len(doubled) == 6 and f(probe) == pytest.approx(4 * np.sin(probe).sum())
-    # The record names the heir, so the other function gets nothing although it asks first.
-    heir, other = (later.inheriting({"scale": scale}) for scale in (1.0, 5.0))
-    assert lpjax.blackbox(other, cache=database)(X) == 5 * X.sum()
-    assert lpjax.blackbox(heir, cache=database)(X) == 42
+        marked = [(pickle.dumps(np.nextafter(pickle.loads(value), 9)), key) for key, value in rows]
+        db.executemany("UPDATE evaluations SET result = ? WHERE key = ?", marked)
+    fn, probe = later.Simulator(2.0), np.array([0.5000011920936994, -0.25, 1.0])
+    assert len(marked) == 6 and lpjax.blackbox(fn, cache=database)(probe) > fn(probe)
+    # That release gave this function an entry of 42, which is not its value.
+    with pytest.warns(RuntimeWarning, match="holds 42"):
+        assert lpjax.blackbox(later.inheriting({"scale": 1.0}), cache=database)(X) == X.sum()
+
+
+@same_bytecode
+def test_entries_are_found_whose_identity_has_since_been_mended():
+    cache = stored(SECOND, "mended_identities")
+    marked = {key: np.nextafter(value, 9) for key, value in cache.items()}
+    for fn, args in later.mended_identities():
+        assert lpjax.blackbox(fn, cache=marked)(*args) in np.nextafter(list(cache.values()), 9)
+    assert len(marked) == len(cache) == 3

@@ -1,0 +1,59 @@
+"""Whether two results can have come from the same function."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base import containers
+from lpjax._host.callback import unmasked
+
+# A third value's distance from two others, over their own, has Cauchy tails. Normal noise exceeds
+# this ratio once in 18,000 times.
+_NOISE_RATIO = 1e4
+
+
+def agree(first: Any, second: Any) -> bool:
+    """Whether each number is the same in the first three quarters of its digits."""
+    pairs = _paired(first, second)
+    return pairs is not None and all(_is_close(*pair).all() for pair in pairs)
+
+
+def within_noise(stored: Any, first: Any, second: Any) -> bool:
+    """Whether the difference between two fresh results explains their distance from `stored`."""
+
+    def explained(old: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
+        if old.dtype.kind in "US":
+            return bool(np.all((old == a) | (a != b)))
+        is_same, is_steady = _is_close(old, a), _is_close(a, b).all()
+        old, a, b = (array.astype(complex) for array in (old, a, b))
+        # Noise in whole numbers leaves some entries equal, so each counts as having the most.
+        spread = abs(a - b) if is_steady else abs(a - b).max()
+        return bool(np.all(is_same | (abs(old - (a + b) / 2) <= _NOISE_RATIO * spread)))
+
+    triples = _paired(stored, first, second)
+    return triples is not None and all(explained(*triple) for triple in triples)
+
+
+def _paired(*results: Any) -> list[tuple[np.ndarray, ...]] | None:
+    """The arrays of numbers or text that correspond, or None if their shapes differ."""
+    arrays = (map(unmasked, containers.leaves(result)) for result in results)
+    kept = [[a for a in each if a.dtype.kind in "biufcUS" or _is_float(a)] for each in arrays]
+    layouts = {tuple((a.shape, a.dtype.kind in "US") for a in each) for each in kept}
+    return list(zip(*kept, strict=True)) if len(layouts) == 1 else None
+
+
+def _is_float(array: np.ndarray) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
+
+
+def _is_close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not (_is_float(a) and _is_float(b)):
+        return np.asarray(a == b)
+    eps = max(float(jnp.finfo(array.dtype).eps) for array in (a, b))
+    a, b = a.astype(complex), b.astype(complex)
+    with np.errstate(all="ignore"):
+        # Single precision often comes back as a Python float.
+        if all(np.array_equal(array, array.astype(np.complex64)) for array in (a, b)):
+            eps = max(eps, float(np.finfo(np.float32).eps))
+        return np.isclose(a, b, rtol=eps**0.75, atol=0, equal_nan=True)
