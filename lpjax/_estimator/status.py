@@ -44,7 +44,8 @@ class Status:
     - `"pattern incomplete"`: f depends on an input where `pattern` says that it does not.
     - `"depends on step"`: short and long steps give different slopes, each well resolved.
     - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
-    - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%.
+    - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%; or a
+      dependence model magnifies it to above 3%.
     - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
     - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
     - `"ok"`: none of the above, so the error bar can be taken at its word.

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import functools
 import inspect
 import os
@@ -142,18 +143,34 @@ class _Dask:
 
     def _hold(self, value: Any) -> Any:
         if id(value) not in self.held:
-            submit = functools.partial(self.client.submit, key=f"lpjax-shared-{uuid.uuid4().hex}")
-            # Dask resolves only the futures that it can see.
-            future = sys.modules["distributed"].Future
-            if any(isinstance(leaf, future) for leaf in containers.leaves(value)):
-                self.held[id(value)] = submit(SimpleNamespace, value=value)
-            else:
-                self.held[id(value)] = submit(lambda same: same, SimpleNamespace(value=value))
+            key = f"lpjax-shared-{uuid.uuid4().hex}"
+            self.held[id(value)] = self.client.submit(*_holding(value), key=key)
         return self.held[id(value)]
 
     def withdraw(self, future: Future) -> bool:
         """Dask would also cancel a running task, and lose its result."""
         return False
+
+
+def _holding(value: Any) -> tuple[Any, ...]:
+    """A call that gives a holder of `value`, with the results of any Dask futures in it."""
+    futures: list[Any] = []
+    holder = SimpleNamespace(value=value, gaps=[])
+
+    def taken_out(leaf: Any) -> Any:
+        if not isinstance(leaf, sys.modules["distributed"].Future):
+            return leaf
+        futures.append(leaf)
+        holder.gaps.append(gap := object())
+        return gap
+
+    def filled(holder: Any, *results: Any) -> Any:  # Local, so that it is pickled by value.
+        memo = dict(zip(map(id, holder.gaps), results, strict=True))
+        return SimpleNamespace(value=copy.deepcopy(holder.value, memo)) if results else holder
+
+    with_gaps = containers.mapped(taken_out, value)
+    holder.value = with_gaps if futures else value
+    return filled, holder, *futures
 
 
 def _packed(fn: Any, arguments: dict[Any, Any], places: list[Any]) -> SimpleNamespace:

@@ -63,8 +63,8 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
         grad = lp_grad(blackbox(fatal_once, executor=client.get_executor()))(X)
         noisy = blackbox(lambda x: np.random.default_rng().normal(), executor=client)
         three = client.submit(float, 3)
-        held = blackbox(lambda x, a, rest: a * rest["b"][0] * x.sum(), executor=client)
-        np.testing.assert_allclose(lp_grad(held)(X, three, {"b": [three]}), 9)
+        held = blackbox(lambda x, a, rest: a * rest["b"].held * x.sum(), executor=client)
+        np.testing.assert_allclose(lp_grad(held)(X, three, {"b": host_cases.Config(three)}), 9)
         repeats = noisy.evaluate(lambda _: ([0.0], {}), 4)
     assert os.path.exists(marker) and len(set(repeats)) == 4
     np.testing.assert_array_equal(grad, lp_grad(blackbox(rosen))(X))
