@@ -40,7 +40,7 @@ def _set_later(record: Any) -> dict[str, Any]:
     """The attributes that are not as the constructor leaves them, with the values it gives."""
     kind, carried = type(record), {}
     try:
-        fresh, again = _built_again(record), _built_again(record)
+        fresh = _built_again(record)
     except Exception as error:
         raise TypeError(
             f"x holds a {kind.__name__} with attributes beside its fields, but it cannot be built "
@@ -57,7 +57,7 @@ def _set_later(record: Any) -> dict[str, Any]:
             raise _refused(record, name, "it is traced")
         if (is_blank or name[0] == "_") and not isinstance(value, str | bool):
             raise _refused(record, name, "it could be a stored result of the fields")
-        is_new = name in factories and not _same(usual, getattr(again, name))
+        is_new = name in factories and not _same(usual, getattr(_built_again(record), name))
         carried[name] = _ANY if is_new else usual
     return carried
 
