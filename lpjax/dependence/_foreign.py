@@ -94,8 +94,11 @@ class SciPyLaw:
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         inputs = jax.tree.map(lambda a: packed(jnp.asarray(a, x.dtype)), (x, args, kwargs))
 
+        def widened(words: Any) -> Any:
+            return unpacked(np.array(words), like).astype(float)[()]
+
         def callback(*words: Any) -> np.ndarray:
-            x, args, kwargs = jax.tree.map(lambda a: np.float64(unpacked(np.array(a), like)), words)
+            x, args, kwargs = jax.tree.map(widened, words)
             law = self.law(*args, **kwargs) if hasattr(self.law, "freeze") else self.law
             with np.errstate(all="ignore"):
                 return packed(np.array(fn(law, np.asarray(x)), like.dtype))
