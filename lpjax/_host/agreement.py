@@ -1,5 +1,6 @@
 """Whether two results can have come from the same function."""
 
+import contextlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._host.callback import unmasked
+from lpjax._host.fingerprint import Unknowable, fingerprint
 
 # A third value's distance from two others, over their own, has Cauchy tails. Normal noise exceeds
 # this ratio once in 18,000 times.
@@ -23,7 +25,7 @@ def within_noise(stored: Any, first: Any, second: Any) -> bool:
     """Whether the difference between two fresh results explains their distance from `stored`."""
 
     def explained(old: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
-        if old.dtype.kind in "US":
+        if old.dtype.kind == "U":
             return bool(np.all((old == a) | (a != b)))
         is_same, is_steady = _is_close(old, a), _is_close(a, b).all()
         old, a, b = (array.astype(complex) for array in (old, a, b))
@@ -37,10 +39,20 @@ def within_noise(stored: Any, first: Any, second: Any) -> bool:
 
 def _paired(*results: Any) -> list[tuple[np.ndarray, ...]] | None:
     """The arrays of numbers or text that correspond, or None if their shapes differ."""
-    arrays = (map(unmasked, containers.leaves(result)) for result in results)
-    kept = [[a for a in each if a.dtype.kind in "biufcUS" or _is_float(a)] for each in arrays]
-    layouts = {tuple((a.shape, a.dtype.kind in "US") for a in each) for each in kept}
-    return list(zip(*kept, strict=True)) if len(layouts) == 1 else None
+    arrays = [list(map(_comparable, containers.leaves(result))) for result in results]
+    layouts = {tuple((a.shape, a.dtype.kind == "U") for a in each) for each in arrays}
+    return list(zip(*arrays, strict=True)) if len(layouts) == 1 else None
+
+
+def _comparable(leaf: Any) -> np.ndarray:
+    """Any object but an array of numbers is known by its digest, or else by its type."""
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := unmasked(leaf)).dtype.kind in "biu" or _is_float(array):
+            return array
+    try:
+        return np.array(fingerprint(leaf, "the result")[0].digest)
+    except Unknowable:
+        return np.array(type(leaf).__name__)
 
 
 def _is_float(array: np.ndarray) -> bool:

@@ -140,7 +140,8 @@ class Blackbox(HostFunction):
         return callback.on_host(hosted, (args, kwargs), shapes)
 
     def completion(self, x: Any) -> containers.Complete:
-        return records.completion(x)
+        with _callers_precision():
+            return records.completion(x)
 
     @contextlib.contextmanager
     def with_one_bar(self) -> Iterator["Blackbox"]:
@@ -228,7 +229,7 @@ class Blackbox(HostFunction):
             ) as advance,
             console.interrupts() as check,
             lookup.running() if lookup and tasks else contextlib.nullcontext(),
-            jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get()),
+            _callers_precision(),
         ):
             work = runner.Work(self.fn, tasks, arguments, ids, finish, check)
             if self.executor is None or not tasks:
@@ -258,6 +259,10 @@ class Blackbox(HostFunction):
             shares = min(math.ceil(workers * len(some) / len(numbers)), len(some))
             cuts = range(batch, len(some), batch) if batch else shares
             yield from (stack.tolist() for stack in np.array_split(some, cuts))
+
+
+def _callers_precision() -> Any:
+    return jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get())
 
 
 def _rows(result: Any, count: int) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 What was set on x afterwards is carried over if it cannot depend on the fields. Else x is refused.
 """
 
+import contextlib
 import dataclasses
 import functools
 import numbers
@@ -63,10 +64,12 @@ def _set_later(record: Any) -> dict[str, Any]:
 
 
 def _built_again(record: Any) -> Any:
-    if is_traced(containers.leaves(record)):
-        return containers.constructed(record, {})
-    with jax.core.eval_context():
-        return containers.constructed(protected(record), {})
+    """From JAX's arrays where it has those, so that the same arithmetic gives the same digits."""
+    twin = containers.mapped(lambda a: a if isinstance(a, jax.Array) else protected(a), record)
+    with (
+        contextlib.nullcontext() if is_traced(containers.leaves(twin)) else jax.core.eval_context()
+    ):
+        return containers.constructed(twin, {})
 
 
 def _same(first: Any, second: Any) -> bool:

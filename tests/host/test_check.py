@@ -7,6 +7,7 @@ import pickle
 import sys
 import threading
 import warnings
+from fractions import Fraction
 
 import equinox
 import jax
@@ -193,6 +194,14 @@ def test_each_output_is_judged_at_its_own_scale_and_aux_is_not(set_k):
     set_k(5)
     with refuted():
         np.testing.assert_allclose(run()[1], 5e-9 * np.cos(X))
+
+
+def test_a_result_of_any_kind_is_compared(set_k):
+    fn, cache = lambda x: Fraction(os.getenv("K")), {}
+    assert [blackbox(fn, cache=cache)(X) for _ in range(2)] == [1, 1]
+    set_k(5)
+    with refuted():
+        assert blackbox(fn, cache=cache)(X) == 5
 
 
 def test_a_failure_of_the_check(set_k):

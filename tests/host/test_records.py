@@ -6,6 +6,7 @@ import uuid
 from dataclasses import InitVar, dataclass, field
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -106,6 +107,21 @@ def test_values_and_slopes_are_those_of_fn(name):
     assert blackbox(fn)(x) == value == expected and grad.a == pytest.approx(slope)
     nested = lp_grad(blackbox(lambda tree: fn(tree["in"][0])))({"in": [x]})
     assert nested["in"][0].a == pytest.approx(slope)
+
+
+@dataclass
+class Centred:
+    data: jax.Array
+    a: float
+
+    def __post_init__(self):
+        self.rest = self.data.mean() - jnp.mean(self.data * self.a) / self.a
+
+
+def test_rounding_in_the_constructor_is_no_later_change():
+    for data in np.random.default_rng(0).normal(size=(5, 20)):
+        x = Centred(jnp.asarray(data), 0.3)
+        assert lp_grad(blackbox(lambda p: p.a**2))(x).a == pytest.approx(0.6)
 
 
 def test_under_jit_and_stacked():

@@ -4,6 +4,7 @@ Cache identities cover code and state, so the functions and classes here must no
 """
 
 import pickle
+import random
 import types
 from importlib import metadata
 from pathlib import Path
@@ -41,15 +42,15 @@ def slopes_of_one(x):
 
 def mended_identities():
     """Functions and their arguments, which release 0.2 read in another way."""
-    k, draw = 3.0, np.random.normal
+    k, draw = 3.0, random.uniform
 
     def hands_on(x, solver):
         solver.k = k
         return solver.k * np.sum(x)
 
-    np.random.seed(0)
+    random.seed(0)
     yield hands_on, (X, types.SimpleNamespace())
-    yield (lambda x: np.sum(x) + draw(size=0).sum()), (X,)
+    yield (lambda x: np.sum(x) + draw(0, 0)), (X,)
     yield (lambda x, draw: 2 * np.sum(x)), (X, draw)
 
 
