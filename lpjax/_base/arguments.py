@@ -102,8 +102,8 @@ class Call:
         self.tree = containers.as_pytree(self._given) if converts else self._given
         self._given = self._given if like is None else like
         is_array = type(self._given) is np.ndarray or isinstance(self._given, jax.Array)
-        self._has_containers = self.on_host and not (is_array and self._given.ndim)
-        self._complete = self._has_containers and cast(HostFunction, f).completion(self._given)
+        has_containers = self.on_host and not (is_array and self._given.ndim)
+        self._complete = cast(HostFunction, f).completion(self._given) if has_containers else None
         self.leaves, self.treedef = jax.tree.flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
@@ -237,7 +237,7 @@ class Call:
         self, others: Mapping[Slot, Any]
     ) -> Callable[[Iterable[Any], Any], tuple[list, dict[str, Any]]]:
         """(moving leaves, all leaves or None) → the args and kwargs for a host function there."""
-        if self._has_containers or not isinstance(slot := self._slots, int):
+        if self._complete or not isinstance(slot := self._slots, int):
             return lambda moved, rest: self.with_tree(
                 self.filled(moved, rest, as_point=True), others
             )

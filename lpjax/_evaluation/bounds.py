@@ -76,7 +76,9 @@ def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -
     """
     if not (_is_box(sides) and _is_box(pairs)):
         return Readings([_spread(call, pairs if _is_box(pairs) else sides)], [True])
-    in_sides, in_pairs = (_holds_x(call, _spread(call, table)) for table in (sides, pairs))
+    as_sides, as_pairs = _spread(call, sides), _spread(call, pairs)
+    in_pairs = _holds_x(call, as_pairs)
+    in_both = in_pairs & _holds_x(call, as_sides)
     both = np.array([np.maximum(sides[0], pairs[0]), np.minimum(sides[1], pairs[1])])
     disputed = (sides[0] == sides[1]) != (pairs[0] == pairs[1])
 
@@ -93,9 +95,8 @@ def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -
         if loops.is_staging() and not call.on_host:  # A callback would bar an export.
             warn(message)
         else:
-            warn_if_any((in_sides & in_pairs)[None], lambda _: message)
-    tables = both, pairs, sides
-    return Readings([_spread(call, t) for t in tables], [in_sides & in_pairs, in_pairs, True])
+            warn_if_any(in_both[None], lambda _: message)
+    return Readings([_spread(call, both), as_pairs, as_sides], [in_both, in_pairs, True])
 
 
 def _table(low: Any, high: Any) -> np.ndarray:

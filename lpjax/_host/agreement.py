@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import containers
+from lpjax._base.arguments import is_inexact
 from lpjax._host.callback import unmasked
 from lpjax._host.fingerprint import Unknowable, fingerprint
 
@@ -47,7 +48,7 @@ def _paired(*results: Any) -> list[tuple[np.ndarray, ...]] | None:
 def _comparable(leaf: Any) -> np.ndarray:
     """Any object but an array of numbers is known by its digest, or else by its type."""
     with contextlib.suppress(TypeError, ValueError):
-        if (array := unmasked(leaf)).dtype.kind in "biu" or _is_float(array):
+        if (array := unmasked(leaf)).dtype.kind in "biu" or is_inexact(array):
             return array
     try:
         return np.array(fingerprint(leaf, "the result")[0].digest)
@@ -55,12 +56,8 @@ def _comparable(leaf: Any) -> np.ndarray:
         return np.array(type(leaf).__name__)
 
 
-def _is_float(array: np.ndarray) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
-
-
 def _is_close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    if not (_is_float(a) and _is_float(b)):
+    if not (is_inexact(a) and is_inexact(b)):
         return np.asarray(a == b)
     eps = max(float(jnp.finfo(array.dtype).eps) for array in (a, b))
     a, b = a.astype(complex), b.astype(complex)

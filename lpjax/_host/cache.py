@@ -44,9 +44,8 @@ class Versions:
         places = {tag: _place(tag, key.current) for tag in self._tags} | key.earlier
         for source in sorted(places, key=lambda source: source not in self.verdicts):
             is_own = source == self._tags[0] and key.current in self._own
-            if verdict := self.verdicts.get(source, True):
-                trusted = is_own or (verdict and source in self.verdicts)
-                yield source, self._store.get(places[source]), trusted
+            if self.verdicts.get(source, True):
+                yield source, self._store.get(places[source]), is_own or source in self.verdicts
 
     def put(self, entries: dict[str, Any], *, apart: bool = False) -> None:
         """Into a version that fn has repeated, or else the newest, unless it has refuted one."""

@@ -65,14 +65,16 @@ class Keys:
             keywords = dict(zip(kwargs, digests[len(args) :], strict=True))
             return f"{prefix}:{identity}:{format1.digest((tuple(digests[: len(args)]), keywords))}"
 
-        earlier = {"0.2": key(FORMAT, self._in_0_2, [(a.in_0_2 or a).digest for a in prints])}
-        if all(olds):
-            earlier["0.1"] = key(format1.FORMAT, self._in_0_1, olds)
-            if self.is_plain and all(each.plain for each in prints):
-                # A name may be an identity of 0.2, given to find its entries.
-                return Key(earlier.pop("0.1"), earlier if "@" in (self._name or "") else {})
+        def in_0_2() -> str:
+            return key(FORMAT, self._in_0_2, [(each.in_0_2 or each).digest for each in prints])
+
+        in_0_1 = key(format1.FORMAT, self._in_0_1, olds) if all(olds) else None
+        if in_0_1 and self.is_plain and all(each.plain for each in prints):
+            # A name may be an identity of 0.2, given to find its entries.
+            return Key(in_0_1, {"0.2": in_0_2()} if "@" in (self._name or "") else {})
         current = key(FORMAT, self.identity, [each.digest for each in prints])
-        earlier = {release: old for release, old in earlier.items() if old != current}
+        former = {"0.2": in_0_2(), "0.1": in_0_1}
+        earlier = {release: old for release, old in former.items() if old and old != current}
         return Key(current, earlier, any(map(_is_unsorted, values)))
 
     def _argument(self, value: Any) -> tuple[Any, Fingerprint, format1.Digested | None]:
