@@ -256,10 +256,9 @@ class JaxObjective(Objective):
 
     def _at_shared(self, node: jax.Array, offset: list[Any]) -> jax.Array:
         def moved(number: int, move: Any) -> Any:
-            part = self._x[number]
-            if isinstance(move, Factored):
-                return Perturbed(part, move.scaled(node), number)
-            return part + node * move
+            if isinstance(move, Factored):  # In its own dtype, to which f's jaxpr first casts it.
+                return Perturbed(self.call.x[number], move.scaled(node), number)
+            return self._x[number] + node * move
 
         results = self._interpreter.run(
             self._traced.jaxpr, *itertools.starmap(moved, enumerate(offset))

@@ -28,7 +28,8 @@ def eps_of_products(jaxpr: Any) -> float:
             moving.update(eqn.outvars)
             eps = max([eps, *map(eps_of_products, _inner_jaxprs(eqn.params.values()))])
             if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
-                eps = max(eps, _eps_of(eqn.invars[0].aval.dtype, eqn.params["precision"]))
+                dtypes = (atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars))
+                eps = max(eps, *(_eps_of(dtype, eqn.params["precision"]) for dtype in dtypes))
     return eps
 
 
@@ -54,7 +55,7 @@ def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Any]:
 
 
 def _eps_of(dtype: Any, precision: Any) -> float:
-    if not jnp.issubdtype(dtype, jnp.floating):
+    if not jnp.issubdtype(dtype, jnp.inexact):
         return 0.0
     if isinstance(precision, tuple):
         return max(_eps_of(dtype, side) for side in precision)
@@ -72,6 +73,6 @@ def _eps_of(dtype: Any, precision: Any) -> float:
             "F32": 2**-23,
         }
         return max(own, eps.get(operand, 0) ** (1 + int(times or 1) // 3))
-    if dtype != jnp.float32 or precision in (None, lax.Precision.HIGHEST):
+    if jnp.finfo(dtype).bits != 32 or precision in (None, lax.Precision.HIGHEST):
         return own
     return _TENSORFLOAT32 if precision == lax.Precision.HIGH else _BFLOAT16

@@ -1,5 +1,6 @@
 """Running f's jaxpr with some weights `Perturbed`, so that evaluations share products with them."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Sequence
@@ -55,7 +56,7 @@ class Interpreter:
             if isinstance(value, Perturbed) and sum(size > 1 for size in value.base.shape) > 1:
                 self.fallbacks.setdefault(value.leaf, f"formed for {reason}")
                 self.largest = max(self.largest, value.base.size)
-        return [value.formed() if isinstance(value, Perturbed) else value for value in values]
+        return list(map(_formed, values))
 
     def _equation(self, eqn: Any, operands: list[Any]) -> Any:
         name, apply = eqn.primitive.name, functools.partial(_apply, eqn)
@@ -71,9 +72,10 @@ class Interpreter:
                 inspect.signature(rule).bind(apply, *operands, **eqn.params)
             except TypeError:
                 raise Declined("this version of JAX's") from None
-            return rule(apply, *operands, **eqn.params)
+            results = rule(apply, *operands, **eqn.params)
         except Declined as declined:
             return apply(*self.formed(operands, f"{declined} `{name}`"))
+        return results if name in loops else _with_replay(eqn, operands, results)
 
     def _scan(
         self,
@@ -102,14 +104,17 @@ class Interpreter:
         )
         step = _Carry(self, carry, inner.invars[fixed - carries : fixed], inner.outvars)
 
-        def body(state: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
+        def body(state: list[Any], numbered: Any) -> tuple[list[Any], list[Any]]:
+            number, layer = numbered
+            x = map(functools.partial(_as_layer_of, number), xs, layer)
             results = self.run(jaxpr, *consts, *step.unpacked(state), *x)
             return step.packed(results[:carries]), self.formed(
                 results[carries:], "an output of `scan`"
             )
 
         layers = [_in_layers(x) if isinstance(x, Perturbed) else x for x in xs]
-        state, ys = lax.scan(body, step.packed(carry), layers, length, reverse, unroll)
+        numbered = jnp.arange(length), layers
+        state, ys = lax.scan(body, step.packed(carry), numbered, length, reverse, unroll)
         return [*step.unpacked(state), *ys]
 
     def _while(
@@ -128,11 +133,15 @@ class Interpreter:
             return self.run(cond_jaxpr, *operands[:cond_nconsts], *step.unpacked(state))[0]
 
         def body(state: list[Any]) -> list[Any]:
-            return step.packed(
-                self.run(body_jaxpr, *operands[cond_nconsts:fixed], *step.unpacked(state))
-            )
+            results = self.run(body_jaxpr, *operands[cond_nconsts:fixed], *step.unpacked(state))
+            if not cond_jaxpr.out_avals[0].ndim:
+                return step.packed(results)
+            # After `vmap`, each member of the leading axes has its own condition.
+            choose = functools.partial(_where_leading, goes_on(state))
+            return jax.tree.map(choose, step.packed(results), state)
 
-        return step.unpacked(lax.while_loop(goes_on, body, step.packed(operands[fixed:])))
+        start = step.packed(operands[fixed:])
+        return step.unpacked(lax.while_loop(lambda state: jnp.any(goes_on(state)), body, start))
 
     def _cond(self, apply: Any, index: Any, *operands: Any, branches: Any) -> list[Any]:
         def branch(jaxpr: Any) -> list[Any]:
@@ -167,7 +176,40 @@ def _base(value: Any) -> Any:
 
 def _in_layers(w: Perturbed) -> Perturbed:
     factors = (jnp.broadcast_to(a, (len(w.base), *a.shape[1:])) for a in w.offset.factors)
-    return Perturbed(w.base, Factored(tuple(factors)), w.leaf)
+    return dataclasses.replace(w, offset=Factored(tuple(factors)), replay=None)
+
+
+def _as_layer_of(number: jax.Array, stack: Any, layer: Any) -> Any:
+    if not isinstance(stack, Perturbed) or stack.replay is None:
+        return layer
+    return dataclasses.replace(layer, replay=lambda: stack.formed()[number])
+
+
+def _formed(value: Any) -> Any:
+    return value.formed() if isinstance(value, Perturbed) else value
+
+
+def _with_replay(eqn: Any, operands: list[Any], results: Any) -> Any:
+    """Rounding does not distribute over a sum, nor does a product with infinity."""
+    many = eqn.primitive.multiple_results
+    follows_one = any(isinstance(a, Perturbed) and a.replay for a in operands)
+    is_scaled = eqn.primitive.name in ("mul", "div")
+
+    def replay(number: int) -> jax.Array:
+        again = _apply(eqn, *map(_formed, operands))
+        return again[number] if many else again
+
+    results = [
+        dataclasses.replace(result, replay=functools.partial(replay, number))
+        if isinstance(result, Perturbed) and (follows_one or is_scaled or result.narrowed)
+        else result
+        for number, result in enumerate(results if many else [results])
+    ]
+    return results if many else results[0]
+
+
+def _where_leading(flags: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    return lax.select(lax.broadcast_in_dim(flags, old.shape, range(flags.ndim)), new, old)
 
 
 def _apply(eqn: Any, *operands: Any) -> Any:

@@ -26,19 +26,27 @@ class Declined(Exception):
 
 @pytree
 class Perturbed:
-    """`base + offset`, which comes from the leaf with the number `leaf`."""
+    """`base + offset`, which comes from the leaf with the number `leaf`.
+
+    Attributes:
+        narrowed: Whether f has cast it to a narrower dtype, which has rounded the base alone.
+        replay: After an operation that need not distribute over the sum, this forms the value by
+            f's own operations instead.
+    """
 
     base: jax.Array
     offset: Factored
     leaf: int = static()
+    narrowed: bool = static(default=False)
+    replay: Callable[[], jax.Array] | None = static(default=None)
 
     def formed(self) -> jax.Array:
-        return _plus(self.base, self.offset.formed())
+        return self.replay() if self.replay else _plus(self.base, self.offset.formed())
 
     def mapped(self, base: jax.Array, fn: Callable[[jax.Array], jax.Array]) -> "Perturbed":
         """With `fn` applied to each factor, which it sees without the axis of terms."""
         factors = tuple(jax.vmap(fn, -1, -1)(factor) for factor in self.offset.factors)
-        return dataclasses.replace(self, base=base, offset=Factored(factors))
+        return dataclasses.replace(self, base=base, offset=Factored(factors), replay=None)
 
     def split(self, axes: Any) -> tuple[list[jax.Array], list[jax.Array]]:
         """The factors that vary along any of `axes`, and the others."""
@@ -56,8 +64,20 @@ class Perturbed:
 
 
 def _plus(base: jax.Array, change: jax.Array) -> jax.Array:
-    wide = np.promote_types(np.float32 if base.dtype.itemsize < 4 else base.dtype, change.dtype)
-    return (base.astype(wide) + change.astype(wide)).astype(base.dtype)
+    """An infinite entry stays so: its change can be the opposite infinity."""
+    wide = _wider(base.dtype, change.dtype)
+    total = base.astype(wide) + change.astype(wide)
+    return jnp.where(jnp.isinf(base), base, total.astype(base.dtype))
+
+
+def _wider(dtype: Any, other: Any) -> np.dtype:
+    return np.dtype(np.float64 if np.float64 in (dtype, other) else np.float32)
+
+
+def _check_real(dtype: Any) -> None:
+    """The change is computed apart from the base, which takes real floats of 16 bits or more."""
+    if not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize < 2:
+        raise Declined(f"the dtype {dtype} in")
 
 
 def _first_only(w: Any, *others: Any) -> None:
@@ -66,11 +86,29 @@ def _first_only(w: Any, *others: Any) -> None:
 
 
 def unchanged(apply: Apply, w: Perturbed, **_: Any) -> Perturbed:
-    """Casts, copies and annotations."""
-    base = apply(w.base)
-    if not jnp.issubdtype(base.dtype, jnp.floating):
-        raise Declined("a result that is no float, in")
-    return dataclasses.replace(w, base=base)
+    """Copies and annotations."""
+    return dataclasses.replace(w, base=apply(w.base))
+
+
+def cast(apply: Apply, w: Perturbed, *, new_dtype: Any, weak_type: Any, sharding: Any) -> Perturbed:
+    """In mixed precision, a narrowed weight goes into products, whose rounding the step allows for.
+
+    One that is cast again was rounded for the sake of it, as in simulated quantisation.
+    """
+    if new_dtype == w.base.dtype:
+        return unchanged(apply, w)
+    _check_real(new_dtype)
+    if w.narrowed:
+        raise Declined("the rounding before")
+    narrowed = new_dtype.itemsize <= w.base.dtype.itemsize
+    return dataclasses.replace(
+        _with_factors_for(w, new_dtype), base=apply(w.base), narrowed=narrowed
+    )
+
+
+def _with_factors_for(w: Perturbed, dtype: Any) -> Perturbed:
+    factors = tuple(factor.astype(_wider(factor.dtype, dtype)) for factor in w.offset.factors)
+    return dataclasses.replace(w, offset=Factored(factors))
 
 
 def scaled(apply: Apply, a: Any, b: Any, *, out_dtype: Any = None) -> Perturbed:
@@ -79,11 +117,13 @@ def scaled(apply: Apply, a: Any, b: Any, *, out_dtype: Any = None) -> Perturbed:
     _first_only(w, scale)
     if sum(size > 1 for size in np.shape(scale)) > 1:
         raise Declined("the other matrix in")
+    base = apply(*(w.base if operand is w else operand for operand in (a, b)))
+    if base.dtype != w.base.dtype:
+        raise Declined("the change of dtype in")
     like = w.offset.factors[0]
     factor = jnp.asarray(scale, like.dtype).reshape(np.shape(scale) or (1,) * w.base.ndim)
     factor = jnp.broadcast_to(factor[..., None], factor.shape + like.shape[-1:])
-    base = apply(*(w.base if operand is w else operand for operand in (a, b)))
-    return Perturbed(base, Factored((*w.offset.factors, factor)), w.leaf)
+    return dataclasses.replace(w, base=base, offset=Factored((*w.offset.factors, factor)))
 
 
 def added(apply: Apply, a: Any, b: Any) -> jax.Array:
@@ -228,6 +268,16 @@ def _summed(array: jax.Array, count: int) -> jax.Array:
     return jnp.tensordot(array, ones, count, precision="highest")
 
 
+def _in_one_dtype(w: Perturbed, x: Any, result: jax.Array) -> tuple[Perturbed, jax.Array]:
+    """The operands of a product, in the dtype in which its change is computed."""
+    x = jnp.asarray(x)
+    _check_real(result.dtype)
+    if jnp.iscomplexobj(x):
+        raise Declined("the complex operand of")
+    w = _with_factors_for(w, x.dtype)
+    return w, x.astype(w.offset.factors[0].dtype)
+
+
 def dot(
     apply: Apply,
     lhs: Any,
@@ -241,6 +291,8 @@ def dot(
     side = int(isinstance(rhs, Perturbed))
     w, x = (rhs, lhs) if side else (lhs, rhs)
     _first_only(w, x)
+    result = apply(x, w.base) if side else apply(w.base, x)
+    w, x = _in_one_dtype(w, x, result)
     (summed, x_summed), (batch, x_batch) = (
         (pair[side], pair[1 - side]) for pair in dimension_numbers
     )
@@ -255,7 +307,7 @@ def dot(
 
     inner, outer = map(arranged, w.split(summed))
     kept = len(batch) + len(x_free)
-    moved = jnp.transpose(x, (*x_batch, *x_free, *x_summed)).astype(inner.dtype)
+    moved = jnp.transpose(x, (*x_batch, *x_free, *x_summed))
     moved = jnp.expand_dims(moved, range(kept, kept + len(free)))
     axes = tuple(range(kept + len(free), moved.ndim))
     change = sum_of_terms(
@@ -263,7 +315,7 @@ def dot(
     )
     if not side:
         change = jnp.moveaxis(change, range(len(batch), kept), range(-len(x_free), 0))
-    return _plus(apply(x, w.base) if side else apply(w.base, x), change)
+    return _plus(result, change)
 
 
 def convolution(
@@ -284,6 +336,8 @@ def convolution(
 ) -> jax.Array:
     """The change is a sum over input channels, then over the window, times the output's factor."""
     _first_only(w, x)
+    result = apply(x, w.base)
+    w, x = _in_one_dtype(w, x, result)
     x_spec, w_spec, out_spec = dimension_numbers
     groups = [w.split(axes)[0] for axes in (w_spec[:1], w_spec[1:2], w_spec[2:])]
     groups[0] += w.split(w_spec)[1]
@@ -293,7 +347,7 @@ def convolution(
         raise Declined("axes that were merged before")
 
     # All take the axes (example or output, channel, *space).
-    result, image = apply(x, w.base), jnp.transpose(x, x_spec).astype(w.offset.factors[0].dtype)
+    image = jnp.transpose(x, x_spec)
     sizes, kernel = [result.shape[n] for n in out_spec[2:]], [w.base.shape[n] for n in w_spec[2:]]
     edges = [(*pad, gaps - 1) for pad, gaps in zip(padding, lhs_dilation, strict=True)]
 
@@ -319,6 +373,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "add": added,
     "broadcast_in_dim": broadcast,
     "conv_general_dilated": convolution,
+    "convert_element_type": cast,
     "div": divided,
     "dot_general": dot,
     "dynamic_slice": dynamic_slice,
@@ -331,7 +386,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "squeeze": squeeze,
     "transpose": transpose,
     "unstack": unstack,
-    **dict.fromkeys(
-        ["convert_element_type", "copy", "name", "pvary", "sharding_constraint"], unchanged
-    ),
+    **dict.fromkeys(["copy", "name", "pvary", "sharding_constraint"], unchanged),
 }

@@ -148,3 +148,16 @@ def test_many_leaves_give_what_one_leaf_gives(options):
     joined, apart = jax.jit(lp_grad(rosenbrock, **options)), jax.jit(lp_grad(f, **options))
     found = apart(tree, key=0, guess=tree)
     assert found[7].shape == (2, 2) and relative_error(found, joined(x, key=0, guess=x)) < 1e-3
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("other", [np.int32, np.complex64, jnp.bfloat16])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_product_is_as_coarse_as_its_coarsest_operand(other, side):
+    def step(dtype, precision):
+        operands = lambda x: (jnp.ones(40, dtype), x)[::side]
+        f = lambda x: abs(jnp.dot(*operands(x), precision=precision))
+        return float(jax.jit(lp_estimate(f, N=2))(point(40), key=0).h.mean())
+
+    assert step(other, "bfloat16") == step(np.float32, "bfloat16") > 10 * step(np.float32, None)
+    assert step(other, None) == step(np.float32, "bfloat16" if other == jnp.bfloat16 else None)
