@@ -22,6 +22,8 @@ from lpjax._base.namespace import namespace
 Vector = list[jax.Array]
 
 MAX_COORDINATES = 2**31
+# A copy of this many entries is cheap beside the model that has them.
+SMALL_LEAF = 2**18
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Layout, Vector
+from lpjax._base.layout import SMALL_LEAF, Layout, Vector
 
 _FEW_LEAVES = 16
-# A copy of this many entries is cheap beside the model that has them.
-_LARGEST_LEAF, _LARGEST_PACK = 2**18, 2**23
+_LARGEST_PACK = 2**23
 
 
 def packed(call: Call) -> Call:
@@ -24,7 +23,7 @@ def packed(call: Call) -> Call:
 
     def kind(number: int) -> Any:
         part = call.x[number]
-        is_small = part.size <= _LARGEST_LEAF and jax.typeof(part).sharding.mesh.size <= 1
+        is_small = part.size <= SMALL_LEAF and jax.typeof(part).sharding.mesh.size <= 1
         return (part.dtype, call.layout.starts[number] // _LARGEST_PACK) if is_small else number
 
     return PackedCall(call, [list(run) for _, run in itertools.groupby(range(len(call.x)), kind)])

@@ -1,6 +1,7 @@
 """Directions that are outer products, so that evaluations can share products with a weight."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import operator
@@ -8,15 +9,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.factored import Factored, formed, product
-from lpjax._base.layout import Layout, Vector, entry
+from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
 from lpjax._base.moments import normal_moment, sphere_moment
 from lpjax._base.pytrees import pytree, static
 from lpjax.directions._laws import Product, Signs, Spherical
 from lpjax.directions._protocol import Design, Directions, Request
+
+# Up to here, summing outer products entry by entry is faster than storing a matrix product.
+_FEW_TERMS = 16
 
 
 def low_rank(rank: int = 1, *, p: float | None = None) -> Directions:
@@ -66,29 +71,33 @@ class OuterProducts(Design):
     @jax.jit
     def factored_row(self, i: jax.Array) -> list[Any]:
         """Direction `i`, with its matrices `Factored`."""
-        seeds, rank, start = entry(self.seeds, i), self.kind.rank, 0
+        layout, rank = self.request.layout, self.kind.rank
+        drawn = iter(self._drawn(entry(self.seeds, i)))
 
-        def draw(shape: tuple[int, ...], sharding: Any = None) -> jax.Array:
-            nonlocal start
-            index = Layout((shape,), (sharding,)).indices()[0] + jnp.uint32(start)
-            start += math.prod(shape)
-            return self._entries([bits.hashed(seed, index) for seed in seeds])
-
-        def part(shape: tuple[int, ...], sharding: Any) -> Any:
+        def part(shape: tuple[int, ...]) -> Any:
             if not is_factored(shape):
-                return draw(shape, sharding)
-            factors = []
-            for axis in (axis for axis, size in enumerate(shape) if size > 1):
-                alone = [size if other == axis else 1 for other, size in enumerate(shape)]
-                factors.append(self._on_sphere(draw((*alone, rank), _along(sharding, axis))))
-            return Factored(tuple(factors)).scaled(rank**-0.5)
+                return next(drawn)
+            factors = tuple(self._on_sphere(next(drawn)) for size in shape if size > 1)
+            return Factored(factors).scaled(rank**-0.5) if rank > 1 else Factored(factors)
 
-        return list(map(part, self.request.layout.shapes, self.request.layout.shardings))
+        return list(map(part, layout.shapes))
 
-    def _entries(self, words: list[jax.Array]) -> jax.Array:
+    def _drawn(self, seeds: jax.Array) -> Vector:
+        """The entries of all factors, and of the leaves that have none."""
+        leaves = self.request.layout
+        layout = _layout_of_factors(leaves, self.kind.rank)
+        vectors = (math.prod(shape) for shape in leaves.shapes if not is_factored(shape))
+        if any(layout.shardings) or max(vectors, default=0) > SMALL_LEAF:
+            return [self._entries(seeds, index) for index in layout.indices()]
+        # Cut from one array, they are hashed by one kernel, which shortens the compilation.
+        return layout.split(self._entries(seeds, jnp.arange(layout.d, dtype=jnp.uint32)))
+
+    def _entries(self, seeds: jax.Array, index: jax.Array) -> jax.Array:
         p, dtype = self.kind.p, self.request.dtype
+        words = [bits.hashed(seed, index) for seed in seeds]
         if p is None:
-            return bits.sign_of(words[0]).astype(dtype)
+            # XLA would repeat the hash in every use of a sign, but it repeats no division.
+            return 1 / bits.sign_of(words[0]).astype(dtype)
         return lp_normal.from_bits(words, p, dtype) * normal_moment(p, 2) ** -0.5
 
     def _on_sphere(self, factor: jax.Array) -> jax.Array:
@@ -106,6 +115,8 @@ class OuterProducts(Design):
         rows = jax.vmap(self.factored_row)(jnp.arange(self.request.N))
 
         def total(part: Any, shape: tuple[int, ...]) -> jax.Array:
+            if self.request.N * self.kind.rank <= _FEW_TERMS:
+                return _term_by_term(weights, part)
             if not isinstance(part, Factored):
                 return jnp.tensordot(weights, part, 1, precision="highest")
             # One matrix product, between two halves of the axes that are as even as can be.
@@ -141,6 +152,27 @@ class OuterProducts(Design):
 
         mean = sum(math.prod(shape) * excess(shape) for shape in self.request.layout.shapes) / d
         return (d + mean - 1 + self.request.centred) / self.request.rank
+
+
+def _term_by_term(weights: jax.Array, rows: Any) -> jax.Array:
+    """An elementwise sum, which XLA fuses into an optimiser's update with no array in between."""
+    first, *rest = rows.factors if isinstance(rows, Factored) else [rows[..., None]]
+    factors = [first * jnp.expand_dims(weights, range(1, first.ndim)), *rest]
+    terms = np.ndindex(len(weights), first.shape[-1])
+    return functools.reduce(jnp.add, (product(a[n, ..., r] for a in factors) for n, r in terms))
+
+
+def _layout_of_factors(leaves: Layout, rank: int) -> Layout:
+    shapes, shardings = [], []
+    for shape, sharding in zip(leaves.shapes, leaves.shardings, strict=True):
+        if not is_factored(shape):
+            shapes.append(shape)
+            shardings.append(sharding)
+            continue
+        for axis in (axis for axis, size in enumerate(shape) if size > 1):
+            shapes.append((*(size if n == axis else 1 for n, size in enumerate(shape)), rank))
+            shardings.append(_along(sharding, axis))
+    return Layout(tuple(shapes), tuple(shardings))
 
 
 def _along(sharding: Any, axis: int) -> Any:
