@@ -24,6 +24,7 @@ Vector = list[jax.Array]
 MAX_COORDINATES = 2**31
 # A copy of this many entries is cheap beside the model that has them.
 SMALL_LEAF = 2**18
+_LARGE_D = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +64,11 @@ class Layout:
         """The number of coordinates."""
         return self.starts[-1]
 
+    @property
+    def is_large(self) -> bool:
+        """Whether a vector outgrows the caches, so that it is better computed again than stored."""
+        return self.d > _LARGE_D
+
     def split(self, flat: Any) -> Vector:
         """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
@@ -78,13 +84,26 @@ class Layout:
             return self.split(np.arange(self.d, dtype=np.uint32))
         return list(map(_indices, self.starts, self.shapes, self.shardings))
 
+    def unstored_indices(self, zero: jax.Array) -> Vector:
+        """`indices`, from a uint32 zero that XLA cannot know before the iteration that needs them.
 
-def _indices(start: int, shape: Sequence[int], sharding: NamedSharding | None) -> jax.Array:
+        It then cannot move them out of a loop and store them. With the starts looked up, and not
+        constants in the code, it also compiles one kernel for all leaves of one shape.
+        """
+        starts = (entry(np.array([start, 0], np.uint32), zero) for start in self.starts)
+        indices = functools.partial(_indices, one=zero + 1)
+        return list(map(indices, starts, self.shapes, self.shardings))
+
+
+def _indices(
+    start: Any, shape: Sequence[int], sharding: NamedSharding | None, one: Any = 1
+) -> jax.Array:
     # Built axis by axis: reshaping a flat range would tie every shard to the whole of it.
     index = jnp.full(shape, start, jnp.uint32, device=sharding)
     for axis in range(len(shape)):
         along = lax.broadcasted_iota(jnp.uint32, shape, axis, out_sharding=sharding)
-        index += along * jnp.uint32(math.prod(shape[axis + 1 :]))
+        stride = math.prod(shape[axis + 1 :])
+        index += along * (one * np.uint32(stride)) if stride > 1 else along
     return index
 
 

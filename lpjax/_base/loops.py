@@ -59,6 +59,13 @@ def map_each(fn: Callable[..., Any], *xs: jax.Array) -> Any:
     return jax.tree.map(lambda *ys: namespace(ys).stack(ys), *map(fn, *xs))
 
 
+def vmap(size: int, fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap` for a batch of this size. A batch of one leaves `fn` without the extra axis."""
+    if size != 1:
+        return jax.vmap(fn)
+    return lambda *args: jax.tree.map(lambda a: a[None], fn(*jax.tree.map(lambda a: a[0], args)))
+
+
 def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     """Joins the results of `fn` on runs of `size` entries of `xs`, and on what is left."""
     if size >= len(xs):
@@ -69,6 +76,21 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     if whole == len(xs):
         return results
     return jax.tree.map(lambda *ys: namespace(ys).concatenate(ys), results, fn(xs[whole:]))
+
+
+def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: Any) -> Any:
+    """`fn(*args)` in the body of a loop, from where XLA would otherwise move it and store it.
+
+    XLA drops a barrier too early. So every array that `fn` reads is made to depend on `varying`, a
+    number that changes with each iteration and is never NaN.
+    """
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    never = jnp.isnan(varying)
+    consts, args = jax.tree.map(
+        lambda a: jnp.where(never, jnp.zeros_like(a), a), (closed.consts, args)
+    )
+    results = jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def anywhere(flags: Any) -> jax.Array:

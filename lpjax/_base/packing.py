@@ -21,9 +21,12 @@ def packed(call: Call) -> Call:
     if len(call.x) <= _FEW_LEAVES or not jax.sharding.get_abstract_mesh().empty:
         return call
 
+    # Joining copies the leaves, so of a large x it takes no more than a sixty-fourth.
+    largest = call.layout.d // (64 * len(call.x)) if call.layout.is_large else SMALL_LEAF
+
     def kind(number: int) -> Any:
         part = call.x[number]
-        is_small = part.size <= SMALL_LEAF and jax.typeof(part).sharding.mesh.size <= 1
+        is_small = part.size <= largest and jax.typeof(part).sharding.mesh.size <= 1
         return (part.dtype, call.layout.starts[number] // _LARGEST_PACK) if is_small else number
 
     return PackedCall(call, [list(run) for _, run in itertools.groupby(range(len(call.x)), kind)])

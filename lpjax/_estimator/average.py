@@ -1,9 +1,10 @@
 """The mean of slope times direction: a gradient in coordinates scaled by the step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.sparse.linalg import cg
 
 from lpjax._base import loops
@@ -16,7 +17,7 @@ class Recovered(NamedTuple):
 
     vector: Vector
     sampling_error: jax.Array
-    not_sparse: jax.Array | bool = False
+    not_sparse: Any = np.False_
 
 
 def project(design: Design, vector: Vector) -> jax.Array:

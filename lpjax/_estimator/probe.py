@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 from jax.typing import ArrayLike
 
+from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, flattened, looked_up
 from lpjax._base.namespace import compiled, namespace, quiet
 from lpjax._estimator import tilt
 from lpjax._estimator.recombine import Measurement, recombine
-from lpjax._estimator.slopes import sample_slopes
+from lpjax._estimator.slopes import Rule, sample_slopes
 from lpjax._estimator.stencil import Stencil
 from lpjax._evaluation.objective import Objective, Trial
 from lpjax._steps.protocol import Formula, Sample
@@ -45,6 +47,18 @@ class Prober:
 
     def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
         return self._sample(self.times_sigma(step), trial=trial)
+
+    def measure_unstored(self, step: Callable[[], Vector]) -> Sample:
+        objective, design = self.objective, self.design
+        is_fused = loops.is_staging() and not objective.call.on_host
+        if not (objective.call.layout.is_large and is_fused) or objective.domain.has_edges:
+            return self.measure(step())
+
+        def taken() -> Vector:
+            return objective.representable(self.times_sigma(step()), design.stride)
+
+        rule = Rule.of(self.stencil, design)
+        return sample_slopes(objective, design, rule, taken(), step_again=taken)
 
     def remeasure(
         self, sample: Sample, step: Vector, axes: jax.Array, trial: Trial | None = None

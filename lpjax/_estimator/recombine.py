@@ -69,7 +69,7 @@ def recombine(
     recover: Any = (
         functools.partial(_separately, design, drop)
         if isinstance(design, SeparateAxes)
-        else jax.vmap(functools.partial(_one_output, design, drop, sparsity))
+        else loops.vmap(slopes.shape[1], functools.partial(_one_output, design, drop, sparsity))
     )
     vector, sampling_error, not_sparse = recover(slopes.T, finite.T, summed, guess)
     vector = vector if guess is None else list(map(operator.add, vector, guess))

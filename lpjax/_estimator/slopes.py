@@ -1,6 +1,7 @@
 """From values along each direction to one slope per direction."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -61,11 +62,15 @@ class Rule:
         )
 
 
-def lines_of(design: Design, rule: Rule, step: Vector) -> Lines:
+def lines_of(
+    design: Design, rule: Rule, step: Vector, step_again: Callable[[], Vector] | None = None
+) -> Lines:
     if isinstance(design, SeparateAxes):
         return AxisLines(design.request.layout, *_moves(design, step))
     if isinstance(design, OuterProducts) and rule.tilt is None:
         return _FactoredLines(design, step)
+    if step_again is not None:
+        return _UnstoredLines(design, step_again)
     return Partial(_line, design, rule.tilt, step)
 
 
@@ -89,6 +94,17 @@ class _FactoredLines:
         return list(map(scaled, self.design.factored_row(i), self.step))
 
 
+@pytree
+class _UnstoredLines:
+    design: Design
+    step: Callable[[], Vector] = static()
+
+    unstored = True
+
+    def __call__(self, i: jax.Array) -> Vector:
+        return _line(self.design, None, self.step(), i)
+
+
 def _line(design: Design, tilt: Vector | None, step: Vector, i: jax.Array) -> Vector:
     return _offset(step, design.row(i), tilt)
 
@@ -100,15 +116,17 @@ def sample_slopes(
     step: Vector,
     active: jax.Array | None = None,
     trial: Trial | None = None,
+    step_again: Callable[[], Vector] | None = None,
 ) -> Sample:
     """Evaluates the `active` directions, and `trial` with them.
 
     With one node the slopes share an unknown offset if the design is centred, unless a row
-    stays at x, and hold the whole of f(x) if it is not.
+    stays at x, and hold the whole of f(x) if it is not. `step_again` computes `step` within
+    the loop over the points, so that it takes no memory.
     """
     request, wanted = design.request, None if active is None else active[:, None]
     baseline = objective.centre.values if rule.needs_baseline else None
-    lines = lines_of(design, rule, step)
+    lines = lines_of(design, rule, step, step_again)
 
     def evaluate(reduce: Reduce) -> tuple[Any, jax.Array, jax.Array | None]:
         if trial is not None:

@@ -173,7 +173,7 @@ class JaxObjective(Objective):
         evaluate, entries = self._evaluator(lines, tolerant=tolerant)
         size = min(self._batch_size or default_batch_size(count, entries), count)
         size = size if self._traceable else 1
-        each: Callable[..., Any] = jax.vmap if size > 1 else _as_batch_of_one
+        each: Callable[..., Any] = functools.partial(loops.vmap, size)
         if xp is np:
             each, evaluate = batch.vmap, functools.partial(self._from_numpy, tolerant)
         else:
@@ -191,9 +191,10 @@ class JaxObjective(Objective):
             return xp.broadcast_to(table, (len(indices), width)).T
 
         def one_batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
-            offsets = each(lines)(indices)
+            stored = None if getattr(lines, "unstored", False) else each(lines)(indices)
 
             def at_node(node: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+                offsets = stored or loops.not_hoisted(each(lines), node, indices)
                 if active is None:
                     return evaluate(node, offsets), wanted
                 blank, node = self._blank(xp, len(indices)), xp.where(wanted, node, 0)
@@ -241,7 +242,7 @@ class JaxObjective(Objective):
         return self._at_shared, self._interpreter.largest // 4
 
     def _point(self, node: jax.Array, offset: list[Any]) -> Vector:
-        return self.domain.clip(_moved(self._x, node, formed(offset)))
+        return self.domain.clip(_moved(self.call.x, node, formed(offset)))
 
     def _at(self, node: jax.Array, offset: list[Any]) -> jax.Array:
         return self._values(self._point(node, offset))
@@ -282,10 +283,6 @@ class JaxObjective(Objective):
         return _representable(self.call.x, step, stride)
 
 
-def _as_batch_of_one(fn: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: jax.tree.map(lambda a: a[None], fn(*jax.tree.map(lambda a: a[0], args)))
-
-
 def _followed_by(lines: Lines, count: int, last: Lines, i: jax.Array) -> Vector:
     xp = namespace(i)
     pairs = zip(formed(lines(xp.minimum(i, count - 1))), last(xp.zeros_like(i)), strict=True)
@@ -305,7 +302,7 @@ def _parted(count: int, values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @compiled()
 def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
-    return jax.tree.map(lambda part, move: part + node * move, x, offset)
+    return jax.tree.map(lambda part, move: part.astype(move.dtype) + node * move, x, offset)
 
 
 @compiled("stride")

@@ -19,7 +19,8 @@ from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
-# Lines that are marked `factored` may give `Factored` parts.
+# Lines that are marked `factored` may give `Factored` parts; `unstored` ones are called again at
+# each node.
 Lines = Callable[[jax.Array], list[Any]]
 Reduce = Callable[[jax.Array, Any], Any]
 

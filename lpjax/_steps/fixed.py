@@ -1,16 +1,16 @@
 """Steps that cost no evaluation: one that follows from the dtype, and one that is given."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
-from lpjax._base.namespace import compiled, namespace
+from lpjax._base.namespace import compiled, constant, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.protocol import Probe, Sample
@@ -21,9 +21,9 @@ _COARSE, _MANY = 1e-4, 100
 
 
 @compiled("dtype")
-def units(x: Vector, dtype: np.dtype, times: jax.Array | float = 1.0) -> Vector:
+def units(x: Vector, dtype: np.dtype) -> Vector:
     """max(1, |x|), the scale on which f is assumed to vary."""
-    return [times * namespace(size).maximum(size, 1) for size in sizes(x, dtype)]
+    return [namespace(size).maximum(size, 1) for size in sizes(x, dtype)]
 
 
 def fixed_step(probe: Probe) -> Vector:
@@ -41,47 +41,53 @@ def fixed_step(probe: Probe) -> Vector:
         eps **= 2 / 3  # The precision of a central difference.
     power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
-    scales = _typical_sizes if eps > _COARSE and stride == 1 else units
-    step = scales(call.x, call.dtype, eps ** (1 / (probe.formula.order + 1)) * shrink)
-    return shared_by_matrices(probe.design, step, jnp.mean)
+    times = eps ** (1 / (probe.formula.order + 1)) * shrink
+    is_coarse = eps > _COARSE and stride == 1 and call.layout.d >= _MANY
+    floors = _typical_sizes(call.x, call.dtype) if is_coarse else [1.0] * len(call.x)
+    is_shared = isinstance(probe.design, OuterProducts)
+    return _scaled(call.x, floors, times / 2 if is_coarse else times, call.dtype, is_shared)
 
 
 @compiled("dtype")
-def _typical_sizes(x: Vector, dtype: np.dtype, times: float) -> Vector:
+def _typical_sizes(x: Vector, dtype: np.dtype) -> Vector:
     """In half precision a step is a tenth of its scale, and weights are mostly far below 1.
 
     A large leaf has the scale of its own entries; a zero one, that of all entries.
     """
     xp = namespace(x)
-    parts = sizes(x, dtype)
-    squares = [xp.sum(part**2) for part in parts]
-    overall = sum(squares) / max(sum(part.size for part in parts), 1)
-
-    def scale(part: jax.Array, square: jax.Array) -> jax.Array:
-        typical = xp.sqrt(xp.maximum(square / max(part.size, 1), overall / 16))
-        return xp.maximum(part, xp.where(typical > 0, xp.minimum(typical, 1), 1)) / 2
-
-    few = sum(part.size for part in parts) < _MANY
-    return (
-        units(x, dtype, times)
-        if few
-        else [times * scale(*pair) for pair in zip(parts, squares, strict=True)]
-    )
+    squares = [xp.sum(part.astype(dtype) ** 2) for part in constant(x)]
+    overall = sum(squares) / sum(part.size for part in x)
+    pairs = zip(squares, x, strict=True)
+    typical = (xp.sqrt(xp.maximum(a / max(part.size, 1), overall / 16)) for a, part in pairs)
+    return [xp.where(size > 0, xp.minimum(size, 1), 1) for size in typical]
 
 
-def shared_by_matrices(
-    design: Design, step: Vector, reduce: Callable[[jax.Array], jax.Array]
-) -> Vector:
+@compiled("dtype", "by_matrices")
+def _scaled(x: Vector, floors: Vector, times: float, dtype: np.dtype, by_matrices: bool) -> Vector:
+    """`times` max(floor, |x|), or its mean over each matrix."""
+    xp = namespace(x)
+
+    def scaled(part: jax.Array, floor: jax.Array) -> jax.Array:
+        if not (by_matrices and is_factored(part.shape)):
+            return times * xp.maximum(abs(part).astype(dtype), floor)
+        # XLA would store any array that this reduction has in common with another.
+        part, floor = lax.optimization_barrier((part, floor))
+        return times * jnp.maximum(abs(part).astype(dtype), floor).mean()
+
+    return list(map(scaled, constant(x), floors))
+
+
+def shared_by_matrices(design: Design, step: Vector) -> Vector:
     """A low-rank direction stays so only if its whole leaf has one step, which is then a scalar."""
     if not isinstance(design, OuterProducts):
         return step
-    return [reduce(part) if is_factored(part.shape) else part for part in step]
+    return [part.min() if is_factored(part.shape) else part for part in step]
 
 
 @pytree
 class Fixed:
     def apply(self, probe: Probe) -> tuple[Sample, None]:
-        return probe.measure(fixed_step(probe)), None
+        return probe.measure_unstored(lambda: fixed_step(probe)), None
 
 
 @pytree
@@ -91,6 +97,9 @@ class Given:
     h: Any
 
     def apply(self, probe: Probe) -> tuple[Sample, None]:
+        return probe.measure_unstored(lambda: self._step(probe)), None
+
+    def _step(self, probe: Probe) -> Vector:
         call = probe.objective.call
         given = call.spread("h", self.h)
         rest = fixed_step(probe) if any(h is None for h in given) else call.x
@@ -104,7 +113,7 @@ class Given:
             h = call.array(h, call.dtype)
             return namespace(h).broadcast_to(h, () if shared else shape)
 
-        return probe.measure(list(map(step, given, rest, call.layout.shapes))), None
+        return list(map(step, given, rest, call.layout.shapes))
 
     def is_below(self, eps: float, sigma: Any) -> bool:
         """Whether these steps, which can still move a small x, would not move an f of size 1."""

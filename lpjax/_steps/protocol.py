@@ -1,6 +1,7 @@
 """What a way of choosing the step is given, and what it returns."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -126,6 +127,9 @@ class Probe(Protocol):
 
     def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
         """Evaluates every direction, and `trial` in the same round."""
+
+    def measure_unstored(self, step: Callable[[], Vector]) -> Sample:
+        """`measure(step())`, for a step so cheap that a large x has it computed for each point."""
 
     def remeasure(
         self, sample: Sample, step: Vector, axes: jax.Array, trial: Trial | None = None

@@ -58,7 +58,7 @@ def search_for_step(
         step, spent = [share * part for part in step], spent + more
         findings = _averaged(objective.eps, findings, share, centre)
     step = _resolvable(step, call.x, objective.eps, design.stride)
-    return fixed.shared_by_matrices(design, step, jnp.min), findings, spent
+    return fixed.shared_by_matrices(design, step), findings, spent
 
 
 @jax.jit(static_argnums=(0, 1))

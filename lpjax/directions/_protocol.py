@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -56,14 +57,7 @@ class Design(abc.ABC):
 
     def combine(self, slopes: jax.Array) -> Vector:
         """The mean of `slopes[i] * row(i)`."""
-        request = self.request
-
-        def add(i: jax.Array, total: Vector) -> Vector:
-            weight = slopes[i] / request.N
-            return jax.tree.map(lambda part, v: part + weight * v, total, self.row(i))
-
-        zeros = [jnp.zeros_like(index, request.dtype) for index in request.layout.indices()]
-        return loops.repeat(request.N, add, zeros)
+        return mean_of_rows(self.request, slopes, self.row)
 
     @property
     def relative_mse(self) -> float:
@@ -77,6 +71,17 @@ class Design(abc.ABC):
     def stride(self) -> float:
         """The typical size of a non-zero entry, by which automatic steps are divided."""
         return 1.0
+
+
+def mean_of_rows(request: Request, slopes: jax.Array, row: Callable[[jax.Array], Vector]) -> Vector:
+    def add(i: jax.Array, total: Vector) -> Vector:
+        weight = slopes[i] / request.N
+        return jax.tree.map(lambda part, v: part + weight * v, total, row(i))
+
+    # A zero that waits for the slopes lets the sum reuse the memory of the evaluations.
+    zero = 0 * jnp.isnan(slopes[0]).astype(request.dtype)
+    zeros = [zero + jnp.zeros_like(index, request.dtype) for index in request.layout.indices()]
+    return loops.repeat(request.N, add, zeros)
 
 
 class OrthogonalDesign(Design):

@@ -11,7 +11,7 @@ from jax import lax
 from lpjax._base import bits
 from lpjax._base.layout import Vector, entry, unsharded
 from lpjax._base.pytrees import pytree
-from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
+from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, mean_of_rows
 
 # Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).
 _HADAMARD_MIN_RATIO = 20
@@ -40,7 +40,6 @@ class Structured:
     def draw(self, key: jax.Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
         choice_seed, column_seed, row_seed = bits.seeds(key, 3)
-        signs = bits.signs(column_seed, request.layout)
         # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
         flips = jnp.ones(N, request.dtype)
         if request.centred and d >= N:
@@ -48,8 +47,9 @@ class Structured:
 
         if d >= _HADAMARD_MIN_RATIO * N and not self.always_hartley:
             rows = bits.distinct(choice_seed, N, 1 << (d - 1).bit_length())
-            return Hadamard(request, signs, flips, rows)
-        size = max(N, d)
+            stored = None if request.layout.is_large else bits.signs(column_seed, request.layout)
+            return Hadamard(request, column_seed, stored, flips, rows)
+        size, signs = max(N, d), bits.signs(column_seed, request.layout)
         rows = bits.distinct(choice_seed, N, size)
         # Every column but the first sums to zero, so spare rows centre the design at no cost.
         columns = 1 + bits.distinct(choice_seed, d, N - 1) if d < N else None
@@ -60,22 +60,35 @@ class Structured:
 class Hadamard(OrthogonalDesign):
     """Entry (r, c) is −1 to the number of bits that r and c share. The cheapest to compute."""
 
-    signs: Vector
+    column_seed: jax.Array
+    signs: Vector | None
     flips: jax.Array
     rows: jax.Array
 
     @jax.jit
     def row(self, i: jax.Array) -> Vector:
+        columns = self._columns(i)
+        return self._signed(self._unsigned_row(i, columns), columns)
+
+    @jax.jit
+    def combine(self, slopes: jax.Array) -> Vector:
+        """The plain sum costs less than the evaluations and, unlike a transform, is shard-local."""
+        sums = mean_of_rows(self.request, slopes, lambda i: self._unsigned_row(i, self._columns(i)))
+        return self._signed(sums, self._columns(jnp.int32(0)))
+
+    def _columns(self, i: jax.Array) -> Vector:
+        layout = self.request.layout
+        if not layout.is_large:
+            return layout.indices()
+        return layout.unstored_indices(entry(self.rows, i) >> 31)  # Rows are below 2**31.
+
+    def _unsigned_row(self, i: jax.Array, columns: Vector) -> Vector:
         row, flip = entry(self.rows, i), entry(self.flips, i)
+        return [jnp.where(lax.population_count(row & a) & 1 == 1, -flip, flip) for a in columns]
 
-        def entries(column: jax.Array, sign: jax.Array) -> jax.Array:
-            odd = lax.population_count(row & column) & 1 == 1
-            return jnp.where(odd, -flip, flip) * sign.astype(flip.dtype)
-
-        return list(map(entries, self.request.layout.indices(), self.signs))
-
-    # The plain sum costs far less than the evaluations and, unlike a transform, is shard-local.
-    combine = jax.jit(Design.combine)
+    def _signed(self, vector: Vector, columns: Vector) -> Vector:
+        signs = self.signs or [bits.sign_of(bits.hashed(self.column_seed, a)) for a in columns]
+        return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), vector, signs)
 
 
 @pytree
