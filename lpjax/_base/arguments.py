@@ -164,10 +164,20 @@ class Call:
         if not is_inexact(leaf):
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(self.tree)[number][0])
             is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            convert = (
+                "Convert it, e.g. with `jnp.asarray(x, float)`, or select another argument with "
+                "`argnums`."
+            )
+            separate = (
+                "To hold it fixed, pass only the floating arrays as x. For an equinox model, use "
+                "`params, static = eqx.partition(model, eqx.is_inexact_array)`, and call "
+                "`eqx.combine(params, static)` in f."
+            )
+            is_number = is_array or isinstance(leaf, int)
+            fixes = [convert] * (is_number or not path) + [separate] * bool(path)
             raise TypeError(
                 f"The differentiated argument must be floating or complex, but x{path} is "
-                f"{leaf.dtype if is_array else type(leaf).__name__}. Convert it, e.g. with "
-                "`jnp.asarray(x, float)`, or select another argument with `argnums`."
+                f"{leaf.dtype if is_array else type(leaf).__name__}. {' '.join(fixes)}"
             )
         if self.on_host and not isinstance(leaf, jax.Array):  # Each transfer is slow beside f.
             return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))

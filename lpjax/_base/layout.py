@@ -130,7 +130,7 @@ def root_sum_squares(numbers: jax.Array, axis: int | None = None) -> jax.Array:
     return peak.reshape(norm.shape) * norm
 
 
-def entry(array: jax.Array, i: jax.Array) -> jax.Array:
+def entry(array: Any, i: jax.Array) -> jax.Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     if namespace(array, i) is np:
         return batch.take(array, i)

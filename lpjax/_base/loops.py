@@ -81,11 +81,11 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
 def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: Any) -> Any:
     """`fn(*args)` in the body of a loop, from where XLA would otherwise move it and store it.
 
-    XLA drops a barrier too early. So every array that `fn` reads is made to depend on `varying`, a
-    number that changes with each iteration and is never NaN.
+    XLA drops a barrier too early. So every array that `fn` reads is made to depend on `varying`,
+    which changes with each iteration and is never NaN.
     """
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    never = jnp.isnan(varying)
+    never = jnp.isnan(varying).any()
     consts, args = jax.tree.map(
         lambda a: jnp.where(never, jnp.zeros_like(a), a), (closed.consts, args)
     )
@@ -108,6 +108,11 @@ def _varying(array: Any) -> frozenset[Any]:
     kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
     manual = getattr(kind, "manual_axis_type", None)  # JAX 0.10 renamed it.
     return frozenset(manual.varying if manual else getattr(kind, "vma", None) or ())
+
+
+def averaged_like(old: jax.Array, new: jax.Array) -> jax.Array:
+    """`new`, averaged over those devices of a `shard_map` on which `old` was the same."""
+    return lax.pmean(new, axes) if (axes := tuple(_varying(new) - _varying(old))) else new
 
 
 def settled(body: Callable[[State], State], state: State) -> tuple[Callable[[State], State], State]:

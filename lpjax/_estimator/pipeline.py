@@ -9,8 +9,8 @@ import numpy as np
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import is_traced, known_true, warn_if_any
-from lpjax._base.namespace import namespace
+from lpjax._base.checks import is_traced, known_true, warn, warn_if_any
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.packing import packed
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings
@@ -24,6 +24,9 @@ from lpjax._steps.verdict import Trouble
 from lpjax.directions import Design, Request
 from lpjax.directions._coordinates import Separate, SeparateAxes
 from lpjax.directions._sampled import Orthogonal
+
+# From here, merely forming the points of a full gradient takes about a minute.
+_SLOW_D = 2**18
 
 
 class Run(NamedTuple):
@@ -55,8 +58,33 @@ def result_of(objective: Objective) -> tuple[Any, Any]:
     return objective.call.returned(output), aux
 
 
+def value_at_x(run: Run) -> jax.Array:
+    """A scalar f at x, from the evaluations that were made."""
+    objective, nodes = run.objective, run.settings.stencil.nodes
+    if objective.known_centre:
+        return objective.centre.values.sum()
+    # Lagrange's weights at zero. Other nodes than these, as beside a bound, come with f(x).
+    weights = [np.prod([b / (b - a) for b in nodes if b != a]) for a in nodes]
+    return _mean_of_lines(run.sample.values, np.array(weights), drop=run.settings.drop)
+
+
+@compiled("drop")
+def _mean_of_lines(values: jax.Array, weights: jax.Array, *, drop: bool) -> jax.Array:
+    xp = namespace(values)
+    each = (values.sum(axis=(2, 3)) * weights.astype(values.dtype)[None]).sum(axis=1)
+    kept = xp.isfinite(each) | (not drop)
+    return xp.where(kept, each, 0).sum() / kept.astype(each.dtype).sum()
+
+
 def plan(call: Call, settings: Settings, key: Any) -> tuple[Settings, Step, Prober]:
     """Evaluates nothing, so that a missing key or a refused size is reported before f runs."""
+    if settings.N is None and call.layout.d > _SLOW_D:
+        count = _request(call, settings).N * len(settings.stencil)
+        warn(
+            f"Without `N`, each gradient in {call.layout.d:,} dimensions takes {count:,} "
+            "evaluations of f. Pass a small `N`, e.g. `N=8`, for a random estimate; or "
+            f"`N={count // len(settings.stencil)}` if this is meant."
+        )
     # In half precision the default step follows the scale of each leaf.
     if settings.ignores_leaves and not call.on_host and all(a.dtype.itemsize > 2 for a in call.x):
         call = packed(call)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lpjax._base import checks, keys
+from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
-from lpjax._estimator import pipeline, placement
+from lpjax._estimator import noise, pipeline, placement
 from lpjax._estimator.options import Options, Settings, lists_options, settle
 from lpjax._steps.fixed import Given
 
@@ -29,7 +29,7 @@ class LpState(NamedTuple):
     Attributes:
         count: The number of steps taken.
         key: The data of the PRNG key from which each step's key is derived.
-        baseline: What a one-point estimate subtracts from its value.
+        baseline: What a one-point estimate subtracts from its value; otherwise, the last `value`.
         baseline_count: The number of values that have entered the baseline.
         guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
     """
@@ -39,6 +39,16 @@ class LpState(NamedTuple):
     baseline: jax.Array
     baseline_count: jax.Array
     guess: Any
+
+    @property
+    def value(self) -> jax.Array:
+        """f at the parameters that the last `update` was given, or NaN before the first.
+
+        It costs no evaluation. Unless the step evaluated f there, it is interpolated between the
+        perturbed points, with an error of order h² for L = 2. A one-point estimate has only its
+        baseline: the last finite value at a perturbed point, or the running mean of those.
+        """
+        return jnp.where(self.baseline_count > 0, self.baseline, jnp.nan)
 
 
 @lists_options
@@ -112,11 +122,11 @@ def lp_transform(
     def init(params: optax.Params) -> LpState:
         call, zero = bound(f, params, {}), jnp.zeros((), jnp.int32)
         guess = [jnp.zeros_like(call.leaves[number]) for number in call.moving]
-        return LpState(
+        return LpState(  # No buffer is shared, so that the state can be donated.
             count=zero,
-            key=jax.random.key_data(seed),
+            key=jnp.copy(jax.random.key_data(seed)),
             baseline=jnp.zeros((), call.dtype),
-            baseline_count=jnp.copy(zero),  # A shared buffer could not be donated.
+            baseline_count=jnp.copy(zero),
             guess=call.filled(guess) if reuse else None,
         )
 
@@ -150,9 +160,11 @@ def lp_transform(
             run = run._replace(sample=run.sample._replace(slopes=slopes))
             grad = pipeline.derivative(run, guess)
         else:
-            grad, relative_mse = placement.run(_gradient, call, now, step_key, guess)
+            is_first = state.count == 0
+            grad, value, mse = placement.run(_gradient, call, now, step_key, guess, is_first)
+            state = _with_value(state, value)
         if reuse:
-            state = state._replace(guess=_blend(state.guess, grad, relative_mse))
+            state = state._replace(guess=_blend(state.guess, grad, mse))
         count = optax.safe_increment(jnp.asarray(state.count))
         state = state._replace(count=count, key=jax.random.key_data(next_key))
         return _with_unmasked(call, grad, updates), state
@@ -160,9 +172,22 @@ def lp_transform(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _gradient(call: Call, settings: Settings, key: Any, guess: Any) -> tuple[Any, float]:
+def _gradient(
+    call: Call, settings: Settings, key: Any, guess: Any, is_first: Any
+) -> tuple[Any, jax.Array, float]:
+    """The gradient, f(x), and the relative mean squared error of the directions."""
     run = pipeline.probe(call, settings, key)
-    return pipeline.derivative(run, guess), run.probe.design.relative_mse
+    grad = pipeline.derivative(run, guess)
+    noise.warn_if_noisy(run, is_first)
+    return grad, call.returned(pipeline.value_at_x(run)), run.probe.design.relative_mse
+
+
+def _with_value(state: LpState, value: jax.Array) -> LpState:
+    baseline = jnp.asarray(state.baseline)
+    return state._replace(
+        baseline=loops.averaged_like(baseline, value.astype(baseline.dtype)),
+        baseline_count=jnp.ones_like(state.baseline_count),
+    )
 
 
 def _is_function(value: Any) -> bool:

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import checks
-from lpjax._base.layout import Layout, Vector, entry
+from lpjax._base import checks, loops
+from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
 from lpjax._base.pytrees import pytree, static
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
@@ -56,8 +57,11 @@ class Sampled:
                 "and `directions` for orthogonal directions that need no matrix, lower `N`, or "
                 "pass e.g. `directions=lpjax.directions.sphere(p, orthogonal=False)`."
             )
-        design = _seeded(request, self.law, key)
-        return _orthogonalise(design) if orthogonal else design
+        if isinstance(self.law, _UserLaw):
+            design: Independent = _UsersIndependent(request, self.law, _folded(key, N))
+        else:
+            design = _seeded(request, self.law, key)
+        return _orthogonalise(request, _rows(design, jnp.arange(N))) if orthogonal else design
 
 
 @pytree
@@ -82,8 +86,36 @@ class Independent(Design):
 
 @jax.jit(static_argnums=(0, 1))
 def _seeded(request: Request, law: Law, key: jax.Array) -> Independent:
-    seeds = jax.vmap(lambda i: law.seed(jax.random.fold_in(key, i), request.dtype))
-    return Independent(request, law, seeds(jnp.arange(request.N)))
+    seeds = jax.vmap(lambda key: law.seed(key, request.dtype))(_folded(key, request.N))
+    return Independent(request, law, seeds)
+
+
+class _UsersIndependent(Independent):
+    """No pytree, and never a static argument: JAX's caches would keep the sampler for good."""
+
+    def row(self, i: jax.Array) -> Vector:  # type: ignore[override]
+        return self.law.sample(entry(self.seeds, i), self.request.layout, self.request.dtype)
+
+    def combine(self, slopes: jax.Array) -> Vector:  # type: ignore[override]
+        if loops.is_staging():
+            return Design.combine(self, slopes)
+        # A staged loop would be compiled in each call.
+        request, total = self.request, jnp.zeros((), self.request.dtype)
+        size = max(SMALL_LEAF // request.layout.d, 1)
+        for start in range(0, request.N, size):
+            numbers = jnp.arange(start, min(start + size, request.N))
+            total += jnp.matmul(slopes[numbers], _rows(self, numbers), precision="highest")
+        return request.layout.split(total / request.N)
+
+
+@jax.jit(static_argnums=1)
+def _folded(key: jax.Array, count: int) -> jax.Array:
+    return jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(count))
+
+
+@loops.jit_if_possible()
+def _rows(design: Design, numbers: Any) -> jax.Array:
+    return jax.vmap(lambda i: design.request.layout.join(design.row(i)))(numbers)
 
 
 @pytree
@@ -100,12 +132,10 @@ class Orthogonal(OrthogonalDesign):
         return self.request.layout.split(total / self.request.N)
 
 
-@jax.jit
-def _orthogonalise(design: Independent) -> Orthogonal:
+@jax.jit(static_argnums=0)
+def _orthogonalise(request: Request, sample: jax.Array) -> Orthogonal:
     """The paper's Gram–Schmidt step, scaled so that VᵀV = N I, or else V Vᵀ = d I."""
-    request = design.request
-    N, d = request.N, request.layout.d
-    sample = jax.vmap(lambda i: request.layout.join(design.row(i)))(jnp.arange(N))
+    N, d = sample.shape
     if request.rank < d:
         return Orthogonal(request, math.sqrt(d) * _gram_schmidt(sample.T).T)
     # Columns orthogonal to a leading column of ones are centred.
@@ -140,19 +170,23 @@ def from_sampler(
     """
     if not callable(sampler):
         raise TypeError(f"`sampler` must be a function of (key, d, dtype), got {sampler!r}.")
-    return Sampled(_UserLaw(functools.partial(sampler)), orthogonal)
+    try:  # JAX finds what it has compiled by a weak reference to the function.
+        hash(weakref.ref(sampler))
+    except TypeError:
+        sampler = functools.partial(sampler)
+    return Sampled(_UserLaw(sampler), orthogonal)
 
 
 @dataclasses.dataclass(frozen=True)
 class _UserLaw:
-    # A `partial` hashes by identity, whatever it wraps, so the law can be a static field.
-    sampler: functools.partial
+    sampler: Callable[..., jax.Array]
 
     def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
         return key
 
     def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
-        direction = jnp.asarray(self.sampler(key, layout.d, dtype), dtype)
+        compiled = jax.jit(self.sampler, static_argnums=(1, 2))
+        direction = jnp.asarray(compiled(key, layout.d, dtype), dtype)
         if direction.shape != (layout.d,):
             raise ValueError(
                 f"`sampler` returned shape {direction.shape}. Return one direction, of shape "

@@ -1,6 +1,8 @@
 """One contract for every kind of directions, then what is special to each."""
 
 import dataclasses
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -170,3 +172,40 @@ def test_bad_input():
         lp_grad(jnp.sum, directions=wrong)(jnp.ones(2), key=KEY)
     with pytest.raises(ValueError, match="limit of 67,108,864"):
         lp_grad(jnp.sum, p=2)(jnp.ones(100_000))
+
+
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_a_sampler_is_compiled_once_and_then_freed(orthogonal, caplog):
+    def sampler(key, d, dtype):
+        return laplace(key, d, dtype)
+
+    def estimate(sampler, run=lambda grad: grad):
+        kind = directions.from_sampler(sampler, orthogonal=orthogonal)
+        return run(lp_grad(wavy, N=3, directions=kind))(point(7), key=KEY)
+
+    with jax.log_compiles():
+        first = estimate(sampler)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        np.testing.assert_array_equal(estimate(sampler), first)
+        assert "Compiling" not in caplog.text
+    assert relative_error(estimate(sampler, jax.jit), first) < 1e-3
+    alive = weakref.ref(sampler)
+    del sampler
+    caplog.clear()
+    gc.collect()
+    assert alive() is None
+
+
+def test_a_sampler_need_not_be_hashable():
+    @dataclasses.dataclass
+    class Sampler:
+        law: list
+
+        def __call__(self, *args):
+            return self.law[0](*args)
+
+    kinds = map(directions.from_sampler, (Sampler([laplace]), laplace))
+    np.testing.assert_array_equal(
+        *(lp_grad(wavy, N=3, directions=kind)(point(7), key=KEY) for kind in kinds)
+    )

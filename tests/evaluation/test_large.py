@@ -1,15 +1,17 @@
 """What the compiled program looks like: memory, index range and portability."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import rosenbrock
+from support import point, relative_error, rosenbrock
 
 from lpjax import lp_grad, lp_transform
-from lpjax._base import bits
-from lpjax.directions import _structured
+from lpjax._base import bits, layout
+from lpjax.directions import _structured, low_rank
 
 KEY = jax.random.key(0)
 
@@ -65,3 +67,57 @@ def test_lowers_for_gpu_and_tpu(options):
     exported = jax.export.export(grad, platforms=("cuda", "tpu"))(shaped(100), key=KEY)
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module() and "f64" not in exported.mlir_module()
+
+
+def test_a_forgotten_n_is_reported_before_f_is_traced():
+    def f(x):
+        raise AssertionError("f was traced")
+
+    with (
+        pytest.raises(RuntimeWarning, match=r"164,000,000 evaluations.*`N=8`"),
+        warnings.catch_warnings(action="error"),
+    ):
+        jax.eval_shape(lp_grad(f), shaped(82 * 10**6))
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(lp_grad(jnp.sum, N=10**6, h=0.1), shaped(10**6))
+
+
+def network(params):
+    x = jnp.ones((2, 512))
+    for weights, bias in params:
+        x = jnp.tanh(x @ weights + bias[None])
+    return x.sum()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("options", "copies"),
+    [
+        ({"N": 1, "directions": low_rank()}, 0.1),
+        ({"N": 8, "h": 1e-3, "directions": low_rank()}, 0.2),
+        ({"N": 1, "h": 1e-3}, 1.1),
+        ({"N": 8}, 1.1),
+    ],
+)
+def test_memory_of_a_donated_step(options, copies):
+    params = [(shaped(512, 512), shaped(512))] * 17
+    tx = optax.chain(lp_transform(network, key=0, **options), optax.sgd(0.1))
+
+    def step(params, state):
+        updates, state = tx.update(None, state, params)
+        return optax.apply_updates(params, updates), state
+
+    lowered = jax.jit(step, donate_argnums=(0, 1)).lower(params, jax.eval_shape(tx.init, params))
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < copies * 17 * 4 * 512**2
+
+
+@pytest.mark.parametrize("options", [{"N": 1}, {"N": 3, "h": 0.01, "sigma": 2.0}, {"N": 3, "L": 1}])
+def test_a_large_x_gets_the_estimate_of_a_small_one(options, monkeypatch):
+    x = {"a": 3 * point(70), "b": point(60).reshape(3, 4, 5), "c": point(70)}
+    f = lambda x: sum(jnp.sin(leaf).sum() for leaf in x.values())
+    estimate = lambda: jax.jit(lp_grad(f, **options))(x, key=KEY)
+    stored = estimate()
+    monkeypatch.setattr(layout, "_LARGE_D", 0)
+    jax.clear_caches()
+    assert relative_error(estimate(), stored) < 1e-3
+    jax.clear_caches()

@@ -6,6 +6,7 @@ import inspect
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,3 +236,10 @@ import lpjax
 assert before == (dict(jax.config.values), dict(os.environ))
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("model", [eqx.nn.MLP(2, 2, 2, 1, key=KEY), eqx.nn.Dropout()])
+def test_a_whole_equinox_model_is_to_be_partitioned(model):
+    with pytest.raises(TypeError, match=r"eqx\.partition\(model, eqx\.is_inexact_array\)") as info:
+        lp_grad(lambda model: 0.0)(model)
+    assert ("jnp.asarray" in str(info.value)) == isinstance(model, eqx.nn.Dropout)
