@@ -24,7 +24,8 @@ Vector = list[jax.Array]
 MAX_COORDINATES = 2**31
 # A copy of this many entries is cheap beside the model that has them.
 SMALL_LEAF = 2**18
-_LARGE_D = 2**22
+# A longer vector outgrows the caches, and its memory begins to matter.
+LARGE_D = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +67,8 @@ class Layout:
 
     @property
     def is_large(self) -> bool:
-        """Whether a vector outgrows the caches, so that it is better computed again than stored."""
-        return self.d > _LARGE_D
+        """Whether a vector is better computed again than stored."""
+        return self.d > LARGE_D
 
     def split(self, flat: Any) -> Vector:
         """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""

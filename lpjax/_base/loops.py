@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, known_true, worst_of_batch
@@ -78,7 +79,7 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     return jax.tree.map(lambda *ys: namespace(ys).concatenate(ys), results, fn(xs[whole:]))
 
 
-def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: Any) -> Any:
+def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: jax.Array) -> Any:
     """`fn(*args)` in the body of a loop, from where XLA would otherwise move it and store it.
 
     XLA drops a barrier too early. So every array that `fn` reads is made to depend on `varying`,
@@ -86,10 +87,13 @@ def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: Any) -> Any:
     """
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     never = jnp.isnan(varying).any()
-    consts, args = jax.tree.map(
-        lambda a: jnp.where(never, jnp.zeros_like(a), a), (closed.consts, args)
-    )
-    results = jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(args))
+
+    def tied(array: Any) -> Any:
+        is_number = jnp.issubdtype(array.dtype, jnp.number)
+        return jnp.where(never, np.zeros((), array.dtype), array) if is_number else array
+
+    run = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, list(map(tied, closed.consts))))
+    results = run(*map(tied, args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import jax
 from jax.typing import ArrayLike
 
-from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, flattened, looked_up
 from lpjax._base.namespace import compiled, namespace, quiet
 from lpjax._estimator import tilt
@@ -50,8 +49,7 @@ class Prober:
 
     def measure_unstored(self, step: Callable[[], Vector]) -> Sample:
         objective, design = self.objective, self.design
-        is_fused = loops.is_staging() and not objective.call.on_host
-        if not (objective.call.layout.is_large and is_fused) or objective.domain.has_edges:
+        if not objective.takes_unstored_lines or objective.domain.has_edges:
             return self.measure(step())
 
         def taken() -> Vector:

@@ -17,7 +17,7 @@ from lpjax._base import batch, keys, loops
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.factored import Factored, formed
-from lpjax._base.layout import Vector, entry
+from lpjax._base.layout import LARGE_D, Vector, entry
 from lpjax._base.namespace import compiled, constant, namespace
 from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
@@ -50,7 +50,7 @@ def default_batch_size(count: int, d: int) -> int:
     limit = _BATCH_ENTRIES // max(d, 1)
     if limit < 8:
         # On CPU, pairs of long directions beat both singles and fours, until memory matters more.
-        limit = 2 if d <= 2**22 else 1
+        limit = 2 if d <= LARGE_D else 1
     limit = min(limit, _MAX_BATCH, count)
     # A remainder is padded with evaluations that serve nothing.
     return next((size for size in range(limit, (limit - 1) // 2, -1) if count % size == 0), limit)
@@ -215,6 +215,11 @@ class JaxObjective(Objective):
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in self._x)]
         is_whole = self._mesh is None and all(mesh.empty for mesh in meshes)
         return not self.call.x_in_numpy and is_whole and loops.is_staging()
+
+    @property
+    def takes_unstored_lines(self) -> bool:
+        # Within the `shard_map` over `mesh`, JAX refuses some operations on x itself.
+        return self.call.layout.is_large and loops.is_staging() and self._mesh is None
 
     def is_one_batch(self, count: int) -> bool:
         size = self._batch_size or default_batch_size(count, self.call.layout.d)

@@ -139,6 +139,11 @@ class Objective(abc.ABC):
         """Whether f becomes part of one program, in which its values lie on a single device."""
         return False
 
+    @property
+    def takes_unstored_lines(self) -> bool:
+        """Whether computing an offset anew for each point spares memory that matters."""
+        return False
+
     def is_one_batch(self, count: int) -> bool:
         """Whether `count` lines are evaluated at once, however few of them are wanted."""
         return False

@@ -117,7 +117,7 @@ def test_a_large_x_gets_the_estimate_of_a_small_one(options, monkeypatch):
     f = lambda x: sum(jnp.sin(leaf).sum() for leaf in x.values())
     estimate = lambda: jax.jit(lp_grad(f, **options))(x, key=KEY)
     stored = estimate()
-    monkeypatch.setattr(layout, "_LARGE_D", 0)
+    monkeypatch.setattr(layout, "LARGE_D", 0)
     jax.clear_caches()
     assert relative_error(estimate(), stored) < 1e-3
     jax.clear_caches()
