@@ -88,12 +88,16 @@ class Layout:
     def unstored_indices(self, zero: jax.Array) -> Vector:
         """`indices`, from a uint32 zero that XLA cannot know before the iteration that needs them.
 
-        It then cannot move them out of a loop and store them. With the starts looked up, and not
-        constants in the code, it also compiles one kernel for all leaves of one shape.
+        It then cannot move them out of a loop and store them.
         """
-        starts = (entry(np.array([start, 0], np.uint32), zero) for start in self.starts)
+        starts = (looked_up_start(start, zero) for start in self.starts)
         indices = functools.partial(_indices, one=zero + 1)
         return list(map(indices, starts, self.shapes, self.shardings))
+
+
+def looked_up_start(start: int, zero: jax.Array) -> jax.Array:
+    """`start`, as data and not as code, so that XLA compiles one kernel for leaves of one shape."""
+    return lax.dynamic_index_in_dim(np.array([start, 0], np.uint32), zero, keepdims=False)
 
 
 def _indices(
@@ -131,7 +135,7 @@ def root_sum_squares(numbers: jax.Array, axis: int | None = None) -> jax.Array:
     return peak.reshape(norm.shape) * norm
 
 
-def entry(array: Any, i: jax.Array) -> jax.Array:
+def entry(array: jax.Array, i: jax.Array) -> jax.Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     if namespace(array, i) is np:
         return batch.take(array, i)

@@ -236,6 +236,8 @@ class JaxObjective(Objective):
         d = self.call.layout.d
         if not self._traceable:
             return self._at_or_nan if tolerant else self._at, d
+        if getattr(lines, "unstored", False):
+            return self._at_unstored, d
         if not getattr(lines, "factored", False):
             return self._at, d
         try:
@@ -251,6 +253,10 @@ class JaxObjective(Objective):
 
     def _at(self, node: jax.Array, offset: list[Any]) -> jax.Array:
         return self._values(self._point(node, offset))
+
+    def _at_unstored(self, node: jax.Array, offset: Vector) -> jax.Array:
+        # XLA would compute the offset in each place where f reads x, but it repeats no division.
+        return self._values([a / jnp.where(a == a, 1, a) for a in self._point(node, offset)])
 
     def _from_numpy(self, tolerant: bool, nodes: Any, offsets: list[Any]) -> Any:
         """The values of a batch, with nothing but f left to JAX."""
