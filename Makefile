@@ -6,7 +6,7 @@ OLDEST := jax==0.8.1 jaxlib==0.8.1 numpy==2.0.2 optax==0.2.6 scipy==1.13.1
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest hessians generated
 
-.PHONY: demo test test-versions test-oldest test-newest lint package bench paper notebooks docs
+.PHONY: demo test test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
 
 demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
@@ -38,6 +38,10 @@ package: .venv/has-test
 
 bench: .venv/has-bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+fine-tuning: .venv/has-fine-tuning
+	$(BIN)/python -m benchmarks.large_step
+	$(BIN)/python -m benchmarks.fine_tuning
 
 paper: .venv/has-paper
 	$(BIN)/python -m benchmarks.paper

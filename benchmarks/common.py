@@ -1,7 +1,9 @@
 """Timing and reporting for all benchmarks."""
 
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -73,3 +75,9 @@ def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def in_new_process(fn: Callable[..., Any], *args: Any) -> Any:
+    """For what earlier work would distort: time to compile, and peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *args).result()

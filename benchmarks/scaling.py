@@ -39,23 +39,31 @@ def step_cost(d: int, leaves: int) -> tuple[Cost, Cost]:
 
 
 def in_leaves() -> Iterator[list[Any]]:
-    """A deep network with layers of 20 different widths."""
+    """A deep network with layers of 20 different widths, and a sum of squares."""
 
-    def loss(params: list[Any]) -> jax.Array:
+    def network(params: list[Any]) -> jax.Array:
         x = jnp.ones(16)
         for weights, bias in params:
             x = jnp.tanh(x @ weights + bias)
         return x.sum()
 
-    for layers in 10, 100:
-        widths = [16 + n % 20 for n in range(layers + 1)]
-        params = [
-            (jnp.ones(shape) / 20, jnp.zeros(shape[1])) for shape in itertools.pairwise(widths)
-        ]
+    def squares(params: list[Any]) -> jax.Array:
+        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
+
+    def layers(count: int) -> list[Any]:
+        shapes = itertools.pairwise(16 + n % 20 for n in range(count + 1))
+        return [(jnp.ones(shape) / 20, jnp.zeros(shape[1])) for shape in shapes]
+
+    for name, loss, params in [
+        ("network", network, layers(10)),
+        ("network", network, layers(100)),
+        ("squares, 40 shapes", squares, layers(100)),
+        ("squares, one shape", squares, [jnp.ones(50)] * 200),
+    ]:
         grad = functools.partial(lpjax.lp_grad(loss, N=8), key=0)
         costs = race({"ours": grad, "jax": jax.value_and_grad(loss)}, params, laps=1)
         ours, theirs = (cost.compile_s for cost in costs.values())
-        yield [2 * layers, ours, theirs, ours / theirs]
+        yield [name, len(jax.tree.leaves(params)), ours, theirs, ours / theirs]
 
 
 def in_directions() -> Iterator[list[Any]]:
@@ -79,7 +87,9 @@ if __name__ == "__main__":
         ["d", "N", "copies", "copies, p=7", "compile s", "compile s, p=7"],
         in_directions(),
     )
-    table("Seconds to compile", ["leaves", "lp_grad", "jax.value_and_grad", "ratio"], in_leaves())
+    table(
+        "Seconds to compile", ["f", "leaves", "lp_grad", "jax.value_and_grad", "ratio"], in_leaves()
+    )
     table(
         "One lp_transform step with N = 1, batch_size = 1",
         [
