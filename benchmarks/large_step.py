@@ -1,4 +1,4 @@
-"""One donated SGD step on distilgpt2, for the next token after 8 × 16: memory, time, compilation."""
+"""Memory, time and compilation of one donated SGD step on distilgpt2, with 8 × 16 tokens."""
 
 import time
 from collections.abc import Iterator

@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from lpjax._base import batch
+from lpjax._base.checks import worst_of_batch
 from lpjax._base.loops import is_staging
 from lpjax._base.namespace import namespace
 
@@ -75,6 +76,15 @@ class Layout:
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
 
+    def split_at_run_time(self, flat: jax.Array, zero: jax.Array) -> Vector:
+        """`split`, given an `unknown_zero`. Leaves of one shape then share their kernels."""
+
+        def piece(start: int, shape: tuple[int, ...]) -> jax.Array:
+            part = lax.dynamic_slice_in_dim(flat, _as_data(start, zero), math.prod(shape), -1)
+            return part.reshape(flat.shape[:-1] + shape)
+
+        return list(map(piece, self.starts, self.shapes))
+
     def join(self, vector: Vector) -> jax.Array:
         """The coordinates of `vector` as one array of shape `(d,)`."""
         return jnp.concatenate([part.ravel() for part in vector])
@@ -90,12 +100,18 @@ class Layout:
 
         It then cannot move them out of a loop and store them.
         """
-        starts = (looked_up_start(start, zero) for start in self.starts)
+        starts = (_as_data(start, zero) for start in self.starts)
         indices = functools.partial(_indices, one=zero + 1)
         return list(map(indices, starts, self.shapes, self.shardings))
 
 
-def looked_up_start(start: int, zero: jax.Array) -> jax.Array:
+def unknown_zero(array: jax.Array) -> jax.Array:
+    """A uint32 zero that XLA cannot fold, and that `vmap` does not batch."""
+    first = lax.stop_gradient(array.ravel()[:1])
+    return worst_of_batch(jnp.any((first < 1) & (first > 1))).astype(np.uint32)
+
+
+def _as_data(start: int, zero: jax.Array) -> jax.Array:
     """`start`, as data and not as code, so that XLA compiles one kernel for leaves of one shape."""
     return lax.dynamic_index_in_dim(np.array([start, 0], np.uint32), zero, keepdims=False)
 

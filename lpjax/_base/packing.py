@@ -7,13 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
-from lpjax._base.checks import worst_of_batch
-from lpjax._base.layout import SMALL_LEAF, Layout, Vector, looked_up_start
+from lpjax._base.layout import SMALL_LEAF, Layout, Vector, unknown_zero
 
 _FEW_LEAVES = 16
 _LARGEST_PACK = 2**23
@@ -36,12 +33,6 @@ def packed(call: Call) -> Call:
     return PackedCall(call, runs) if len(runs) < len(call.x) else call
 
 
-def _unknown_zero(leaf: jax.Array) -> jax.Array:
-    """A uint32 zero that XLA cannot fold, and that `vmap` does not batch."""
-    first = lax.stop_gradient(leaf.ravel()[:1])
-    return worst_of_batch(jnp.any((first < 0) & (first > 0))).astype(np.uint32)
-
-
 class PackedCall(Call):
     """Options that go through `spread` must be the same for all leaves."""
 
@@ -50,7 +41,7 @@ class PackedCall(Call):
         self._loose, self._runs = call, runs
         self.x = self._joined(call.x)
         self.layout = Layout.of(self.x)
-        self._zero = _unknown_zero(call.x[max(runs, key=len)[0]]) if loops.is_staging() else None
+        self._zero = unknown_zero(call.x[max(runs, key=len)[0]]) if loops.is_staging() else None
 
     def _joined(self, parts: list[Any]) -> Vector:
         def flat(number: int) -> Any:
@@ -65,22 +56,15 @@ class PackedCall(Call):
     def loose(self, parts: Iterable[Any]) -> list[Any]:
         found = []
         for run, part in zip(self._runs, parts, strict=True):
-            shapes = [self._loose.layout.shapes[number] for number in run]
+            shapes = tuple(self._loose.layout.shapes[number] for number in run)
+            layout = Layout(shapes, (None,) * len(run))
             if len(run) == 1:
                 found.append(part)
-                continue
-            pieces = self._split(part, list(map(math.prod, shapes)))
-            found += [
-                a.reshape(*a.shape[:-1], *shape) for a, shape in zip(pieces, shapes, strict=True)
-            ]
+            elif self._zero is None:
+                found += layout.split(part)
+            else:
+                found += layout.split_at_run_time(part, self._zero)
         return found
-
-    def _split(self, part: jax.Array, sizes: list[int]) -> Vector:
-        if self._zero is None:
-            return list(lax.split(part, sizes, part.ndim - 1))
-        starts = (looked_up_start(a, self._zero) for a in itertools.accumulate(sizes, initial=0))
-        pairs = zip(starts, sizes, strict=False)
-        return [lax.dynamic_slice_in_dim(part, start, size, -1) for start, size in pairs]
 
     def parts(self, arrays: Iterable[Any]) -> list[Any]:
         return self._joined(super().parts(arrays))

@@ -25,7 +25,8 @@ def warn_if_noisy(run: Run, wanted: Any) -> None:
     objective, sample, dtype = run.objective, run.sample, run.objective.call.dtype
     is_unchecked = run.settings.step is None and run.probe.design.relative_mse
     # A compiled JAX function gets no callback, so that it can be exported.
-    if not is_unchecked or (loops.is_staging() and not objective.call.on_host):
+    can_warn = objective.call.on_host or not loops.is_staging()
+    if not (is_unchecked and can_warn) or loops.is_ruled_out(wanted):
         return
     change, is_suspect = _suspicion(sample.values, sample.slopes, objective.eps)
     wanted = wanted & is_suspect

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import is_traced, known_true, warn, warn_if_any
+from lpjax._base.checks import is_traced, known_true, nan_unless, warn, warn_if_any
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.packing import packed
 from lpjax._estimator import sparse
@@ -62,7 +62,8 @@ def value_at_x(run: Run) -> jax.Array:
     """A scalar f at x, from the evaluations that were made."""
     objective, nodes = run.objective, run.settings.stencil.nodes
     if objective.known_centre:
-        return objective.centre.values.sum()
+        value = objective.centre.values.sum()
+        return nan_unless(namespace(value).logical_not(objective.domain.violated), value)
     # Lagrange's weights at zero. Other nodes than these, as beside a bound, come with f(x).
     weights = [np.prod([b / (b - a) for b in nodes if b != a]) for a in nodes]
     return _mean_of_lines(run.sample.values, np.array(weights), drop=run.settings.drop)

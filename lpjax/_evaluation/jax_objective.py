@@ -313,7 +313,7 @@ def _parted(count: int, values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @compiled()
 def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
-    return jax.tree.map(lambda part, move: part.astype(move.dtype) + node * move, x, offset)
+    return jax.tree.map(lambda part, move: part.astype(node.dtype) + node * move, x, offset)
 
 
 @compiled("stride")

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.factored import Factored, formed, product
-from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
+from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry, unknown_zero
 from lpjax._base.moments import normal_moment, sphere_moment
 from lpjax._base.pytrees import pytree, static
 from lpjax.directions._laws import Product, Signs, Spherical
@@ -90,7 +90,8 @@ class OuterProducts(Design):
         if any(layout.shardings) or max(vectors, default=0) > SMALL_LEAF:
             return [self._entries(seeds, index) for index in layout.indices()]
         # Cut from one array, they are hashed by one kernel, which shortens the compilation.
-        return layout.split(self._entries(seeds, jnp.arange(layout.d, dtype=jnp.uint32)))
+        flat = self._entries(seeds, jnp.arange(layout.d, dtype=jnp.uint32))
+        return layout.split_at_run_time(flat, unknown_zero(self.seeds))
 
     def _entries(self, seeds: jax.Array, index: jax.Array) -> jax.Array:
         p, dtype = self.kind.p, self.request.dtype
@@ -154,6 +155,7 @@ class OuterProducts(Design):
         return (d + mean - 1 + self.request.centred) / self.request.rank
 
 
+@jax.jit
 def _term_by_term(weights: jax.Array, rows: Any) -> jax.Array:
     """An elementwise sum, which XLA fuses into an optimiser's update with no array in between."""
     first, *rest = rows.factors if isinstance(rows, Factored) else [rows[..., None]]

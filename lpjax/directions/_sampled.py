@@ -157,7 +157,7 @@ def from_sampler(
     Args:
         sampler: A pure function `sampler(key, d, dtype)` that returns one direction of shape
             `(d,)`. The law must be symmetric about zero, with E[V Vᵀ] = I: the mean of the
-            estimate is E[V Vᵀ] ∇f.
+            estimate is E[V Vᵀ] ∇f. As with `jax.jit`, each function is compiled once.
         orthogonal: As for `sphere`.
 
     Example:

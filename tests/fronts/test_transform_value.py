@@ -56,6 +56,18 @@ def test_the_value_costs_no_evaluation(N, run, dtype):
     assert len(calls) == 2 * N
 
 
+@pytest.mark.parametrize("options", [{}, {"h": "adaptive"}, {"bounds": (-9, 9)}, {"N": 2}], ids=str)
+def test_each_member_of_a_batch_has_its_value(options):
+    tx, ws = lp_transform(blackbox(bowl, output=0.0), key=0, **options), point(12).reshape(3, 4)
+    values = jax.vmap(lambda w: after_a_step(tx, w).value)(ws)
+    np.testing.assert_allclose(values, jax.vmap(bowl)(ws), rtol=1e-4)
+
+
+def test_there_is_no_value_outside_the_bounds():
+    tx = lp_transform(bowl, key=0, N=2, h=0.1, bounds=(-1, 1))
+    assert np.isnan(after_a_step(tx, jnp.full(3, 2.0), jax.jit).value)
+
+
 def test_the_value_of_a_step_that_failed():
     f, w = lambda w: jnp.where(w[0] * w[1] > 0, jnp.nan, 5.0), jnp.zeros(50)
     assert np.isnan(after_a_step(lp_transform(f, key=0, N=16, h=0.1), w, jax.jit).value)
