@@ -115,9 +115,9 @@ def test_memory_of_a_donated_step(options, copies):
 def test_a_large_x_gets_the_estimate_of_a_small_one(options, monkeypatch):
     x = {"a": 3 * point(70), "b": point(60).reshape(3, 4, 5), "c": point(70)}
     f = lambda x: sum(jnp.sin(leaf).sum() for leaf in x.values())
-    estimate = lambda: jax.jit(lp_grad(f, **options))(x, key=KEY)
-    stored = estimate()
+    estimate = lambda x: jax.jit(lp_grad(f, **options))(x, key=KEY)
+    stored = estimate(x)
     monkeypatch.setattr(layout, "LARGE_D", 0)
-    jax.clear_caches()
-    assert relative_error(estimate(), stored) < 1e-3
-    jax.clear_caches()
+    # With other shapes, nothing that was traced for the stored way is used again.
+    unstored = estimate(jax.tree.map(lambda leaf: leaf[None], x))
+    assert relative_error(jax.tree.map(lambda leaf: leaf[0], unstored), stored) < 1e-3
