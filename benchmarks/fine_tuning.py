@@ -169,7 +169,7 @@ METHODS = {
     "lpjax, 24 matrices": Method(with_lpjax, in_blocks, 3e-5, 2, (100, 400, 2000)),
     "lpjax, all weights": Method(with_lpjax, everything, 1e-5, 2, (400,)),
     "MeZO, 24 matrices": Method(with_mezo, in_blocks, 3e-5, 2, (100, 400)),
-    "backpropagation, 24 matrices": Method(with_backprop, in_blocks, 1e-2, 1, (50, 200)),
+    "backpropagation, 24 matrices": Method(with_backprop, in_blocks, 3e-3, 1, (50, 200)),
 }
 
 
