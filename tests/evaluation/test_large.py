@@ -100,6 +100,8 @@ def network(params):
     ],
 )
 def test_memory_of_a_donated_step(options, copies):
+    if "directions" in options and jax.__version_info__ < (0, 10):
+        pytest.skip("JAX 0.8 takes a copy of a matrix for each reduction that sets its step.")
     params = [(shaped(512, 512), shaped(512))] * 17
     tx = optax.chain(lp_transform(network, key=0, **options), optax.sgd(0.1))
 
