@@ -114,9 +114,28 @@ def _varying(array: Any) -> frozenset[Any]:
     return frozenset(manual.varying if manual else getattr(kind, "vma", None) or ())
 
 
-def averaged_like(old: jax.Array, new: jax.Array) -> jax.Array:
-    """`new`, averaged over those devices of a `shard_map` on which `old` was the same."""
-    return lax.pmean(new, axes) if (axes := tuple(_varying(new) - _varying(old))) else new
+def averaged_like(old: jax.Array, new: jax.Array, context: Any) -> jax.Array:
+    """`new`, averaged wherever it must stay one number because `old` was.
+
+    That is over the devices of a `shard_map`, and over a `vmap` that does not batch `context`.
+    """
+    if not is_traced(new):
+        return new
+    new = lax.pmean(new, axes) if (axes := tuple(_varying(new) - _varying(old))) else new
+    traced = [leaf for leaf in jax.tree.leaves((old, context)) if is_traced(leaf)]
+    return _mean_of_batch(*lax.stop_gradient((new, traced)))
+
+
+@jax.custom_batching.custom_vmap
+def _mean_of_batch(value: jax.Array, context: Any) -> jax.Array:
+    return value
+
+
+@_mean_of_batch.def_vmap
+def _(size: int, batched: Any, value: jax.Array, context: Any) -> tuple[jax.Array, bool]:
+    if any(batched[1]):
+        return _mean_of_batch(value, context), batched[0]
+    return _mean_of_batch(value.mean(axis=0), context), False
 
 
 def settled(body: Callable[[State], State], state: State) -> tuple[Callable[[State], State], State]:

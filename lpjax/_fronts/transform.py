@@ -162,7 +162,7 @@ def lp_transform(
         else:
             is_first = state.count == 0
             grad, value, mse = placement.run(_gradient, call, now, step_key, guess, is_first)
-            state = _with_value(state, value)
+            state = _with_value(state, value, call.x)
         if reuse:
             state = state._replace(guess=_blend(state.guess, grad, mse))
         count = optax.safe_increment(jnp.asarray(state.count))
@@ -182,10 +182,10 @@ def _gradient(
     return grad, call.returned(pipeline.value_at_x(run)), run.probe.design.relative_mse
 
 
-def _with_value(state: LpState, value: jax.Array) -> LpState:
+def _with_value(state: LpState, value: jax.Array, x: Any) -> LpState:
     baseline = jnp.asarray(state.baseline)
     return state._replace(
-        baseline=loops.averaged_like(baseline, value.astype(baseline.dtype)),
+        baseline=loops.averaged_like(baseline, value.astype(baseline.dtype), (state, x)),
         baseline_count=jnp.ones_like(state.baseline_count),
     )
 

@@ -63,6 +63,17 @@ def test_each_member_of_a_batch_has_its_value(options):
     np.testing.assert_allclose(values, jax.vmap(bowl)(ws), rtol=1e-4)
 
 
+def test_a_state_that_a_batch_of_data_shares_holds_its_mean():
+    tx = lp_transform(lambda w, data: data * w.sum(), key=0, N=1, h=0.5)
+    w, data = jnp.ones(3), jnp.arange(4.0)
+    step = lambda w, data: tx.update(None, tx.init(w), w, data=data)
+    per_example = jax.vmap(step, (None, 0), (0, None))
+    assert per_example(w, data)[1].value == 4.5
+    states = jax.jit(jax.vmap(per_example, (0, None)))(jnp.stack([w, 2 * w]), data)[1]
+    assert states.value.tolist() == [4.5, 9]
+    assert np.isfinite(jax.grad(lambda data: step(w, data)[0].sum())(1.0))
+
+
 def test_there_is_no_value_outside_the_bounds():
     tx = lp_transform(bowl, key=0, N=2, h=0.1, bounds=(-1, 1))
     assert np.isnan(after_a_step(tx, jnp.full(3, 2.0), jax.jit).value)
