@@ -9,7 +9,7 @@ from jax import lax
 from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
 from lpjax._base.judging import judging
-from lpjax._base.layout import Layout, Vector, entry, flattened
+from lpjax._base.layout import Layout, Vector, any_true, entry, flattened
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator import restrict
@@ -67,7 +67,8 @@ def measure(call: Call, settings: Settings) -> Curvature:
         findings, cost = search(objective, task_for(objective, _SECOND_DIFFERENCE), centre)
         lengths, spent = call.layout.split(findings.step), spent + cost
     lengths = [call.array(settings.sigma, call.dtype) * part for part in lengths]
-    step, turned = _fitted(objective.domain, objective.representable(lengths, 1.0), call.x)
+    lengths = objective.representable(lengths, 1.0)
+    step, turned = _fitted(objective.domain, lengths, call.x, searched=findings is not None)
     found = differences(objective, namespace(step).diag(step), turned)
     hessian, gradient = _per_unit(found, step, objective.domain)
     trouble = _trouble(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
@@ -76,15 +77,23 @@ def measure(call: Call, settings: Settings) -> Curvature:
     )
 
 
-@compiled()
-def _fitted(domain: Domain, lengths: Vector, x: Vector) -> tuple[jax.Array, jax.Array]:
-    if domain.has_edges:  # A line that is one-sided for one coordinate is so for the other too.
-        # A product, as XLA would make it, so that NumPy gives the points that caches hold.
-        lengths = [part * (1 / 3) for part in domain.oriented([3 * part for part in lengths])]
-    elif x[0].dtype == np.float64:  # A move that x makes exactly, or the slope would leak in.
+@compiled("searched")
+def _fitted(
+    domain: Domain, lengths: Vector, x: Vector, *, searched: bool
+) -> tuple[jax.Array, jax.Array]:
+    """`Curvature.step` and `Curvature.turned`."""
+    xp, step = namespace(lengths, x), lengths
+    if x[0].dtype == np.float64:  # A move that x makes exactly, or the slope would leak in.
         pairs = zip(sizes(x, lengths[0].dtype), lengths, strict=True)
-        lengths = [_rounded(size + part) - size for size, part in pairs]
-    return flattened(lengths), flattened(domain.cramped(list(map(abs, lengths))))
+        step = [_rounded(size + part) - size for size, part in pairs]
+    if domain.has_edges:
+        # A line that is one-sided for one coordinate is so for the other too, so all need room.
+        # A product, as XLA would make it, so that NumPy gives the points that caches hold.
+        inward = [part * (1 / 3) for part in domain.oriented([3 * part for part in lengths])]
+        # With a fixed or given step, caches hold the inward points even if no bound is near.
+        is_near = any_true(domain.cramped(step)) | (not searched)
+        step = [xp.where(is_near, *pair) for pair in zip(inward, step, strict=True)]
+    return flattened(step), flattened(domain.cramped(list(map(abs, step))))
 
 
 def _rounded(array: jax.Array) -> jax.Array:
@@ -106,17 +115,20 @@ class _PairLines:
         return self.layout.split(entry(self.basis, a) + xp.where(a == b, 0, entry(self.basis, b)))
 
 
+def rules(domain: Domain, one_sided: jax.Array, dtype: np.dtype) -> Any:
+    """Nodes and weights, which broadcast to (line, row of `_CENTRAL`, node)."""
+    if not domain.has_edges:
+        return _CENTRAL[None, :, :2].astype(dtype)
+    both = (rule[None].astype(dtype) for rule in (_ONE_SIDED, _CENTRAL))
+    return namespace(one_sided).where(one_sided[:, None, None], *both)
+
+
 def differences(objective: Objective, basis: jax.Array, turned: jax.Array) -> Differences:
     """d² + d evaluations, in one round, along the rows of `basis`."""
     first, second = np.triu_indices(len(basis))
     lines = _PairLines(objective.call.layout, basis, np.int32(first), np.int32(second))
-    rule: Any = _CENTRAL[None, :, :2].astype(basis.dtype)
-    active = None
-    if objective.domain.has_edges:
-        one_sided = (turned[first] | turned[second])[:, None, None]
-        rules = (a[None].astype(basis.dtype) for a in (_ONE_SIDED, _CENTRAL))
-        rule = namespace(turned).where(one_sided, *rules)
-        active = rule[:, 0] != 0
+    rule = rules(objective.domain, turned[first] | turned[second], basis.dtype)
+    active = rule[:, 0] != 0 if objective.domain.has_edges else None
     values, spent = objective.along(lines, len(first), rule[:, 0], active)
     bends, slopes = _combined(len(basis), rule, values, objective.centre.values)
     return Differences(bends, slopes, spent)

@@ -24,6 +24,7 @@ MESSAGES = (
     "pattern incomplete",
     "not positive definite",
     "depends on step",
+    "not stationary",
 )
 
 
@@ -48,6 +49,8 @@ class Status:
       dependence model magnifies it to above 3%.
     - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
     - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
+    - `"not stationary"`: a Hessian would change by over a quarter, in some direction, on the way
+      to the minimum. Its inverse is then no covariance of a fit.
     - `"ok"`: none of the above, so the error bar can be taken at its word.
 
     Attributes:

@@ -76,6 +76,7 @@ class HessianEstimate:
         error: The likely size of each entry's error.
         covariance: The inverse, in the same structure; for a negative log-likelihood, the
             covariance of the fit. NaN unless the Hessian is positive definite within its error.
+            A parameter that equal `bounds` fix is left out of the inverse, and has zeros.
         grad: The gradient, from the same evaluations.
         value: f(x).
         evaluations: How many evaluations of f this took, counting those found in a cache.
@@ -101,8 +102,9 @@ def lp_hessian_estimate(
     """Like `lp_hessian` for a scalar f, but returns a `HessianEstimate`.
 
     It takes d² + d more evaluations, along the Hessian's eigenvectors. They give the error, and an
-    inverse that is safe for parameters of very different sizes or nearly the same effect. With
-    `has_aux`, the result is `(estimate, aux)`.
+    inverse that is safe for parameters of very different sizes or nearly the same effect. Another
+    2d + 1, along the Newton step, test that the curvature at x can stand for that at the minimum.
+    With `has_aux`, the result is `(estimate, aux)`.
 
     Example:
         >>> import jax.numpy as jnp, lpjax

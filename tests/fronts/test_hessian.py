@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from scipy.optimize import rosen, rosen_hess
+from scipy.optimize import Bounds, least_squares, rosen, rosen_hess
 from support import Logged, point, relative_error, wavy
 
 from lpjax import blackbox, lp_grad, lp_hessian, lp_hessian_estimate, lp_jacobian
@@ -108,6 +108,72 @@ def test_standard_errors_with_unscaled_covariates(name):
 def test_no_plausible_variances_without_a_minimum(fn):
     found = lp_hessian_estimate(blackbox(fn))(X)
     assert found.status == "not positive definite" and np.all(np.isnan(found.covariance))
+
+
+# The data fix a·b, a/b, a·eᵇ, a² + b² or aᵇ, and so neither a nor b.
+UNDETERMINED = [
+    lambda p, t: p[0] * p[1] * t,
+    lambda p, t: p[2] * np.exp(-p[0] / p[1] * t),
+    lambda p, t: p[0] * np.exp(p[1] + p[2] * t),
+    lambda p, t: np.hypot(p[0], p[1]) * t + p[2],
+    lambda p, t: abs(p[0]) ** p[1] * np.sin(t),
+]
+
+
+def fitted(model, d, seed):
+    """The estimate where `least_squares` stops, from a random start and at a random tolerance."""
+    rng, t = np.random.default_rng(seed), np.linspace(0.1, 2, 30)
+    y = model(np.array([2.0, 1.5, 1.2]), t) + 0.05 * rng.normal(size=30)
+    residuals = lambda p: (model(p, t) - y) / 0.05
+    best = least_squares(residuals, rng.uniform(1.2, 2.5, d), ftol=10 ** rng.uniform(-10, -5)).x
+    return lp_hessian_estimate(blackbox(lambda p: np.sum(residuals(p) ** 2) / 2))(best)
+
+
+def test_parameters_that_the_data_cannot_determine_are_never_ok():
+    cases = zip(UNDETERMINED, [2, 3, 3, 3, 2], strict=True)
+    found = {str(fitted(model, d, seed).status) for model, d in cases for seed in range(10)}
+    assert found == {"not stationary", "not positive definite"}
+    determined = lambda p, t: p[0] * np.exp(-p[1] * t) + p[2]
+    assert all(fitted(determined, 3, seed).status == "ok" for seed in range(10))
+
+
+def test_a_gradient_counts_by_how_far_it_would_move_the_curvature():
+    """Newton's step from x takes the curvature eˣ of eˣ − x to about 1 − x times that."""
+    statuses = jax.jit(jax.vmap(lp_hessian_estimate(lambda x: jnp.exp(x) - x)))
+    found = statuses(jnp.array([0.0, 0.15, -0.15, 0.5, -0.5])).status
+    assert list(found == "not stationary") == [False, False, False, True, True]
+    assert lp_hessian_estimate(blackbox(lambda x: x @ x))(1e3 * X).status == "ok"
+
+
+@pytest.mark.parametrize("fixed", [[0], [1], [0, 2], [0, 1, 2]])
+def test_fixed_parameters_have_no_variance_and_leave_the_others_alone(fixed):
+    curvature = np.array([[4, 1, 0.5], [1, 3, 1], [0.5, 1, 2]]) * np.outer(*[[1e-3, 1, 1e3]] * 2)
+    # The fixed ones need not be at their best.
+    slope, free = np.isin(range(3), fixed) * 1.0, np.ix_(*[np.setdiff1d(range(3), fixed)] * 2)
+    fn = Logged(lambda x: (x - X) @ curvature @ (x - X) / 2 + slope @ x)
+    box = Bounds(np.where(slope, X, -9), np.where(slope, X, 9))
+    found, exact = lp_hessian_estimate(blackbox(fn), bounds=box)(X), np.zeros((3, 3))
+    exact[free] = np.linalg.inv(curvature[free])
+    np.testing.assert_allclose(found.covariance, exact, rtol=1e-4)
+    assert found.status == "ok" and np.all(np.array(fn.points)[:, fixed] == X[fixed])
+
+
+@pytest.mark.parametrize("bounds", [(-1e6, 1e6), (-np.inf, np.inf), ([-1e4, 0], None)])
+def test_bounds_that_no_probe_meets_change_nothing(bounds):
+    design = np.column_stack([np.ones(20), np.arange(2000.0, 2020)])
+    y = design @ [-990, 0.5] + np.sin(np.arange(20) ** 2)
+    best, f = np.linalg.lstsq(design, y)[0], blackbox(lambda b: np.sum((design @ b - y) ** 2) / 2)
+    plain, found = lp_hessian_estimate(f)(best), lp_hessian_estimate(f, bounds=bounds)(best)
+    np.testing.assert_array_equal(found.covariance, plain.covariance)
+    np.testing.assert_allclose(found.covariance, np.linalg.inv(design.T @ design), rtol=1e-5)
+    assert found.status == "ok" and found.evaluations == plain.evaluations
+
+
+def test_a_minimum_on_a_bound_is_stationary_and_no_probe_leaves():
+    fn = Logged(lambda x: np.exp(x[0]) + (x[1] - x[0] - 1) ** 2)
+    found = lp_hessian_estimate(blackbox(fn), bounds=(0, None))(np.array([0.0, 1.0]))
+    np.testing.assert_allclose(found.covariance, np.linalg.inv([[3, -2], [-2, 2]]), rtol=1e-5)
+    assert found.status == "ok" and np.min(fn.points) == 0
 
 
 def test_nested_estimators_keep_float64():

@@ -1,0 +1,122 @@
+"""Whether the Hessian at x can stand for the one at the minimum.
+
+If the data fix only a product a·b, f has a curved valley of minima, with no curvature along it.
+Beside the valley there is some, in proportion to the gradient, so where an optimiser stops the
+Hessian can be definite. No size of gradient is safe or unsafe in itself: what matters is how much
+the curvature changes over the Newton step, as in Kantorovich's theorem. For such a valley it
+changes by all of its size, for |x|ᵖ by (p − 2)/(p − 1), and for a quadratic not at all.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lpjax._base.eigen import scaled_eigh
+from lpjax._base.judging import judging
+from lpjax._base.layout import Layout, Vector, entry
+from lpjax._base.namespace import compiled, finite_or_zero, namespace
+from lpjax._base.pytrees import pytree, static
+from lpjax._estimator import curvature
+from lpjax._estimator.curvature import Curvature, Differences
+from lpjax._evaluation import limbs
+
+# Two curvatures agree within this share, which moves a standard error by about an eighth. It is
+# half of what the theorem allows, and so half of the least change at a smooth degenerate minimum.
+AGREEMENT = 1 / 4
+# A second difference counts if it is this many times its noise.
+CLEAR = 4
+
+
+@pytree
+class _ShiftedPoints:
+    """Line i leads to node i of all rows' nodes, counted from x + `shift`."""
+
+    layout: Layout = static()
+    shift: jax.Array
+    rows: jax.Array
+    row_numbers: Any
+    nodes: jax.Array
+
+    @compiled()
+    def __call__(self, i: jax.Array) -> Vector:
+        row = entry(self.rows, entry(self.row_numbers, i))
+        return self.layout.split(self.shift + entry(self.nodes, i) * row)
+
+
+def drifts(
+    found: Curvature,
+    rows: jax.Array,
+    at_x: Differences,
+    noise: jax.Array,
+    stretch: float,
+    *,
+    wanted: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the curvature along any of `rows` would change by too much; and the evaluations.
+
+    f is evaluated at most `stretch` steps along the Newton step, and the change is extrapolated.
+    """
+    objective, d = found.objective, len(rows)
+    rule = curvature.rules(objective.domain, found.turned, rows.dtype)
+    extents = objective.domain.extents(d, rows.dtype)
+    share, shift = _newton_step(stretch, at_x, rows, found.step, found.turned, extents)
+    nodes, active = _nodes(rule, found.step, wanted)
+    row_numbers = np.int32([0, *np.repeat(np.arange(d), rule.shape[-1])])
+    lines = _ShiftedPoints(objective.call.layout, shift, rows, row_numbers, nodes)
+    one = np.ones((1, 1), rows.dtype)
+    values, spent = objective.along(lines, len(nodes), one, active, tolerant=True)
+    return _has_changed(objective.eps, values[:, 0], rule, at_x, found.step, noise, share), spent
+
+
+@judging(static=1)
+def _newton_step(
+    stretch: float,
+    at_x: Differences,
+    rows: jax.Array,
+    step: jax.Array,
+    turned: jax.Array,
+    extents: tuple[jax.Array, jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """The share of it that is within reach, and that move. It holds what a bound holds."""
+    xp, slopes, (near, far, inward) = namespace(rows), at_x.first[:, 0], extents
+    free = (step != 0) & ~(turned & (slopes > 0))
+    scale, values, vectors = scaled_eigh(at_x.second[:, :, 0], free)
+    with jax.default_matmul_precision("highest"):
+        along_rows = -vectors @ (xp.where(free, slopes / scale, 0) @ vectors / values) / scale
+        along_rows = xp.where(free & ~(turned & (along_rows < 0)), along_rows, 0)
+        newton = finite_or_zero(along_rows @ rows)
+    taken = xp.max(abs(rows), axis=0) * xp.where(turned, 3, 1).astype(rows.dtype)
+    room = xp.maximum(xp.where(newton * inward > 0, far, near) - taken, 0)
+    reach = xp.minimum(room, stretch * abs(step))
+    share = xp.minimum(xp.min(xp.where(newton == 0, 1, reach / abs(newton))), 1)
+    return share, share * newton
+
+
+@compiled()
+def _nodes(rule: jax.Array, step: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The centre and then each row's nodes; and which of them to evaluate."""
+    xp = namespace(rule, step, wanted)
+    nodes = xp.where(step[:, None] != 0, rule[:, 0], 0).ravel()
+    active = xp.concatenate([xp.ones(1, bool), nodes != 0]) & wanted
+    return xp.concatenate([xp.zeros(1, nodes.dtype), nodes]), active[:, None]
+
+
+@judging(static=1)
+def _has_changed(
+    eps: float,
+    values: jax.Array,
+    rule: jax.Array,
+    at_x: Differences,
+    step: jax.Array,
+    noise: jax.Array,
+    share: jax.Array,
+) -> jax.Array:
+    """A value that is not finite counts as a change: f ends before its minimum."""
+    xp = namespace(values)
+    before = xp.diag(at_x.second[:, :, 0])
+    changes = limbs.minus(values[1:], values[0], step.dtype).reshape(len(step), -1)
+    after = xp.sum(xp.where(rule[:, 0] == 0, 0, rule[:, 1] * changes), axis=1)
+    blur = xp.maximum(xp.max(noise), 2 * eps * limbs.magnitude(values[0, 0], step.dtype))
+    agrees = abs(after - before) <= AGREEMENT * share * before + CLEAR * blur
+    return ~xp.all(agrees | (step == 0))
