@@ -34,6 +34,11 @@ class Pattern:
             )
         self.sparse_type: Any = None
         if scipy.sparse.issparse(pattern):
+            if pattern.ndim != 2:
+                raise ValueError(
+                    f"A sparse `pattern` must be a matrix, but it has shape {pattern.shape}. For "
+                    "one output, pass `pattern.reshape(1, -1)`."
+                )
             is_matrix = scipy.sparse.isspmatrix(pattern)
             self.sparse_type = scipy.sparse.csr_matrix if is_matrix else scipy.sparse.csr_array
         elif (pattern := np.asarray(pattern)).dtype.kind not in "biuf":
@@ -53,10 +58,20 @@ class Pattern:
         return _coloured(self, d)
 
 
+def refuse_guess(guess: Any) -> None:
+    if guess is not None:
+        raise TypeError(
+            "`guess` does not apply, because `pattern` leaves no sampling error for it to reduce. "
+            "Leave it out."
+        )
+
+
 @functools.lru_cache(4)
 def _coloured(pattern: Pattern, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The row and column of each entry; each column's colour, the first that is free; the rows."""
     given = pattern.given
+    if pattern.sparse_type and given.format == "dia":  # Its conversions drop the zeros it stores.
+        given = type(given)((np.ones(given.data.shape), given.offsets), given.shape)
     matrix = scipy.sparse.csc_array(
         given if pattern.sparse_type else given.reshape(-1, d) != 0, copy=True
     )

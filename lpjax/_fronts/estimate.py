@@ -14,7 +14,7 @@ from lpjax._base.pytrees import static
 from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, settle
-from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.probe import Prober
 from lpjax._estimator.status import Status, first_that_holds
@@ -93,6 +93,8 @@ def lp_estimate(
     settings, known = settle(options), None if pattern is None else Pattern(pattern)
 
     def estimate(call: Call, key: Any, guess: Any) -> Any:
+        if known:
+            refuse_guess(guess)
         found, aux = (
             placement.along_given_lines(functools.partial(_with_pattern, known), call, settings)
             if known

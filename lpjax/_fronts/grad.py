@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from lpjax._base.arguments import Call
 from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, settle
-from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
 from lpjax._fronts.wrapper import front
 
 
@@ -112,6 +112,7 @@ def lp_jacobian(
         return (jacobian, run.result[1]) if has_aux else jacobian
 
     def estimate(call: Call, key: Any, guess: Any) -> Any:
+        refuse_guess(guess)
         return placement.along_given_lines(sparse, call, settings)
 
     return front(f, argnums, has_aux, estimate, scalar=False)

@@ -113,7 +113,21 @@ def test_estimates_of_jacobians_and_of_patterns():
         assert lp_estimate(coupled, pattern=band(20))(x).status == "pattern incomplete"
 
 
+@pytest.mark.parametrize("kind", ["dia", "csr", "csc", "coo", "bsr"])
+def test_a_zero_that_a_pattern_stores_counts(kind):
+    banded = scipy.sparse.diags_array([np.ones(4), np.ones(3)], offsets=[0, 1], format=kind)
+    banded.data[-1] = 0
+    matrix = 2 * np.eye(4) + 3 * np.eye(4, k=1)
+    found = lp_jacobian(blackbox(lambda x: matrix @ x), pattern=banded)(np.ones(4))
+    np.testing.assert_allclose(found.toarray(), matrix, atol=1e-8)
+
+
 def test_bad_patterns():
+    with pytest.raises(ValueError, match="must be a matrix"):
+        lp_jacobian(jnp.sum, pattern=scipy.sparse.coo_array(np.ones(3)))
+    for front in lp_jacobian, lp_estimate:
+        with pytest.raises(TypeError, match="`guess` does not apply"):
+            front(jnp.sin, pattern=np.eye(3))(point(3), guess=jnp.eye(3))
     x = np.ones(20)
     for pattern in band(21), np.ones((19, 20)), np.ones(3):
         with pytest.raises(ValueError, match="`pattern` has"):
