@@ -184,11 +184,15 @@ def restored(x: Any, tree: Any, complete: Complete | None = None) -> Any:
     return complete(x, new) if complete and _is_constructed(x) else new
 
 
+class DefaultLabels(tuple):
+    """0, 1, 2, …, which pandas puts on an axis that was given no labels."""
+
+
 def labels(x: Any) -> tuple[Any, ...] | None:
     """The name of each coordinate of a point, or of each column of a table, if they have names."""
     if is_pandas(x):
-        axis = x.axes[-1]
-        return None if list(axis) == list(range(len(axis))) else tuple(axis)
+        axis = tuple(x.axes[-1])
+        return DefaultLabels(axis) if axis == tuple(range(len(axis))) else axis
     paths = jax.tree.leaves_with_path(as_pytree(x))
     if not paths or not all(path and not hasattr(path[0], "idx") for path, _ in paths):
         return None

@@ -18,7 +18,7 @@ from lpjax.dependence._linalg import (
 )
 from lpjax.dependence._marginals import Marginals, as_marginals, stated_count
 from lpjax.dependence._model import Checks, Model, lacks
-from lpjax.dependence._named import in_order, labelled_matrix, named
+from lpjax.dependence._named import by_label, in_order, labelled_matrix, named
 from lpjax.dependence._parameters import Parameter, count, require, scalar
 
 
@@ -49,7 +49,8 @@ def gaussian_copula(corr: Any, marginals: Any) -> Model:
         variables", section 2.2.
     """
     corr, names = labelled_matrix(corr, "corr")
-    names = names or (tuple(marginals) if isinstance(marginals, Mapping) else None)
+    if isinstance(marginals, Mapping):
+        names = tuple(names if names and by_label(names, tuple(marginals)) else marginals)
     factored, laws = correlation(corr, "corr"), in_order(marginals, names, "marginals")
     return named(GaussianCopula(factored, as_marginals(laws, len(factored.matrix))), names)
 

@@ -105,7 +105,8 @@ class Model(abc.ABC):
         return (jnp.full_like(x, jnp.nan),) * 2
 
     def _for(self, x: Any) -> "Model":
-        return self if self.names is None else self._matched(containers.labels(x))
+        """This model, matched to the labels of the point x."""
+        return self
 
     def _matched(self, labels: tuple[Any, ...] | None) -> "Model":
         """This model, for points whose coordinates have these labels."""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lpjax._base import containers
+from lpjax._base.containers import DefaultLabels
 from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._model import Checks, Model
 
@@ -34,10 +35,13 @@ class Named(Model):
 
     @property
     def names(self) -> Names:
-        return self.labels
+        return None if isinstance(self.labels, DefaultLabels) else self.labels
+
+    def _for(self, x: Any) -> Model:
+        return self._matched(containers.labels(x))
 
     def _matched(self, labels: Names) -> Model:
-        if labels is None:
+        if labels is None or not by_label(self.labels, labels):
             return self
         own = self.labels + (None,) * (len(labels) - len(self.labels))
         rest = [place for place, label in enumerate(labels) if label not in own]
@@ -84,12 +88,16 @@ def named(model: Model, names: Names) -> Model:
     return model if names is None else Named(model, names)
 
 
+def by_label(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    """Whether labels count. Those that pandas made up do so only beside the same numbers."""
+    are_given = not (isinstance(first, DefaultLabels) or isinstance(second, DefaultLabels))
+    return are_given or set(first) == set(second)
+
+
 def labelled_matrix(value: Any, name: str) -> tuple[Any, Names]:
     """A square table with its rows in the order of its columns; and their names, if it has any."""
     names = containers.labels(value) if containers.is_pandas(value) and value.ndim == 2 else None
-    if names is None:
-        return value, None
-    if containers.labels(value.T) is None:
+    if names is None or not by_label(names, containers.labels(value.T) or ()):
         return value, names
     return np.array(
         in_order({row: value.loc[row].to_numpy() for row in value.index}, names, name)
@@ -98,10 +106,8 @@ def labelled_matrix(value: Any, name: str) -> tuple[Any, Names]:
 
 def in_order(value: Any, names: Names, name: str) -> Any:
     """A dict or Series by variable → a list in the order of `names`. Anything else stays."""
-    is_series = (
-        containers.is_pandas(value) and value.ndim == 1 and containers.labels(value) and names
-    )
-    if not (isinstance(value, Mapping) or is_series):
+    labels = containers.labels(value) if containers.is_pandas(value) and value.ndim == 1 else None
+    if not (isinstance(value, Mapping) or (labels and names and by_label(names, labels))):
         return value
     if names is None or len(value) != len(names) or set(value.keys()) != set(names):
         raise ValueError(

@@ -78,6 +78,23 @@ def test_labels_are_matched():
         dep.gaussian_copula(cov / np.outer([1, 10], [1, 10]), {"z": stats.norm, "b": stats.norm})
 
 
+@pytest.mark.parametrize("own", [[0, 1, 2], [2, 0, 1]])
+@pytest.mark.parametrize("other", [[0, 1, 2], [1, 0, 2]])
+def test_integers_are_labels_too(own, other):
+    cov, mean = np.array([[1, 5, 1], [5, 100, 2], [1, 2, 9]]), pd.Series([1.0, 2, 3])[other]
+    x, exact = pd.Series([0.5, 4, -1]), dep.student_t(4, [1, 2, 3], cov).jacobian([0.5, 4, -1])
+    model = dep.student_t(4, mean, pd.DataFrame(cov).loc[other, own])
+    np.testing.assert_allclose(model.jacobian(x[other]), exact[np.ix_(other, other)], rtol=1e-5)
+    assert model.names == (None if own == [0, 1, 2] else tuple(own))
+
+
+def test_default_labels_stand_for_positions_beside_names():
+    cov, exact = np.array([[1, 5], [5, 100]]), [[1, 0.05], [5, 1]]
+    named, numbered = pd.DataFrame(cov, columns=["z", "a"]), pd.DataFrame(cov)
+    np.testing.assert_allclose(dep.gaussian(named).jacobian(pd.Series([0.0, 0])), exact)
+    np.testing.assert_allclose(dep.gaussian(numbered).jacobian({"a": 0.0, "z": 0.0}), exact)
+
+
 def test_a_fit_recovers_a_known_model():
     laws = {"skewed": scipy.stats.lognorm(0.7, scale=1e-6), "flat": scipy.stats.uniform(1e3, 50)}
     truth = dep.gaussian_copula(R, laws)
