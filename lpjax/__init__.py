@@ -11,9 +11,8 @@ from lpjax._fronts.estimate import Estimate, lp_estimate
 from lpjax._fronts.fallbacks import fallbacks
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
 from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estimate
-from lpjax._fronts.indices import Sensitivity
 from lpjax._fronts.jvp import lp_jvp
-from lpjax._fronts.sensitivity import sensitivity
+from lpjax._fronts.sensitivity import Sensitivity, sensitivity
 from lpjax._fronts.transform import LpState, lp_transform
 from lpjax._host.blackbox import blackbox
 

@@ -13,3 +13,4 @@ _NEW_FOLDERS = {
 for folder, names in _NEW_FOLDERS.items():
     for name in names:
         sys.modules[f"lpjax._{name}"] = importlib.import_module(f"lpjax.{folder}.{name}")
+sys.modules["lpjax._fronts.indices"] = importlib.import_module("lpjax._fronts.sensitivity.result")

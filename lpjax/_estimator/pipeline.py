@@ -165,35 +165,63 @@ def measurement(run: Run, guess: Any = None) -> Measurement:
     )
 
 
+class Flaws(NamedTuple):
+    """What a front that returns no status must report. `too_short` is None if it cannot be."""
+
+    rounded_away: Any
+    too_short: Any
+    dropped: Any
+    not_sparse: Any
+    trouble: Trouble | None
+
+
+def flaws(run: Run, measured: Measurement) -> Flaws:
+    step, too_short = run.settings.step, None
+    if isinstance(step, Given) and step.is_below(run.objective.eps, run.settings.sigma):
+        too_short = (run.sample.slopes == 0).all()
+    return Flaws(
+        measured.rounded_away, too_short, measured.dropped, measured.not_sparse, measured.trouble
+    )
+
+
 def report_trouble(
     run: Run, measured: Measurement, in_units_of_x: Callable[[Trouble], Trouble] = lambda same: same
 ) -> None:
     """Raises or warns, for fronts that return no status."""
-    objective, settings = run.objective, run.settings
-    known = [a for a in objective.call.x if objective.call.on_host and not is_traced(a)]
+    call = run.objective.call
+    known = [a for a in call.x if call.on_host and not is_traced(a)]
     if not all(np.isfinite(np.asarray(part)).all() for part in known):
         raise ValueError("x holds NaN, infinity or a missing value. Pass finite numbers.")
-    if known_true(measured.rounded_away):
+    found = flaws(run, measured)._replace(
+        trouble=measured.trouble and in_units_of_x(measured.trouble)
+    )
+    report(call, run.settings, found)
+
+
+def report(
+    call: Call, settings: Settings, found: Flaws, names: Callable[[int], str] | None = None
+) -> None:
+    if known_true(found.rounded_away):
         raise ValueError(
-            f"The step h·σ rounds away: x + h·σ equals x in {objective.call.dtype} or the "
+            f"The step h·σ rounds away: x + h·σ equals x in {call.dtype} or the "
             "leaf's own dtype. Pass a larger `h`, leave it out, or use float64."
         )
-    if isinstance(settings.step, Given) and settings.step.is_below(objective.eps, settings.sigma):
+    if found.too_short is not None:
         message = "All differences are zero, and h·σ is too small for f's dtype. Pass a larger `h`."
-        warn_if_any((run.sample.slopes == 0).all(), lambda _: message)
+        warn_if_any(found.too_short, lambda _: message)
     # A compiled JAX function gets no callback for these, so that it can be exported.
-    if not objective.call.on_host and loops.is_staging():
+    if not call.on_host and loops.is_staging():
         return
     if settings.drop:
-        rest = f"of {run.probe.design.request.N} directions failed and were dropped"
-        warn_if_any(measured.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
+        rest = f"of {_request(call, settings).N} directions failed and were dropped"
+        warn_if_any(found.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
     if settings.sparsity is not None:
         rest = (
             "not explained by `sparsity` entries, so the result is wrong. Raise `N` or `sparsity`."
         )
-        warn_if_any(measured.not_sparse.sum(), lambda n: f"The slopes of {n} output(s) are {rest}")
-    if measured.trouble is not None:
-        verdict.report(objective.call.names(), in_units_of_x(measured.trouble))
+        warn_if_any(found.not_sparse.sum(), lambda n: f"The slopes of {n} output(s) are {rest}")
+    if found.trouble is not None:
+        verdict.report(names or call.names(), found.trouble)
 
 
 def derivative(run: Run, guess: Any = None) -> Any:

@@ -62,10 +62,15 @@ def drifts(
     extents = objective.domain.extents(d, rows.dtype)
     share, shift = _newton_step(stretch, at_x, rows, found.step, found.turned, extents)
     nodes, active = _nodes(rule, found.step, wanted)
-    row_numbers = np.int32([0, *np.repeat(np.arange(d), rule.shape[-1])])
+    row_numbers = np.array([0, *np.repeat(np.arange(d), rule.shape[-1])], np.int32)
     lines = _ShiftedPoints(objective.call.layout, shift, rows, row_numbers, nodes)
     one = np.ones((1, 1), rows.dtype)
     values, spent = objective.along(lines, len(nodes), one, active, tolerant=True)
+    if (
+        objective.call.on_host
+    ):  # If fn now raises at x too, the cause is not the edge of its domain.
+        failed = _any_failed(values, active)
+        spent = spent + objective.along(lines, 1, 0 * one, failed)[1]
     return _has_changed(objective.eps, values[:, 0], rule, at_x, found.step, noise, share), spent
 
 
@@ -100,6 +105,11 @@ def _nodes(rule: jax.Array, step: jax.Array, wanted: jax.Array) -> tuple[jax.Arr
     nodes = xp.where(step[:, None] != 0, rule[:, 0], 0).ravel()
     active = xp.concatenate([xp.ones(1, bool), nodes != 0]) & wanted
     return xp.concatenate([xp.zeros(1, nodes.dtype), nodes]), active[:, None]
+
+
+@compiled()
+def _any_failed(values: jax.Array, active: jax.Array) -> jax.Array:
+    return (namespace(values).isnan(values[:, :, 0, 0]) & active).any().reshape(1, 1)
 
 
 @judging(static=1)

@@ -9,7 +9,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from lpjax._host import callback, console, records, runner, stores
 from lpjax._host.cache import Lookup, Versions
 from lpjax._host.cache_keys import Keys
 from lpjax._host.copies import to_numpy
+from lpjax._host.journal import Journal
 from lpjax._host.points import member_of
 from lpjax._host.runner import Arguments, Task
 
@@ -87,6 +88,7 @@ class Blackbox(HostFunction):
     """The result of `blackbox`. Calling it evaluates fn at one point."""
 
     _bar: Any = None
+    journal: Journal | None = None
 
     def __init__(
         self,
@@ -144,12 +146,24 @@ class Blackbox(HostFunction):
             return records.completion(x)
 
     @contextlib.contextmanager
-    def with_one_bar(self) -> Iterator["Blackbox"]:
-        """This blackbox, with one progress bar for all its rounds of evaluations."""
+    def for_many_rounds(self) -> Iterator["Blackbox"]:
+        """This blackbox with one progress bar, and with errors that keep their type and results."""
+        journal = Journal()
         with console.growing_bar() as bar:
             twin = object.__new__(Blackbox)
-            vars(twin).update(vars(self), _bar=bar)
-            yield twin
+            vars(twin).update(vars(self), _bar=bar, journal=journal)
+            try:
+                yield twin
+            except BaseException as caught:
+                error = journal.error or caught
+                journal.attach(error, self._label)
+                if error is caught:
+                    raise
+                raise error from error.__cause__
+
+    @property
+    def _label(self) -> str:
+        return self.name or getattr(self, "__name__", "blackbox")
 
     def in_double_precision(self, run: Callable[[], Any]) -> Any:
         """Calls `run` with x64 on, except inside fn, and hands 64-bit results back in NumPy."""
@@ -187,7 +201,7 @@ class Blackbox(HostFunction):
         `shared` lists the arguments that are not made anew for each point. Only points of one
         `group` can be stacked. A result is kept only if `value_of` it is finite.
         """
-        ids, label = frozenset(map(id, shared)), self.name or getattr(self, "__name__", "blackbox")
+        ids, label = frozenset(map(id, shared)), self._label
         lookup = self._lookup(arguments, count, ids, value_of)
         results: dict[int, Any] = lookup.results if lookup else {}
         tasks: collections.deque[Task] = collections.deque()
@@ -209,6 +223,8 @@ class Blackbox(HostFunction):
                     if lookup and lookup.witness in numbers:
                         error.add_note("This call was to check `cache`. Pass `name` to avoid it.")
                     raise _located(error, label, *arguments(task))
+                if self.journal:
+                    self.journal.first_exception = self.journal.first_exception or error
                 # In a stack of points, a tolerant one may have been the cause.
                 schedule([number for number in numbers if number not in found])
             elif isinstance(task, int):
@@ -222,6 +238,10 @@ class Blackbox(HostFunction):
                 results.update(found)
             advance(len(results) - before)
 
+        def write(cache: dict[str, Any], name: str) -> None:
+            keeping = Blackbox(self.fn, None, False, cache, False, name, None)
+            cast(Lookup, keeping._lookup(arguments, count, ids, value_of)).receive(results)
+
         schedule(lookup.sort_out() if lookup else range(count), with_witness=True)
         with (
             (self._bar or console.progress_bar)(
@@ -229,13 +249,16 @@ class Blackbox(HostFunction):
             ) as advance,
             console.interrupts() as check,
             lookup.running() if lookup and tasks else contextlib.nullcontext(),
+            self.journal.round(results, None if lookup else write)
+            if self.journal
+            else contextlib.nullcontext(),
             _callers_precision(),
         ):
             work = runner.Work(self.fn, tasks, arguments, ids, finish, check)
             if self.executor is None or not tasks:
                 runner.run_serially(work)
             else:
-                runner.run_on(self.executor, work, keep=lookup is not None)
+                runner.run_on(self.executor, work, keep=bool(lookup or self.journal))
         return list(map(results.__getitem__, range(count)))
 
     def _lookup(

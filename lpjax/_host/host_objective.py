@@ -85,6 +85,16 @@ class HostObjective(Objective):
         values, aux = self._on_host(evaluate, [self._x_itself], shapes)
         return Centre(values, limbs.unravel(values[:, 0], self.output), aux)
 
+    def values_at_x(self, *, tolerant: bool) -> Any:
+        """The values of `centre` for a batch in NumPy. They teach it the shape of f's output."""
+        operands = self._context, [self._x_itself]
+        return self._evaluate_blocks([tolerant], operands, self.call.members)[0][0, 0]
+
+    def know_centre(self, values: Any, output: Any) -> None:
+        """Spares the evaluation at x, given its float64 value for each output, and their shapes."""
+        self.admit(output)
+        self.centre = Centre(values[:, None], limbs.unravel(values, output), None)
+
     @property
     def _x_itself(self) -> Block:
         return Block(np.zeros((1, self.call.layout.d)), np.ones((1, 1)), True)

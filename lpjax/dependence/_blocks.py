@@ -145,11 +145,18 @@ class Blocks(Model):
             g = g.at[rows].set(result, unique_indices=True)
         return g, checks
 
-    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = Model._poincare(self, x)
+    def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = Model._normal_scores(self, x)
         for group in self.stacks:
-            parts = group.map(lambda model, x: model._poincare(x), x)
+            parts = group.map(lambda model, x: model._normal_scores(x), x)
             found = jax.tree.map(lambda a, part, at=group.indices: a.at[at].set(part), found, parts)
+        return found
+
+    def _normal_correlation(self, d: int) -> np.ndarray:
+        found = np.stack([np.diag(np.full(d, np.nan))] * 2)
+        for group in self.stacks:
+            for k, rows in enumerate(np.asarray(group.indices)):
+                found[:, rows[:, None], rows] = group.item(k)._normal_correlation(len(rows))
         return found
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:

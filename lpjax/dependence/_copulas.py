@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special, stats
 
 from lpjax._base.pytrees import pytree, static
@@ -102,22 +103,27 @@ class GaussianCopula(Model):
     def _has_user_code(self) -> bool:
         return self.marginals.has_user_code
 
-    def _log_scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
+    def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
+        """The normal scores y, and log ∂x/∂y."""
         at, checks = self.marginals.locate(x)
         # The smaller tail keeps its relative accuracy; the larger one rounds to 1.
         lower = at.below < at.above
         depth = special.ndtri(jnp.where(lower, at.below, at.above))
         scores = jnp.where(lower, depth, -depth)
-        return stats.norm.logpdf(scores) - at.log_density, checks | self.correlation.check_span(
-            scores
-        )
+        log_scale = stats.norm.logpdf(scores) - at.log_density
+        return scores, log_scale, checks | self.correlation.check_span(scores)
 
     def _scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        log_scale, checks = self._log_scale(x)
+        _, log_scale, checks = self._locate(x)
         return _centred_exp(log_scale), checks
 
-    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jnp.exp(self._log_scale(x)[0]), self.correlation.precisions
+    def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        scores, log_scale, _ = self._locate(x)
+        return scores, jnp.exp(log_scale)
+
+    def _normal_correlation(self, d: int) -> np.ndarray:
+        r = self.correlation
+        return np.array([r.matrix, np.where(r.rank == d, r.inverse, np.nan)], float)
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         return self.marginals.quantiles(self.correlation.scores(key, n))

@@ -39,10 +39,6 @@ class Correlation:
     def scores(self, key: jax.Array, n: int) -> jax.Array:
         return normal_scores(key, n, self.matrix)
 
-    @property
-    def precisions(self) -> jax.Array:
-        return jnp.where(self.rank == len(self.matrix), jnp.diag(self.inverse), jnp.nan)
-
     def branch(self, regular: Callable[[], jax.Array], singular: Callable[[], jax.Array]) -> Any:
         if self.null_projector is None:
             return regular()

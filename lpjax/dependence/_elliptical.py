@@ -106,12 +106,20 @@ class Gaussian(Model):
         scores = normal_scores(key, n, rescale(self.matrix, 1 / self.std))
         return jnp.atleast_2d(self.mean) + self.std[None] * scores
 
-    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         if self.std is None:
-            return Model._poincare(self, x)
-        inverse = self.inverse if self.inverse.ndim == 2 else self.inverse.sum(axis=0)
-        rank = jnp.sum(self.matrix * inverse.T)
-        return self.std, jnp.where(rank > x.size - 0.5, jnp.diag(inverse), jnp.nan)
+            return Model._normal_scores(self, x)
+        return (x - (jnp.nan if self.mean is None else self.mean)) / self.std, self.std
+
+    def _normal_correlation(self, d: int) -> np.ndarray:
+        if self.std is None:
+            return Model._normal_correlation(self, d)
+        matrix, std = np.asarray(self.matrix, float), np.asarray(self.std, float)
+        inverse = np.asarray(self.inverse, float).reshape(-1, d, d).sum(axis=0)
+        is_regular = np.sum(matrix * inverse.T) > d - 0.5  # The trace of J J⁺ is the rank.
+        return np.array(
+            [rescale(a, 1 / std) for a in (matrix, np.where(is_regular, inverse, np.nan))]
+        )
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         return self.matrix, {}

@@ -32,8 +32,12 @@ _MAGNIFIED = Doubt(
 )
 
 
-def lacks(what: str, remedy: str) -> ValueError:
-    return ValueError(f"This model cannot be sampled, because it does not know {what}. {remedy}.")
+class UnknownLaw(ValueError):
+    """A model knows how its variables follow each other, but not their whole law."""
+
+
+def lacks(what: str, remedy: str) -> UnknownLaw:
+    return UnknownLaw(f"This model cannot be sampled, because it does not know {what}. {remedy}.")
 
 
 def _in_own_order(value: Any) -> Any:
@@ -100,9 +104,13 @@ class Model(abc.ABC):
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         raise lacks("the law of z, and that of each x_j", "Draw the points with your own simulator")
 
-    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Under a Gaussian copula, ∂x/∂(normal score) and the diagonal of R⁻¹. Otherwise NaN."""
+    def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Under a Gaussian copula, the normal scores y and ∂x/∂y. Otherwise NaN."""
         return (jnp.full_like(x, jnp.nan),) * 2
+
+    def _normal_correlation(self, d: int) -> np.ndarray:
+        """The correlation R of those scores, and R⁻¹ if there is one; stacked. Otherwise NaN."""
+        return np.full((2, d, d), np.nan)
 
     def _for(self, x: Any) -> "Model":
         """This model, matched to the labels of the point x."""

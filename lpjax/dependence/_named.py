@@ -77,11 +77,14 @@ class Named(Model):
         result, checks = self.model._solve(self._inward(x), self._inward(g))
         return self._outward((result, OrderedDict(checks)))
 
-    def _poincare(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._outward(self.model._poincare(self._inward(x)))
+    def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._outward(self.model._normal_scores(self._inward(x)))
+
+    def _normal_correlation(self, d: int) -> np.ndarray:
+        return np.stack(self._outward(list(self.model._normal_correlation(d))))
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
-        return self.model._sample(key, n, d)
+        return jax.vmap(self._outward)(self.model._sample(key, n, d))
 
 
 def named(model: Model, names: Names) -> Model:

@@ -21,6 +21,9 @@ class Stack:
     indices: Parameter
     shared: bool = static()
 
+    def item(self, row: int) -> Any:
+        return self.items if self.shared else jax.tree.map(lambda leaf: leaf[row], self.items)
+
     def map(self, fn: Callable[..., Any], *vectors: jax.Array) -> Any:
         """`fn(item, *parts of the vectors)` for every row of `indices`."""
         in_axes = (None if self.shared else 0, *(0 for _ in vectors))

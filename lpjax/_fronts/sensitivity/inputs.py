@@ -1,0 +1,158 @@
+"""The points as one table, and which of its columns make up each input."""
+
+import contextlib
+import functools
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base import containers, keys
+from lpjax._base.layout import Layout, flattened
+from lpjax._host.blackbox import Blackbox
+
+
+class Column(NamedTuple):
+    """A label or a number; and the place in an array, if one stands under that label."""
+
+    label: Any
+    place: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> Any:
+        return f"{self.label}{list(self.place)}" if self.place else self.label
+
+    def __str__(self) -> str:
+        return f"x[{self.label!r}]{list(self.place) or ''}"
+
+
+class Points(NamedTuple):
+    """The draws of the inputs.
+
+    Attributes:
+        table: A row for each point.
+        labels: What a model's names are matched to, if the points have labels.
+        like: One point as f takes it, unless that is a row.
+    """
+
+    table: np.ndarray
+    columns: tuple[Column, ...]
+    labels: tuple[Any, ...] | None
+    like: Any
+
+    def as_point(self, row: Any) -> Any:
+        if not isinstance(self.like, dict):
+            return row
+        leaves, treedef = jax.tree.flatten(self.like)
+        layout = Layout(tuple(map(np.shape, leaves)), (None,) * len(leaves))
+        return jax.tree.unflatten(treedef, layout.split(row))
+
+    def as_row(self, grad: Any) -> jax.Array:
+        """The inverse of `as_point`, for a gradient with a leading axis of outputs."""
+        return flattened(jax.tree.leaves(grad), leading=1)
+
+    def named_by(self, names: tuple[Any, ...] | None) -> "Points":
+        """With a model's names, if these points have none of their own."""
+        if names is None or len(names) != len(self.columns) or _are_given(self.labels):
+            return self
+        if self.labels and set(names) == set(self.labels):  # They are matched by label.
+            return self
+        columns = (Column(j if name is None else name) for j, name in enumerate(names))
+        return self._replace(columns=tuple(columns))
+
+
+def _are_given(labels: tuple[Any, ...] | None) -> bool:
+    return not isinstance(labels, containers.DefaultLabels | None)
+
+
+def read(f: Callable[..., Any], points: Any) -> Points:
+    if isinstance(points, Mapping):
+        return _from_arrays({label: np.asarray(points[label], float) for label in points})
+    table, like = _checked(np.asarray(points, float)), None
+    labels = containers.labels(points) if containers.is_pandas(points) else None
+    if labels and _are_given(labels):
+        like = points.iloc[0] if isinstance(f, Blackbox) else _for_jax(f, labels)
+    return Points(table, tuple(map(Column, labels or range(table.shape[1]))), labels, like)
+
+
+def _from_arrays(arrays: dict[Any, np.ndarray]) -> Points:
+    if len({array.shape[:1] for array in arrays.values()} - {()}) != 1 or not all(
+        array.ndim for array in arrays.values()
+    ):
+        raise ValueError(
+            "Each entry of `points` needs a first axis with one item for each point, but their "
+            f"shapes are { {label: array.shape for label, array in arrays.items()} }."
+        )
+    shapes = {label: () if a.shape[1:] == (1,) else a.shape[1:] for label, a in arrays.items()}
+    order = sorted(arrays)
+    columns = tuple(Column(label, place) for label in order for place in np.ndindex(shapes[label]))
+    parts = [arrays[label].reshape(len(arrays[label]), math.prod(shapes[label])) for label in order]
+    like = {label: np.zeros(shape) if shape else 0.0 for label, shape in shapes.items()}
+    labels = tuple(column.name for column in columns)
+    return Points(_checked(np.concatenate(parts, axis=1)), columns, labels, like)
+
+
+def _checked(table: np.ndarray) -> np.ndarray:
+    if table.ndim != 2 or len(table) < 2 or not table.size or not np.all(np.isfinite(table)):
+        raise ValueError(
+            f"`points` must be finite, with a row for each of at least two points, but has shape "
+            f"{table.shape} and {np.sum(~np.isfinite(table))} missing values."
+        )
+    return table
+
+
+def _for_jax(f: Callable[..., Any], labels: tuple[Any, ...]) -> Any:
+    """None if f takes a row of a DataFrame as an array, and otherwise a dict."""
+    with contextlib.suppress(TypeError, IndexError):
+        jax.eval_shape(
+            functools.partial(f, **keys.for_objective(f, [None], 0)), jnp.ones(len(labels))
+        )
+        return None
+    return OrderedDict.fromkeys(labels, 0.0)
+
+
+class Input(NamedTuple):
+    """What gets one entry of each measure: a column, an array, or a group of those."""
+
+    name: Any
+    columns: list[int]
+
+
+def grouped(columns: tuple[Column, ...], groups: Mapping[Any, Any] | None) -> list[Input]:
+    """The inputs, each at the place of its first column."""
+    if not isinstance(groups, Mapping | None):
+        raise TypeError(
+            f"`groups` must map each group's name to its inputs, as in `{{'wind': ['u', 'v']}}`, "
+            f"but it is {groups!r}."
+        )
+    group_of = _group_of_each({column.label: None for column in columns}, groups or {})
+    inputs: dict[Any, Input] = {}
+    for j, (label, place) in enumerate(columns):
+        name = group_of.get(label, label)
+        is_shared = label in group_of or place  # Two columns of a table may have one label.
+        inputs.setdefault((name, None if is_shared else j), Input(name, [])).columns.append(j)
+    return list(inputs.values())
+
+
+def _group_of_each(labels: Mapping[Any, None], groups: Mapping[Any, Any]) -> dict[Any, Any]:
+    group_of: dict[Any, Any] = {}
+    for name, given in groups.items():
+        is_one = isinstance(given, str) or not isinstance(given, Iterable)
+        members = [given] if is_one else list(given.tolist() if hasattr(given, "ndim") else given)
+        if not members or not all(member in labels for member in members):
+            raise ValueError(
+                f"`groups[{name!r}]` is {members}, but must list some of the inputs {list(labels)}."
+            )
+        for member in members:
+            if group_of.setdefault(member, name) != name:
+                raise ValueError(
+                    f"`groups` has {member!r} in both {group_of[member]!r} and {name!r}. Put each "
+                    "input in one group at most."
+                )
+    for name in groups.keys() & (labels.keys() - group_of.keys()):
+        raise ValueError(f"`groups` has a group {name!r}, and so is an input named. Rename it.")
+    return group_of

@@ -1,0 +1,75 @@
+"""What the dependence model says at each point."""
+
+import functools
+import re
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._fronts.sensitivity.gradients import in_chunks
+from lpjax._fronts.sensitivity.inputs import Points
+from lpjax.dependence import Model
+from lpjax.dependence._blocks import Independent
+from lpjax.dependence._model import in_precision
+
+
+class Copula(NamedTuple):
+    """The columns under a Gaussian copula. Entries for any others are NaN.
+
+    Attributes:
+        scores: The normal score y of each entry of the table.
+        scales: ∂x/∂y there.
+        correlation: That of the scores, R.
+        precision: R⁻¹, which is NaN for the columns of a singular block.
+    """
+
+    scores: np.ndarray
+    scales: np.ndarray
+    correlation: np.ndarray
+    precision: np.ndarray
+
+    @property
+    def covers(self) -> np.ndarray:
+        return np.isfinite(np.diag(self.correlation))
+
+    def at(self, rows: np.ndarray) -> "Copula":
+        return self._replace(scores=self.scores[rows], scales=self.scales[rows])
+
+
+class Followed(NamedTuple):
+    """Jᵀ∇f in the shape of the gradients; and the Gaussian part of the model, if it has one."""
+
+    totals: np.ndarray
+    copula: Copula | None
+
+
+def follow(model: Model, points: Points, grads: np.ndarray) -> Followed:
+    """`grads` has a row for each point. A point outside the model's support is an error."""
+    if isinstance(model, Independent):
+        return Followed(grads, None)
+    table, d = points.table, points.table.shape[1]
+    fn = _followed.__wrapped__ if model._has_user_code else _followed  # type: ignore[attr-defined]
+    flat = grads.reshape(len(grads), -1, d)
+    found = in_chunks(functools.partial(fn, model), d * max(flat.shape[1:]), table, flat)
+    totals, scores, scales = (array.astype(float) for array in found)
+    for row in np.flatnonzero(~np.isfinite(totals).all(axis=(1, 2)))[:1]:
+        try:
+            model.jacobian(table[row])
+        except ValueError as error:
+            named = re.sub(r"x\[(\d+)\]", lambda k: str(points.columns[int(k[1])]), str(error))
+            raise ValueError(f"Row {row} of `points` does not fit the model. {named}") from None
+    # A Gaussian model need not know its mean, and then takes that of the points.
+    scores = np.where(np.isnan(scores), (table - table.mean(axis=0)) / scales, scores)
+    copula = Copula(scores, scales, *model._normal_correlation(d))
+    return Followed(totals.reshape(grads.shape), copula if copula.covers.any() else None)
+
+
+@jax.jit
+def _followed(model: Model, points: jax.Array, grads: jax.Array) -> Any:
+    def at(x: jax.Array, grads: jax.Array) -> Any:
+        total = jnp.matmul(grads.astype(x.dtype), model.jacobian(x), precision="highest")
+        return total, *in_precision(model, x.dtype)._normal_scores(x)
+
+    return jax.vmap(at)(points, grads)

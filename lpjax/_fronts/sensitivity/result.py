@@ -1,0 +1,130 @@
+"""The result of `sensitivity`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lpjax._fronts.sensitivity.plot import Measure, draw
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """The result of `sensitivity`: NumPy arrays, with inputs in the order of `names`.
+
+    Each measure has a standard error under its own name with `_error`, such as `own_bound_error`.
+    It prints as a table, with the inputs that matter most first. If f returns an array, each
+    measure and the status have its axes in front. The table, ranking and plot are then `overall`'s.
+
+    Attributes:
+        names: The inputs' labels or numbers, and the names of groups.
+        partial: The mean of (∂ⱼf)², with the other inputs held still.
+        total: The mean of (Jᵀ∇f)ⱼ², with the others following.
+        importance: `partial` times Var xⱼ / Var f, which does not depend on units. For a linear f
+            of independent inputs it is the Sobol index.
+        own_bound: An upper bound on the total Sobol index of what xⱼ adds, given the others. It
+            is None unless the model is Gaussian or a Gaussian copula, and NaN for an input in a
+            block that is neither, or if the status is not "ok".
+        full_bound: The same, with what follows from xⱼ.
+        main_effect: The share of Var f that xⱼ explains by itself, from values alone, so that it
+            sees jumps. It estimates the first-order Sobol index from below.
+        eigenvalues: Those of the mean of ∇f ∇fᵀ, largest first.
+        eigenvectors: As columns. The leading ones span the active subspace, in the inputs' units.
+            They have a row for each of `coordinates`.
+        scaled_eigenvalues: The same for inputs in units of their standard deviations.
+        scaled_eigenvectors: Likewise.
+        variance: That of f over the points.
+        coordinates: A name for each number in a point. Without groups or arrays, they are `names`.
+        status: `"ok"`; `"constant"` if f is; `"unexplained variance"` if f varies by more than its
+            gradients allow; or `"not from the model"` if the points are not.
+        dropped: How many points failed, and were left out.
+        overall: If f returns an array, the measures for all outputs together. Squares and variances
+            are summed, so each output counts in proportion to its variance.
+    """
+
+    names: tuple[Any, ...]
+    variance: Any
+    partial: np.ndarray
+    partial_error: np.ndarray
+    total: np.ndarray
+    total_error: np.ndarray
+    importance: np.ndarray
+    importance_error: np.ndarray
+    own_bound: np.ndarray | None
+    own_bound_error: np.ndarray | None
+    full_bound: np.ndarray | None
+    full_bound_error: np.ndarray | None
+    eigenvalues: np.ndarray
+    eigenvalues_error: np.ndarray
+    eigenvectors: np.ndarray
+    eigenvectors_error: np.ndarray
+    scaled_eigenvalues: np.ndarray
+    scaled_eigenvalues_error: np.ndarray
+    scaled_eigenvectors: np.ndarray
+    scaled_eigenvectors_error: np.ndarray
+    # A result that release 0.2 stored has none of these.
+    main_effect: np.ndarray | None = None
+    main_effect_error: np.ndarray | None = None
+    coordinates: tuple[Any, ...] | None = None
+    status: Any = "ok"
+    dropped: int = 0
+    overall: "Sensitivity | None" = None
+
+    @property
+    def ranking(self) -> tuple[Any, ...]:
+        """The names, largest first, by `own_bound` or else `importance`. Units play no part.
+
+        If variance is unexplained, gradients miss what matters, and it is by `main_effect`.
+        """
+        whole = self.overall or self
+        return tuple(self.names[j] for j in whole._order)
+
+    def plot(self, axes: Any = None, *, scaled: bool = False) -> "Figure":
+        """Draws the bounds with their errors, and the eigenvalues. It needs matplotlib.
+
+        Where there are no bounds, it draws the measure that gives the ranking.
+
+        Args:
+            axes: Two matplotlib Axes to draw on. By default it makes a figure.
+            scaled: Whether to draw `scaled_eigenvalues`, which do not depend on units.
+        """
+        whole = self.overall or self
+        shown = dict.fromkeys([whole._ranked_by, *whole._known("own_bound", "full_bound")])
+        shares = {name: whole._with_error(name, whole._order) for name in shown}
+        spectrum = "scaled_eigenvalues" if scaled else "eigenvalues"
+        return draw(self.ranking, shares, (spectrum, whole._with_error(spectrum)), axes)
+
+    @property
+    def _ranked_by(self) -> str:
+        if self.status == "unexplained variance":
+            return "main_effect"
+        has_bounds = self.own_bound is not None and np.all(np.isfinite(self.own_bound))
+        return "own_bound" if has_bounds else "importance"
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.lexsort((-self.importance, -getattr(self, self._ranked_by)))
+
+    def _known(self, *measures: str) -> list[str]:
+        values = {name: getattr(self, name) for name in measures}
+        return [name for name, a in values.items() if a is not None and np.isfinite(a).any()]
+
+    def _with_error(self, name: str, order: Any = ...) -> Measure:
+        return getattr(self, name)[order], getattr(self, f"{name}_error")[order]
+
+    def __repr__(self) -> str:
+        whole = self.overall or self
+        measures = ["main_effect"] * (whole._ranked_by == "main_effect")
+        measures += whole._known("importance", "own_bound", "full_bound", "partial", "total")
+        columns = [["input", *map(str, self.ranking)]]
+        for name in measures:
+            pairs = zip(*whole._with_error(name, whole._order), strict=True)
+            columns.append([name, *(f"{value:.3g} ± {error:.1g}" for value, error in pairs)])
+        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+        lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+        lines += [f"Over all {np.size(self.variance)} outputs."] * (self.overall is not None)
+        lines += [f"Points dropped: {self.dropped}."] * (self.dropped > 0)
+        return "\n".join(lines + [f"Status: {whole.status}."] * (whole.status != "ok"))
