@@ -5,7 +5,6 @@ exact. A departure counts only if it exceeds both.
 """
 
 from collections.abc import Iterator
-from statistics import NormalDist
 
 import jax
 import numpy as np
@@ -37,16 +36,11 @@ def misfit(model: Model, points: Points, copula: Copula | None) -> str | None:
 
 
 def _from_copula(copula: Copula, names: list[str]) -> Iterator[str]:
-    y, expected = (
-        copula.scores[:, copula.covers],
-        copula.correlation[copula.covers][:, copula.covers],
-    )
-    n, d = y.shape
-    level = FALSE_ALARMS / 4 / d
-    # n times a variance of normal scores is χ², about their true mean.
-    least, most = np.sqrt(scipy.special.chdtri(n, [1 - level / 2, level / 2]) / n)
-    spread = np.sqrt(np.mean(y**2, axis=0))
-    fails = (spread < min(least, np.exp(-_FLOOR))) | (spread > max(most, np.exp(_FLOOR)))
+    y, expected = copula.scores[:, copula.covers], copula.correlation[copula.covers]
+    (n, d), expected = y.shape, expected[:, copula.covers]
+    level, products = FALSE_ALARMS / 4 / d, y.T @ y / n
+    squares = np.diag(products)
+    fails = _spread_differs(squares, np.ones(d), n, level, _FLOOR)
     fails |= _distance(scipy.special.ndtr(y)) > max(_critical_distance(n, level), _FLOOR)
     for j in np.flatnonzero(fails):
         yield (
@@ -54,26 +48,33 @@ def _from_copula(copula: Copula, names: list[str]) -> Iterator[str]:
             f"and deviation {y[:, j].std():.2g}, and should be standard normal"
         )
 
-    # For any pair, the sum and the difference of the scores are normal, with variances 2 ± 2R.
-    products, level = y.T @ y / n, level / d
-    least, most = np.sqrt(scipy.special.chdtri(n, [1 - level / 2, level / 2]) / n)
+    # A law that was fitted to n points misses their scores by about 1/√n.
+    blur = 2**0.5 * max(_FLOOR, (2 / n) ** 0.5)
+    # The sum and the difference of two scores are normal, with variances 2 ± 2R.
     for sign in 1, -1:
-        variance = 2 + 2 * sign * expected
-        found = spread[:, None] ** 2 + spread**2 + 2 * sign * products
-        with np.errstate(all="ignore"):  # An exact relation has no variance, but rounding has.
-            ratio = np.sqrt(np.maximum(found, 1e-6) / np.maximum(variance, 1e-6))
-        fails = (ratio < min(least, np.exp(-_FLOOR))) | (ratio > max(most, np.exp(_FLOOR)))
+        found = squares[:, None] + squares + 2 * sign * products
+        fails = _spread_differs(found, 2 + 2 * sign * expected, n, level / d, blur)
         for i, j in np.argwhere(np.triu(fails, 1)):
-            correlation = products[i, j] / (spread[i] * spread[j])
+            correlation = products[i, j] / (squares[i] * squares[j]) ** 0.5
             yield _correlated(names[i], names[j], "normal scores", correlation, expected[i, j])
 
     # Neither test sees a dependence that is not Gaussian, as on a curve or a ring.
-    values, vectors = np.linalg.eigh(expected)
-    kept = values > 1e-6
-    radii = np.sum((y @ vectors[:, kept]) ** 2 / values[kept], axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(expected)
+    kept = variances > min(blur**2, 0.5)
+    radii = np.sum((y @ axes[:, kept]) ** 2 / variances[kept], axis=1, keepdims=True)
     distance = _distance(scipy.special.chdtr(kept.sum(), radii))
     if distance[0] > max(_critical_distance(n, FALSE_ALARMS / 4), _FLOOR):
         yield "each input follows its law, but their dependence is not that of a Gaussian copula"
+
+
+def _spread_differs(
+    found: np.ndarray, variance: np.ndarray, n: int, level: float, floor: float
+) -> np.ndarray:
+    """Whether the mean square of n normal draws, which is χ², belies their `variance`."""
+    least, most = np.sqrt(scipy.special.chdtri(n, [1 - level / 2, level / 2]) / n)
+    spread, expected = np.sqrt(abs(found)), np.sqrt(abs(variance))
+    is_unlikely = (spread < least * expected) | (spread > most * expected)
+    return is_unlikely & (abs(spread - expected) > floor)
 
 
 def _draws(model: Model, table: np.ndarray) -> np.ndarray | None:
@@ -94,35 +95,34 @@ def _draws(model: Model, table: np.ndarray) -> np.ndarray | None:
 
 
 def _from_draws(table: np.ndarray, draws: np.ndarray, names: list[str]) -> Iterator[str]:
-    """Two-sample tests, on the probabilities that the draws give to both samples."""
-    (n, d), ordered = table.shape, np.sort(draws, axis=0)
-    size = 1 / (1 / n + 1 / len(draws))
-    both = np.concatenate([table, draws])
-    own = np.sort(table, axis=0)
-    for j in range(d):
-        first, second = (
-            np.searchsorted(a[:, j], both[:, j], "right") / len(a) for a in (own, ordered)
+    """Two-sample tests, on the probabilities that the draws give to each sample."""
+    d, size = table.shape[1], 1 / (1 / len(table) + 1 / len(draws))
+    critical = max(_critical_distance(size, FALSE_ALARMS / 2 / d), _FLOOR)
+    distances = abs(_probabilities(table, draws) - _probabilities(table, table)).max(axis=0)
+    for j in np.flatnonzero(distances > critical):
+        yield (
+            f"{names[j]} does not follow its law: its quartiles are {_quartiles(table[:, j])}, "
+            f"and should be {_quartiles(draws[:, j])}"
         )
-        if np.max(abs(first - second)) > max(
-            _critical_distance(size, FALSE_ALARMS / 2 / d), _FLOOR
-        ):
-            yield (
-                f"{names[j]} does not follow its law: its quartiles are {_quartiles(table[:, j])}, "
-                f"and should be {_quartiles(draws[:, j])}"
-            )
-    ranks = [
-        np.searchsorted(a, b, side)
-        for side in ("left", "right")
-        for a, b in zip(ordered.T, both.T, strict=True)
-    ]
-    u = 12**0.5 * (np.reshape(ranks, (2, d, -1)).mean(axis=0).T / len(draws) - 0.5)
-    (found, found_square), (expected, square) = (
-        (a.T @ a / len(a), (a**2).T @ a**2 / len(a)) for a in (u[:n], u[n:])
-    )
-    error = np.sqrt((np.maximum(square - expected**2, found_square - found**2)) / size)
-    critical = -NormalDist().inv_cdf(FALSE_ALARMS / 2 / d**2) * error
-    for i, j in np.argwhere(np.triu(abs(found - expected) > np.maximum(critical, _FLOOR), 1)):
+
+    def correlations(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Spearman's, and the variance of the products that they are the means of."""
+        u = 12**0.5 * (_probabilities(sample, draws) - 0.5)
+        means = u.T @ u / len(u)
+        return means, (u**2).T @ u**2 / len(u) - means**2
+
+    (found, variance), (expected, other) = correlations(table), correlations(draws)
+    errors = np.sqrt(abs(np.maximum(variance, other)) / size)
+    allowed = np.maximum(-scipy.special.ndtri(FALSE_ALARMS / 2 / d**2) * errors, _FLOOR)
+    for i, j in np.argwhere(np.triu(abs(found - expected) > allowed, 1)):
         yield _correlated(names[i], names[j], "ranks", found[i, j], expected[i, j])
+
+
+def _probabilities(sample: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The share of its column of `reference` that lies below each entry. Ties count half."""
+    pairs = zip(np.sort(reference, axis=0).T, sample.T, strict=True)
+    ranks = [a.searchsorted(x, "left") + a.searchsorted(x, "right") for a, x in pairs]
+    return np.transpose(ranks) / (2 * len(reference))
 
 
 def _distance(u: np.ndarray) -> np.ndarray:
