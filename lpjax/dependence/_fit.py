@@ -13,6 +13,7 @@ from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax.dependence._copulas import GaussianCopula
 from lpjax.dependence._correlation import correlation
+from lpjax.dependence._empirical import MOST_PIECES, Curve, fitted
 from lpjax.dependence._marginals import Marginal, Marginals
 from lpjax.dependence._model import Model
 from lpjax.dependence._named import named
@@ -20,8 +21,6 @@ from lpjax.dependence._parameters import ByIdentity
 from lpjax.dependence._stack import Stack
 
 _FEWEST_ROWS, _FEWEST_VALUES, _LARGEST_TIE = 30, 15, 0.2
-# How far the laws reach beyond the data, in normal scores.
-_MARGIN = 1.5
 
 
 def fit(samples: Any) -> Model:
@@ -29,7 +28,9 @@ def fit(samples: Any) -> Model:
 
     The correlation is that of the normal scores of the ranks. For each variable, the logarithm of
     ∂x/∂score is a smoothing spline in the score, which is straight for normal and lognormal laws.
-    The laws end 1.5 scores beyond the data, and a point further out is outside the support.
+    Each law is tested against its column. Where it fails, as at a gap, the column is cut there and
+    gets a mixture of up to 16 such laws; one that needs more is refused. A law ends 1.5 scores
+    beyond its data, and a point further out, or in a wide gap, is outside the support.
 
     Args:
         samples: An (n, d) array, or a DataFrame, whose columns then name the variables. It needs
@@ -47,10 +48,11 @@ def fit(samples: Any) -> Model:
     table = _checked(samples, names)
     n, d = table.shape
     ranks = scipy.special.ndtri((scipy.stats.rankdata(table, axis=0) - 0.5) / n)
-    scores = np.linspace(-1, 1, 1025) * (_MARGIN - scipy.special.ndtri(0.5 / n))
-    values, log_slopes = np.stack([_curve(column, scores) for column in table.T], axis=1)
+    curves = list(map(_law, names or range(d), table.T))
+    longest = max(len(curve.values) for curve in curves)
+    padded = [np.pad(curve, ((0, 0), (0, longest - len(curve.values))), "edge") for curve in curves]
     functions = ByIdentity(_Tabulated.cdf, _Tabulated.sf, None, _Tabulated.logpdf)
-    laws = Marginal(functions, True, (values, np.tile(scores, (d, 1)), log_slopes), {})
+    laws = Marginal(functions, True, tuple(np.stack(padded, axis=1)), {})
     marginals = Marginals((Stack(laws, np.arange(d, dtype=np.int32), shared=False),))
     matrix = np.atleast_2d(np.corrcoef(ranks, rowvar=False))
     return named(GaussianCopula(correlation(matrix, "samples"), marginals), names)
@@ -88,31 +90,14 @@ def _checked(samples: Any, names: Any) -> np.ndarray:
     return table
 
 
-def _curve(column: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x, and the logarithm of its slope, at each of `scores`."""
-    # Rounded data give one point for each value, at the middle of its ranks.
-    n, (values, counts) = len(column), np.unique_counts(column)
-    ranks = np.cumsum(counts) - counts / 2
-    wanted = (
-        scipy.special.ndtr(np.linspace(-1, 1, min(n // 3, 41)) * -scipy.special.ndtri(0.5 / n)) * n
-    )
-    knots = np.unique(np.searchsorted(ranks, wanted).clip(0, len(ranks) - 1))
-    knots = knots if len(knots) > 5 else np.linspace(0, len(ranks) - 1, 6).astype(int)
-    at, sizes = scipy.special.ndtri(ranks[knots] / n), np.diff(ranks[knots])
-    # The logarithm of a sum of m spacings is biased, and has this variance.
-    logs = (
-        np.log(np.diff(values[knots]) / np.diff(at)) + np.log(sizes) - scipy.special.digamma(sizes)
-    )
-    middles, weights = (at[1:] + at[:-1]) / 2, 1 / scipy.special.polygamma(1, sizes)
-    spline = scipy.interpolate.make_smoothing_spline(middles, logs, weights, lam=n**0.5 / 8)
-    inside = scores.clip(middles[0], middles[-1])
-    log_slopes = spline(inside) + spline(inside, 1) * (scores - inside)
-    curve = scipy.integrate.cumulative_trapezoid(np.exp(log_slopes), scores, initial=0)
-    curve += np.median(values - np.interp(scipy.special.ndtri(ranks / n), scores, curve))
-    # Every sample must lie inside its own law, also one far from the rest.
-    low, high = (values[0] - values[1]) / 2 + values[0], (values[-1] - values[-2]) / 2 + values[-1]
-    curve[0], curve[-1] = min(curve[0], low), max(curve[-1], high)
-    return curve, log_slopes
+def _law(name: Any, column: np.ndarray) -> Curve:
+    if (curve := fitted(column)) is None:
+        raise ValueError(
+            f"Column {name!r} of `samples` falls into more than {MOST_PIECES} clusters, which no "
+            "smooth law follows. Leave it out, fit each cluster's rows apart, or give its law to "
+            "`gaussian_copula`."
+        )
+    return curve
 
 
 class _Tabulated:

@@ -109,9 +109,65 @@ def test_a_fit_recovers_a_known_model():
         model.jacobian(x * 100)
 
 
+def clusters(rng):
+    """Two to four laws of any kind, size and spread, with gaps between them; and their weights."""
+    kinds = [scipy.stats.norm(0.5, 0.12), scipy.stats.uniform(), scipy.stats.gamma(3, scale=0.07)]
+    widths = 10 ** rng.uniform(-1, 1, rng.integers(2, 5))
+    starts = np.cumsum(widths + widths.max() * rng.uniform(0.5, 5, len(widths))) - widths
+    return rng.choice(kinds, len(widths)), starts, widths, rng.dirichlet(np.full(len(widths), 8))
+
+
+def test_a_fit_follows_clusters_and_gaps(dtype):
+    rng, n = np.random.default_rng(0), 2000
+    laws, units = [clusters(rng) for _ in range(12)], 10 ** rng.uniform(-6, 6, 12)
+
+    def draws(kinds, starts, widths, weights):
+        each = [
+            a + w * kind.rvs(n, random_state=rng)
+            for kind, a, w in zip(kinds, starts, widths, strict=True)
+        ]
+        return np.choose(rng.choice(len(kinds), n, p=weights), each)
+
+    def scales(x, kinds, starts, widths, weights):
+        parts = list(zip(kinds, (x - starts[:, None]) / widths[:, None], strict=True))
+        score = special.ndtri(weights @ [kind.cdf(z) for kind, z in parts])
+        return scipy.stats.norm.pdf(score) / (weights / widths @ [kind.pdf(z) for kind, z in parts])
+
+    table = np.column_stack([draws(*law) for law in laws])
+    model = dep.fit(table * units)
+    fresh = np.asarray(model.sample(0, n)) / units
+    assert scipy.stats.ks_2samp(fresh, table).pvalue.min() > 1e-3
+    np.testing.assert_allclose(fresh.std(axis=0), table.std(axis=0), rtol=0.1)
+
+    # Jᵢⱼ/Jⱼᵢ is the square of sᵢ/sⱼ.
+    found = np.asarray(jax.vmap(model.jacobian)(table * units), float)
+    s = np.column_stack([scales(x, *law) for x, law in zip(table.T, laws, strict=True)]) * units
+    errors = abs(np.log(found[:, :, 0] / found[:, 0]) / 2 - np.log(s / s[:, :1]))
+    assert np.isfinite(errors).all() and np.median(errors, axis=0).max() < 0.15
+    ordered, x = np.sort(table[:, 3]), table[0].copy()
+    x[3] = (ordered[:-1] + np.diff(ordered) / 2)[np.diff(ordered).argmax()]
+    with pytest.raises(ValueError, match=r"outside the support.*x\[3\]"):
+        model.jacobian(x * units)
+
+
+def test_a_fit_has_no_gaps_in_ordinary_or_heaped_data():
+    rng, st = np.random.default_rng(0), scipy.stats
+    laws = st.gamma(0.5), st.cauchy(), st.lognorm(2.5), st.beta(0.5, 0.5), st.norm(40, 12)
+    table = np.column_stack([law.rvs(5000, random_state=rng) for law in laws])
+    table[:, -1] = np.where(
+        rng.random(5000) < 0.3, (table[:, -1] / 5).round() * 5, table[:, -1].round()
+    )
+    quantiles = np.column_stack([law.ppf(np.linspace(0.01, 0.99, 500)) for law in laws])
+    model = dep.fit(table)
+    assert np.isfinite(jax.vmap(model.jacobian)(quantiles)).all()
+    fresh = np.asarray(model.sample(0, 4000), float)
+    assert min(st.kstest(x, law.cdf).pvalue for x, law in zip(fresh.T, laws, strict=True)) > 1e-4
+
+
 @pytest.mark.parametrize(
     ("column", "message"),
     [
+        (np.arange(1000) % 25 + np.linspace(0, 0.01, 1000), "'bad' .* more than 16 clusters"),
         ([np.nan, *range(99)], "missing"),
         ([1] * 100, "constant"),
         ([0, 1] * 50, "discrete"),
