@@ -53,7 +53,8 @@ class _Data(NamedTuple):
 def fitted(column: np.ndarray) -> Curve | None:
     """None if it takes too many pieces to follow the data."""
     whole = _Data(*np.unique_counts(column))
-    spans, pieces = [(0, len(whole.values))], []
+    spans = [(0, len(whole.values))]
+    pieces: list[tuple[Curve, float]] = []
     while spans:
         if len(spans) + len(pieces) > MOST_PIECES:
             return None

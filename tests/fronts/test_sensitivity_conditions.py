@@ -67,6 +67,16 @@ def test_no_false_alarm_on_generated_smooth_functions(model):
         assert sensitivity(blackbox(fn, vectorized=True), points, model, h="fixed").status == "ok"
 
 
+def test_a_gap_in_a_law_acts_like_a_jump_if_f_depends_on_that_input():
+    for rng in map(np.random.default_rng, range(10)):
+        points = rng.normal(0, 0.3, (600, 2)) + np.outer(rng.random(600) < 0.5, [10, 0])
+        model = dependence.fit(points)
+        with pytest.warns(RuntimeWarning, match="a gap in an input's law"):
+            found = sensitivity(of_columns(np.add), points, model, h="fixed")
+        assert found.ranking == (0, 1) and np.isnan(found.own_bound).all()
+    assert sensitivity(of_columns(lambda a, b: b), points, model, h="fixed").status == "ok"
+
+
 def test_noise_is_not_taken_for_a_jump():
     f = lambda x, key: x[0] + 3 * jax.random.normal(key)
     found = sensitivity(f, draws(0), MODEL, key=0, estimator=jax.grad)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from lpjax._fronts.sensitivity.law import Copula
 from lpjax._fronts.sensitivity.measures import Sample, Terms, mean_and_error
 from lpjax._fronts.sensitivity.misfit import FALSE_ALARMS
 
@@ -24,10 +25,11 @@ def shortfall(
     It tests the outputs that `varies` marks. `noise` costs an evaluation at each point, so it is
     called only if there is such a share.
     """
-    has_copula = sample.copula is not None and sample.copula.covers.all()
-    whole = _poincare(sample) if has_copula else _lipschitz(sample)
+    copula = sample.copula
+    whole = _poincare(sample, copula) if copula and copula.covers.all() else _lipschitz(sample)
     # No input can explain more by itself than its full bound allows.
     parts = [] if found.full_bound is None else [found.main_effect - found.full_bound]
+    parts += [] if copula is None else [_gaps(sample, copula)]
     variance = np.mean(sample.centred**2, axis=0)
 
     def beyond_error(whole: np.ndarray) -> np.ndarray:
@@ -45,13 +47,12 @@ def shortfall(
     return beyond_error(whole - noise()[..., None]) if shares.any() else shares
 
 
-def _poincare(sample: Sample) -> np.ndarray:
+def _poincare(sample: Sample, copula: Copula) -> np.ndarray:
     """Var f ≤ E[gᵀ R g], for the gradient g by the normal scores.
 
     It holds as well for f minus its linear part, where a small jump has less to hide behind.
     """
-    assert sample.copula is not None
-    scores, scales, correlation, _ = sample.copula
+    scores, scales, correlation, _ = copula
     g = scales[:, None, None] * sample.grads
     mean = g.mean(axis=(0, 1))
     rest = sample.centred - (scores - scores.mean(axis=0)) @ mean.T
@@ -59,6 +60,21 @@ def _poincare(sample: Sample) -> np.ndarray:
     return np.stack(
         [f**2 - np.sum(g[:, 0] @ correlation * g[:, -1], axis=-1) for f, g in pairs], -1
     )
+
+
+def _gaps(sample: Sample, copula: Copula) -> np.ndarray:
+    """Across a gap in its law, an input jumps as a function of its score, and takes f with it.
+
+    Between neighbours, it moves by at most the larger ∂x/∂y times their distance in y, unless that
+    slope peaks between them; twice that allows for a peak. With a share p of the points below it, a
+    jump J has the variance p(1 − p) J².
+    """
+    order = sample.table.argsort(axis=0)
+    x, y, scales = (np.take_along_axis(a, order, 0) for a in (sample.table, *copula[:2]))
+    jumps = np.diff(x, axis=0) - 2 * np.maximum(scales[1:], scales[:-1]) * abs(np.diff(y, axis=0))
+    p = np.arange(1, len(x))[:, None] / len(x)
+    variances = np.max(p * (1 - p) * np.fmax(jumps, 0) ** 2, axis=0)
+    return variances * sample.grads[:, 0] * sample.grads[:, -1]
 
 
 def _lipschitz(sample: Sample) -> np.ndarray:
