@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ import numpy as np
 import scipy
 from jax.custom_derivatives import SymbolicZero
 
+from lpjax._base.checks import is_traced
 from lpjax._base.words import packed, unpacked
+from lpjax.dependence import _quadrature
 
 
 def adapted(law: Any) -> Any:
     """`law` as an object with JAX methods, if it is of a kind that needs adapting."""
-    kinds = [kind for kind in type(law).__mro__ if kind.__module__.startswith("scipy.stats")]
+    ancestors = (law if isinstance(law, type) else type(law)).__mro__
+    kinds = [kind for kind in ancestors if kind.__module__.startswith("scipy.stats")]
     if kinds and not any("discrete" in kind.__name__.lower() for kind in kinds):
         return SciPyLaw(law) if hasattr(law, "support") else law
     is_density = hasattr(law, "log_prob") and not getattr(law, "is_discrete", False)
@@ -25,53 +28,79 @@ def adapted(law: Any) -> Any:
     return None if kinds else law
 
 
+def _refuse_parameters(args: Any, kwargs: Any, example: str) -> None:
+    if args or kwargs:
+        raise TypeError(
+            f"This law has its parameters already, so it cannot take {[*map(str, args), *kwargs]} "
+            f"too. Pass them all in one place, as in {example}."
+        )
+
+
+class _OnHost(NamedTuple):
+    """A SciPy law or family, with parameters that have an entry for each point."""
+
+    source: Any
+    args: Any
+    kwargs: Any
+
+    def frozen(self, points: Any = ...) -> Any:
+        if not _is_family(self.source):
+            return self.source
+        args, kwargs = jax.tree.map(lambda a: np.asarray(a)[points], (self.args, self.kwargs))
+        return self.source(*args, **kwargs)
+
+
+def _is_family(law: Any) -> bool:
+    return isinstance(law, type) or (callable(law) and hasattr(law, "freeze"))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SciPyLaw:
     """Runs on the host, in float64, also under `jit` and `vmap`."""
 
     law: Any
 
-    def __post_init__(self) -> None:
-        is_family = callable(self.law) and hasattr(self.law, "freeze")
-        if not is_family and np.ndim(self.law.support()[0]):
+    def check(self, args: Any, kwargs: Any) -> None:
+        if not _is_family(self.law):
+            example = "`scipy.stats.norm(scale=3)` or `marginal(scipy.stats.norm, scale=3)`"
+            _refuse_parameters(args, kwargs, example)
+            if np.ndim(self.law.support()[0]):
+                raise ValueError(
+                    "A SciPy marginal must have scalar parameters. Pass one law for each variable."
+                )
+        if is_traced((args, kwargs)):
+            return
+        try:
+            with np.errstate(all="ignore"):
+                ends = _OnHost(self.law, args, kwargs).frozen().support()
+        except TypeError as error:
+            raise TypeError(
+                "A family must have all its parameters, and no others, as in "
+                f"`dependence.marginal(scipy.stats.gamma, 2.0)`. The cause: {error}"
+            ) from None
+        if np.isnan(ends).any():
             raise ValueError(
-                "A SciPy marginal must have scalar parameters. Pass one law for each variable."
+                "The parameters of this SciPy law are not valid, so it has no support. A scale "
+                "must be positive; for the others, see the law's documentation."
             )
 
     def cdf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        return self._with_slope(self._below, self._density, x, args, kwargs)
+        return self._with_slope(functools.partial(_tail, -1), _density, x, args, kwargs)
 
     def sf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        return self._with_slope(self._above, lambda law, x: -self._density(law, x), x, args, kwargs)
+        above = functools.partial(_tail, 1)
+        return self._with_slope(above, lambda law, x: -_density(law, x), x, args, kwargs)
 
     def logpdf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        return self._with_slope(lambda law, x: law.logpdf(x), self._score, x, args, kwargs)
+        return self._with_slope(lambda law, x: law.frozen().logpdf(x), _score, x, args, kwargs)
 
     def quantile(self, score: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        def invert(law: Any, score: np.ndarray) -> np.ndarray:
-            tail, is_new = scipy.special.ndtr(-np.abs(score)), hasattr(law, "icdf")
-            lower, upper = (law.icdf, law.iccdf) if is_new else (law.ppf, law.isf)
+        def invert(on_host: _OnHost, score: np.ndarray) -> np.ndarray:
+            law, tail = on_host.frozen(), scipy.special.ndtr(-np.abs(score))
+            lower, upper = (law.icdf, law.iccdf) if hasattr(law, "icdf") else (law.ppf, law.isf)
             return np.where(score < 0, lower(tail), upper(tail))
 
         return self._on_host(invert, score, args, kwargs)
-
-    @staticmethod
-    def _density(law: Any, x: np.ndarray) -> np.ndarray:
-        return law.pdf(x)
-
-    @staticmethod
-    def _score(law: Any, x: np.ndarray) -> np.ndarray:
-        """The slope of the log density, over a small part of the mass on the nearer side."""
-        h = 1e-5 * np.minimum(SciPyLaw._below(law, x), SciPyLaw._above(law, x)) / law.pdf(x)
-        return (law.logpdf(x + h) - law.logpdf(x - h)) / (2 * h)
-
-    @staticmethod
-    def _below(law: Any, x: np.ndarray) -> np.ndarray:
-        return _mended(law, x, law.cdf(x), 0)
-
-    @staticmethod
-    def _above(law: Any, x: np.ndarray) -> np.ndarray:
-        return _mended(law, x, law.ccdf(x) if hasattr(law, "ccdf") else law.sf(x), 1)
 
     def _with_slope(
         self, value: Any, slope: Any, x: jax.Array, args: Any, kwargs: Any
@@ -99,7 +128,7 @@ class SciPyLaw:
 
         def callback(*words: Any) -> np.ndarray:
             x, args, kwargs = jax.tree.map(widened, words)
-            law = self.law(*args, **kwargs) if hasattr(self.law, "freeze") else self.law
+            law = _OnHost(self.law, args, kwargs)
             with np.errstate(all="ignore"):
                 return packed(np.array(fn(law, np.asarray(x)), like.dtype))
 
@@ -109,54 +138,85 @@ class SciPyLaw:
         )
 
 
-def _mended(law: Any, x: np.ndarray, tail: Any, side: int) -> np.ndarray:
-    """Some laws take a tail from 1, which leaves a short multiple of 2⁻⁵³. Those are integrated."""
-    tail, end = np.array(tail), law.support()[side]
-    if np.ndim(end):  # A family with parameters for each point has no one density.
-        return tail
-    for index in map(
-        tuple, np.argwhere((tail < 1e-9) & (tail * 2.0**54 % 1 == 0) & (law.pdf(x) > 0))
-    ):
-        at = float(x[index])
-        scale = max(abs(at), 1.0)
-        density = lambda t: scale * float(law.pdf(at + scale * t))  # noqa: B023, E731
-        tail[index] = abs(
-            scipy.integrate.quad(density, 0, (end - at) / scale, epsabs=0, full_output=1)[0]
-        )
+def _density(law: _OnHost, x: np.ndarray) -> np.ndarray:
+    return law.frozen().pdf(x)
+
+
+def _score(on_host: _OnHost, x: np.ndarray) -> np.ndarray:
+    """The slope of the log density, over a small part of the mass on the nearer side."""
+    law, mass = on_host.frozen(), np.minimum(_tail(-1, on_host, x), _tail(1, on_host, x))
+    h = np.maximum(1e-5 * mass / law.pdf(x), abs(np.spacing(x)))
+    return (law.logpdf(x + h) - law.logpdf(x - h)) / ((x + h) - (x - h))
+
+
+def _tail(side: int, on_host: _OnHost, x: np.ndarray) -> np.ndarray:
+    def own(law: Any) -> Any:
+        return law.cdf if side < 0 else law.ccdf if hasattr(law, "ccdf") else law.sf
+
+    law = on_host.frozen()
+    tail = np.array(own(law)(x), float)
+    if np.any(is_small := _quadrature.is_small(tail)):
+        is_small = is_small & np.isfinite(law.logpdf(x))
+        law, x = on_host.frozen(is_small), x[is_small]
+        room = abs(law.support()[side > 0] - x)
+        length = _quadrature.decay_length(law.logpdf, x, side)
+        tail[is_small] = _quadrature.mended(own(law), law.logpdf, x, length, room)
     return tail
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DensityLaw:
-    """For `cdf` and `log_prob`, as numpyro has them. The tails come from the density."""
+    """For `cdf` and `log_prob`, as numpyro has them. Small tails come from the density."""
 
     law: Any
 
+    def check(self, args: Any, kwargs: Any) -> None:
+        _refuse_parameters(args, kwargs, "`numpyro.distributions.Normal(0, 3)`")
+
     def logpdf(self, x: jax.Array) -> jax.Array:
-        return jnp.where((self._end(-1) < x) & (x < self._end(1)), self.law.log_prob(x), -jnp.inf)
+        return self._log_density(*_support(self.law), x)
 
     def cdf(self, x: jax.Array) -> jax.Array:
-        return self._tail(x, self.law.cdf(x), -1)
+        """The law's own, which is enough to draw from it. So is `sf`."""
+        low, high = _support(self.law)
+        return jnp.where(x <= low, 0, jnp.where(x >= high, 1, self.law.cdf(x)))
 
     def sf(self, x: jax.Array) -> jax.Array:
-        return self._tail(x, 1 - self.law.cdf(x), 1)
+        return 1 - self.cdf(x)
 
-    def _end(self, side: int) -> Any:
-        name = "upper_bound" if side > 0 else "lower_bound"
-        return getattr(getattr(self.law, "support", None), name, side * np.inf)
+    def mended(self, x: jax.Array, below: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Both tails, given `cdf(x)`. Only the smaller can need the integral."""
+        (low, high), is_lower = _support(self.law), below < 0.5
+        log_density = functools.partial(self._log_density, low, high)
 
-    def _tail(self, x: jax.Array, plain: jax.Array, side: int) -> jax.Array:
-        """Double-exponential quadrature, on the scale over which the density falls."""
-        u = np.linspace(-3.5, 3.5, 225)
-        nodes = np.exp(np.pi / 2 * np.sinh(u))
-        nodes, weights = (a.astype(x.dtype) for a in (nodes, nodes * np.pi / 2 * np.cosh(u) / 32))
-        log_density, slope = jax.jvp(self.law.log_prob, (x,), (jnp.ones_like(x),))
-        room = jnp.asarray(side * (self._end(side) - x), x.dtype)
-        scale = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), 1e30))
-        squeeze = 1 / (1 + scale * nodes / room)
-        logs = jax.vmap(self.logpdf)(x + side * scale * nodes * squeeze) - log_density
-        terms = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0) * weights * squeeze**2
-        integral = jnp.exp(log_density + jnp.log(scale * jnp.sum(terms)))
-        is_lost = (plain < float(jnp.finfo(x.dtype).eps) ** 0.4) & jnp.isfinite(self.logpdf(x))
-        tail = jnp.where(is_lost, integral, plain)
-        return jnp.where(room <= 0, 0, jnp.where(side * (x - self._end(-side)) <= 0, 1, tail))
+        def smaller(below: jax.Array) -> jax.Array:
+            return jnp.where(is_lower, below, 1 - below)
+
+        at_x, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
+        room = jnp.where(is_lower, x - low, high - x).astype(x.dtype)
+        length = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), 1e30))
+        own, outward = (
+            jax.vmap(lambda x: smaller(self.law.cdf(x))),
+            jnp.where(is_lower, -length, length),
+        )
+        tail = _quadrature.mended(own, jax.vmap(log_density), x, outward, room)
+        tail = jnp.where(
+            _quadrature.is_small(smaller(below)) & jnp.isfinite(at_x), tail, smaller(below)
+        )
+        return jnp.where(is_lower, tail, 1 - tail), jnp.where(is_lower, 1 - tail, tail)
+
+    def _log_density(self, low: Any, high: Any, x: jax.Array) -> jax.Array:
+        return jnp.where((low < x) & (x < high), self.law.log_prob(x), -jnp.inf)
+
+
+def _support(law: Any) -> tuple[Any, Any]:
+    """numpyro gives a transformed law the range of its last transform, which can be wider."""
+    declared = getattr(law, "support", None)
+    low, high = getattr(declared, "lower_bound", -np.inf), getattr(declared, "upper_bound", np.inf)
+    if not (hasattr(law, "transforms") and hasattr(law, "base_dist")):
+        return low, high
+    ends = [jnp.asarray(end, float) for end in _support(law.base_dist)]
+    for transform in law.transforms:
+        ends = list(map(transform, ends))
+    ends = jax.lax.stop_gradient(ends)
+    return jnp.fmax(low, jnp.minimum(*ends)), jnp.fmin(high, jnp.maximum(*ends))

@@ -1,6 +1,8 @@
 """The one-dimensional laws of a copula's variables."""
 
+import contextlib
 import functools
+import inspect
 from collections import OrderedDict
 from collections.abc import Callable
 from types import ModuleType
@@ -9,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
+from jax.scipy import special, stats
 
+from lpjax._base.checks import known_true
 from lpjax._base.pytrees import pytree, static
-from lpjax.dependence._foreign import SciPyLaw, adapted
+from lpjax.dependence._foreign import DensityLaw, SciPyLaw, adapted
 from lpjax.dependence._model import Checks
 from lpjax.dependence._parameters import ByIdentity, Parameter, real_array, widen
 from lpjax.dependence._stack import Stack, stack
@@ -45,15 +48,19 @@ class Marginal:
     def _locate(self, x: jax.Array) -> tuple[Location, Checks]:
         cdf, sf, pdf, logpdf = (fn and self._bind(fn) for fn in self.functions.items)
         below = cdf(x)
-        above = sf(x) if sf else 1 - below
+        if isinstance(law := getattr(self.functions.items[0], "__self__", None), DensityLaw):
+            below, above = law.mended(x, below)
+        else:
+            above = sf(x) if sf else 1 - below
         log_density = logpdf(x) if logpdf else jnp.log(pdf(x))
         # Without `sf`, stop where the rounding of 1 − cdf would reach one part in a thousand.
-        floor = 0 if sf else 500 * jnp.finfo(x.dtype).eps
+        is_resolved = jnp.array(True) if sf else above > 500 * jnp.finfo(x.dtype).eps
+        has_tails = (below > 0) & (above > 0 if sf else above >= 0)
         checks = {
-            "`x` is outside the support of its marginal, or too far in a tail to have a "
-            "probability above zero": jnp.isfinite(log_density) & (below > 0) & (above >= 0),
+            "`x` is outside the support of its marginal, or so far in a tail that its probability "
+            "is lost to rounding": jnp.isfinite(log_density) & has_tails,
             "`x` is at the upper end of its marginal, where 1 − cdf is lost to rounding. Give the "
-            "marginal a survival function, as (cdf, pdf, sf), or use float64": above > floor,
+            "marginal a survival function, as (cdf, pdf, sf), or use float64": is_resolved,
             "A marginal's functions disagree: pdf must be the derivative of cdf, and sf must be "
             "1 − cdf. Check their parameters and their order, (cdf, pdf, sf)": jnp.array(True)
             if self.from_jax
@@ -108,15 +115,16 @@ def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
 
     The law's functions are called as `cdf(x, *args, **kwargs)` on one scalar at a time. Those of
     `scipy.stats` run on the host; others must be written in JAX. Both tails are kept accurate for
-    SciPy's laws, those of `jax.scipy.stats` and those with `log_prob`. Other laws
-    need a survival function `sf` to go beyond 1 − cdf = 6e-5 in float32.
+    the laws of `jax.scipy.stats`. For SciPy's and those with `log_prob`, a small tail is the
+    integral of the density, if the law's own value confirms it. Other laws need a survival function
+    `sf` to go beyond 1 − cdf = 6e-5 in float32.
 
     Args:
-        distribution: A continuous law of `scipy.stats`; a module of `jax.scipy.stats`; a tuple
-            (cdf, pdf) or (cdf, pdf, sf); or an object with `cdf`, one of `pdf`, `logpdf` and
+        distribution: A continuous law or family of `scipy.stats`; a module of `jax.scipy.stats`; a
+            tuple (cdf, pdf) or (cdf, pdf, sf); or an object with `cdf`, one of `pdf`, `logpdf` and
             `log_prob`, and optionally `sf`.
         *args: Parameters of the law, which may be traced. They are scalars or, if this marginal
-            stands for all d variables, vectors of length d.
+            stands for all d variables, vectors of length d. A frozen law takes none.
         **kwargs: The same, by name.
 
     Example:
@@ -131,11 +139,12 @@ def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
     """
     from_jax = isinstance(distribution, ModuleType) and distribution.__name__.startswith("jax.")
     functions = _functions(distribution)
+    positional = tuple(widen(real_array(value, "args")) for value in args)
+    by_name = {name: widen(real_array(value, name)) for name, value in kwargs.items()}
+    if isinstance(owner := getattr(functions[0], "__self__", None), SciPyLaw | DensityLaw):
+        owner.check(positional, by_name)
     return Marginal(
-        ByIdentity(*functions),
-        from_jax or isinstance(getattr(functions[0], "__self__", None), SciPyLaw),
-        tuple(widen(real_array(value, "args")) for value in args),
-        {name: widen(real_array(value, name)) for name, value in kwargs.items()},
+        ByIdentity(*functions), from_jax or isinstance(owner, SciPyLaw), positional, by_name
     )
 
 
@@ -246,11 +255,29 @@ def _functions(distribution: Any, name: str = "distribution") -> tuple[Any, Any,
 def _as_marginal(value: Any, name: str, shapes: tuple[Any, ...]) -> Marginal:
     if not isinstance(value, Marginal):
         _functions(value, name)  # so that an error names the copula's argument
-        return marginal(value)
+        try:
+            return marginal(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"`{name}` cannot be used. {error}") from None
     for leaf in jax.tree.leaves(value):
         if leaf.shape not in shapes:
             raise ValueError(
                 f"The parameters of `{name}` must have shape {' or '.join(map(str, shapes))}, but "
                 f"one has shape {leaf.shape}."
             )
+    if value.from_jax and not hasattr(cdf := value.functions.items[0], "__self__"):
+        _check_signs(cdf, value, name)
     return value
+
+
+def _check_signs(cdf: Callable[..., Any], law: Marginal, name: str) -> None:
+    """`jax.scipy.stats` checks nothing, and with a negative scale some of its laws are mirrored."""
+    with contextlib.suppress(TypeError):  # Missing parameters are reported on evaluation.
+        given = inspect.signature(cdf).bind(0, *law.args, **law.kwargs).arguments
+        is_cut = cdf is TAILS[stats.truncnorm][0]
+        for parameter in given.keys() - {"x", "loc"} - ({"a", "b"} if is_cut else set()):
+            if known_true(given[parameter] <= 0):
+                raise ValueError(
+                    f"`{parameter}` of `{name}` must be positive, or the law has no support, but "
+                    f"it is {given[parameter]}."
+                )
