@@ -195,14 +195,10 @@ class DensityLaw:
         at_x, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
         room = jnp.where(is_lower, x - low, high - x).astype(x.dtype)
         length = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), 1e30))
-        own, outward = (
-            jax.vmap(lambda x: smaller(self.law.cdf(x))),
-            jnp.where(is_lower, -length, length),
-        )
+        own, plain = jax.vmap(lambda x: smaller(self.law.cdf(x))), smaller(below)
+        outward = jnp.where(is_lower, -length, length)
         tail = _quadrature.mended(own, jax.vmap(log_density), x, outward, room)
-        tail = jnp.where(
-            _quadrature.is_small(smaller(below)) & jnp.isfinite(at_x), tail, smaller(below)
-        )
+        tail = jnp.where(_quadrature.is_small(plain) & jnp.isfinite(at_x), tail, plain)
         return jnp.where(is_lower, tail, 1 - tail), jnp.where(is_lower, 1 - tail, tail)
 
     def _log_density(self, low: Any, high: Any, x: jax.Array) -> jax.Array:

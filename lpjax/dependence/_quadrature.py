@@ -6,12 +6,13 @@ that has converged, and if the two differ by no more than that rounding.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from lpjax._base.namespace import Array, constant, namespace, quiet
+from lpjax._base.namespace import constant, namespace, quiet
 
+Array: TypeAlias = Any  # NumPy's or JAX's
 Function = Callable[[Array], Array]
 
 # The exp-sinh rule for (0, ∞).

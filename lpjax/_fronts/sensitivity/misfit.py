@@ -20,8 +20,8 @@ from lpjax.dependence._model import UnknownLaw, in_precision
 FALSE_ALARMS = 1e-4
 # Of a probability, a correlation or a logarithm of spread. It moves a bound by about a tenth.
 _FLOOR = 0.05
-# With this many draws of a model, their own sampling error is about the floor.
-_DRAWS = 4000
+# Draws of a model then add a tenth to the sampling error of the points, or stay below the floor.
+_DRAWS_PER_POINT, _MOST_DRAWS = 4, 4000
 
 
 def misfit(model: Model, points: Points, copula: Copula | None) -> str | None:
@@ -79,14 +79,13 @@ def _spread_differs(
 
 def _draws(model: Model, table: np.ndarray) -> np.ndarray | None:
     """None if the model does not know its whole law."""
+    n, d = table.shape
     if isinstance(model, Independent):
-        return np.random.default_rng(0).permuted(
-            np.tile(table, (1 + _DRAWS // len(table), 1)), axis=0
-        )
+        return np.random.default_rng(0).permuted(np.tile(table, (_DRAWS_PER_POINT, 1)), axis=0)
 
     def sample() -> jax.Array:
         cast = in_precision(model, jax.dtypes.canonicalize_dtype(float))
-        return cast._sample(jax.random.key(0), _DRAWS, table.shape[1])
+        return cast._sample(jax.random.key(0), min(_DRAWS_PER_POINT * n, _MOST_DRAWS), d)
 
     try:
         return np.asarray(jax.jit(sample)(), float)
