@@ -66,9 +66,8 @@ def drifts(
     lines = _ShiftedPoints(objective.call.layout, shift, rows, row_numbers, nodes)
     one = np.ones((1, 1), rows.dtype)
     values, spent = objective.along(lines, len(nodes), one, active, tolerant=True)
-    if (
-        objective.call.on_host
-    ):  # If fn now raises at x too, the cause is not the edge of its domain.
+    if objective.call.on_host:
+        # An exception there counts as the edge of fn's domain, unless fn now raises at x too.
         failed = _any_failed(values, active)
         spent = spent + objective.along(lines, 1, 0 * one, failed)[1]
     return _has_changed(objective.eps, values[:, 0], rule, at_x, found.step, noise, share), spent

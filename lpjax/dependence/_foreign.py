@@ -160,7 +160,7 @@ def _tail(side: int, on_host: _OnHost, x: np.ndarray) -> np.ndarray:
         law, x = on_host.frozen(is_small), x[is_small]
         room = abs(law.support()[side > 0] - x)
         length = _quadrature.decay_length(law.logpdf, x, side)
-        tail[is_small] = _quadrature.mended(own(law), law.logpdf, x, length, room)
+        tail[is_small] = _quadrature.mended(tail[is_small], own(law), law.logpdf, x, length, room)
     return tail
 
 
@@ -197,7 +197,7 @@ class DensityLaw:
         length = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), 1e30))
         own, plain = jax.vmap(lambda x: smaller(self.law.cdf(x))), smaller(below)
         outward = jnp.where(is_lower, -length, length)
-        tail = _quadrature.mended(own, jax.vmap(log_density), x, outward, room)
+        tail = _quadrature.mended(plain, own, jax.vmap(log_density), x, outward, room)
         tail = jnp.where(_quadrature.is_small(plain) & jnp.isfinite(at_x), tail, plain)
         return jnp.where(is_lower, tail, 1 - tail), jnp.where(is_lower, 1 - tail, tail)
 

@@ -36,11 +36,14 @@ def is_small(own: Array) -> Array:
 
 
 @quiet
-def mended(tail: Function, log_density: Function, x: Array, length: Array, room: Array) -> Array:
+def mended(
+    own: Array, tail: Function, log_density: Function, x: Array, length: Array, room: Array
+) -> Array:
     """The probability beyond x. It is zero if neither the law nor the integral can be trusted.
 
     Args:
-        tail: The law's own function for it. Like `log_density`, it takes a new leading axis.
+        own: The law's value for it.
+        tail: The function that gave that. Like `log_density`, it takes a new leading axis.
         length: About how far the density takes to fall by a factor e, signed towards the tail.
         room: The distance to the end of the support.
     """
@@ -68,16 +71,17 @@ def mended(tail: Function, log_density: Function, x: Array, length: Array, room:
     has_converged = error < eps**0.4 * terms.sum(axis=0)
 
     # Inwards from x, the law's own differences should be the integrals between their points.
-    own = tail(points(column(_ENDS)))
+    last = nodes[len(_NODES) - 1 : len(_NODES)]
+    tails = constant(tail(xp.concatenate([points(column(_ENDS)), last])))
     between = heights[len(_NODES) :] * column(_INWARD_WEIGHTS)
     between = unit[None] * between.reshape(len(_ENDS) - 1, -1, *x.shape).sum(axis=1)
-    noise = xp.max(abs(own[1:] - own[:-1] - between), axis=0)
+    noise = xp.max(abs(xp.diff(tails[:-1], axis=0) - between), axis=0)
     # A difference from 1 or ½ leaves a multiple of their last bit.
-    rounding = xp.where(constant(own[0]) * (8 / eps) % 1 == 0, eps, 0).astype(x.dtype)
-    is_verified = has_converged & (abs(own[0] - integral) <= _CLEAR * (noise + rounding))
-    return xp.where(
-        is_verified, integral, xp.where(own[0] < _FEWEST_ROUNDINGS * rounding, 0, own[0])
-    )
+    rounding = xp.where(tails[0] * (8 / eps) % 1 == 0, eps, 0).astype(x.dtype)
+    # What the law still has at the last node is no mass, but a bias, as from a truncated series.
+    miss = xp.fmin(abs(tails[0] - integral), abs(tails[0] - tails[-1] - integral))
+    is_verified = has_converged & (miss <= _CLEAR * (noise + rounding))
+    return xp.where(is_verified, integral, xp.where(own < _FEWEST_ROUNDINGS * rounding, 0, own))
 
 
 def decay_length(log_density: Function, x: np.ndarray, side: int) -> np.ndarray:

@@ -181,6 +181,20 @@ def test_a_distant_mode_counts(dtype):
     np.testing.assert_allclose(found, exact, rtol=2e-3 if dtype == np.float32 else 1e-7)
 
 
+class Biased(st.rv_continuous):
+    """Its cdf never reaches 1, as with a series that is cut short."""
+
+    def _pdf(self, x):
+        return st.norm.pdf(x)
+
+    def _cdf(self, x):
+        return (1 - 1e-11) * st.norm.cdf(x)
+
+
+def test_a_bias_is_no_distant_mode(x64):
+    np.testing.assert_allclose(scales([Biased()()], np.array([[6.0], [9.0]])), 1, rtol=1e-9)
+
+
 def test_a_tail_that_neither_way_gives_is_refused():
     law = nd.MixtureSameFamily(
         nd.Categorical(jnp.array([1.0, 1e-9])), nd.Normal(jnp.array([0.0, 12]))

@@ -80,9 +80,8 @@ def read(f: Callable[..., Any], points: Any) -> Points:
 
 
 def _from_arrays(arrays: dict[Any, np.ndarray]) -> Points:
-    if len({array.shape[:1] for array in arrays.values()} - {()}) != 1 or not all(
-        array.ndim for array in arrays.values()
-    ):
+    lengths = {array.shape[:1] for array in arrays.values()}
+    if len(lengths) != 1 or () in lengths:
         raise ValueError(
             "Each entry of `points` needs a first axis with one item for each point, but their "
             f"shapes are { {label: array.shape for label, array in arrays.items()} }."
@@ -154,5 +153,5 @@ def _group_of_each(labels: Mapping[Any, None], groups: Mapping[Any, Any]) -> dic
                     "input in one group at most."
                 )
     for name in groups.keys() & (labels.keys() - group_of.keys()):
-        raise ValueError(f"`groups` has a group {name!r}, and so is an input named. Rename it.")
+        raise ValueError(f"`groups` has a group with the name of the input {name!r}. Rename it.")
     return group_of

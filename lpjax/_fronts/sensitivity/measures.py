@@ -50,11 +50,10 @@ def terms(sample: Sample, inputs: list[Input]) -> Terms:
     def summed(array: np.ndarray) -> np.ndarray:
         return np.stack([array[..., each.columns].sum(axis=-1) for each in inputs], axis=-1)
 
-    squares, spreads = grads[:, 0] * grads[:, -1], (table - table.mean(axis=0))[:, None] ** 2
+    squares, variances = grads[:, 0] * grads[:, -1], table.var(axis=0)
     # A product of two means, to first order about them.
-    importance = squares * spreads.mean(axis=0) + squares.mean(axis=0) * (
-        spreads - spreads.mean(axis=0)
-    )
+    spreads = (table - table.mean(axis=0))[:, None] ** 2 - variances
+    importance = squares * variances + squares.mean(axis=0) * spreads
     own = full = None
     if copula is not None:
         scales = copula.scales[:, None, None]
@@ -106,8 +105,8 @@ def _main_effect(columns: np.ndarray, centred: np.ndarray) -> np.ndarray:
 
 
 @quiet
-def measures(sample: Sample, found: Terms, outputs: Any) -> dict[str, Any]:
-    """The fields of a `Sensitivity` for the sum over `outputs`, a slice or a mask."""
+def measures(sample: Sample, found: Terms, outputs: slice) -> dict[str, Any]:
+    """The fields of a `Sensitivity` for the sum over `outputs`."""
     deviations = np.sum(sample.centred[:, outputs] ** 2, axis=1, keepdims=True)
     deviations *= len(deviations) / (len(deviations) - 1)
     variance = deviations.mean()
