@@ -190,12 +190,12 @@ class Call:
         pairs, layout = zip(self.moving, self.is_complex, strict=True), self.layout
         parts = [(paths[n], s) for n, pair in pairs for s in ((".real", ".imag") if pair else [""])]
         is_series = containers.is_pandas(self._given) and self._given.ndim == 1
-        labels = self._given.index.tolist() if is_series else None
+        labels = self._given.index if is_series else None
 
         def name(coordinate: int) -> str:
             part = bisect.bisect(layout.starts, coordinate) - 1
             index = np.unravel_index(coordinate - layout.starts[part], layout.shapes[part])
-            where = [labels[index[0]]] if labels else list(map(int, index))
+            where = list(map(int, index)) if labels is None else labels[list(index)].tolist()
             place = "" if whole_leaves or not index else where
             return f"x{parts[part][0]}{place}{parts[part][1]}"
 

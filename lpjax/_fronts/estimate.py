@@ -95,11 +95,10 @@ def lp_estimate(
     def estimate(call: Call, key: Any, guess: Any) -> Any:
         if known:
             refuse_guess(guess)
-        found, aux = (
-            placement.along_given_lines(functools.partial(_with_pattern, known), call, settings)
-            if known
-            else placement.run(_plain, call, settings, key, guess)
-        )
+            with_pattern = functools.partial(_with_pattern, known)
+            found, aux = placement.along_given_lines(with_pattern, call, settings)
+        else:
+            found, aux = placement.run(_plain, call, settings, key, guess)
         return (found, aux) if has_aux else found
 
     return front(f, argnums, has_aux, estimate, scalar=False if known else None)

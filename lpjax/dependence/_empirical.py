@@ -4,6 +4,8 @@ One smooth curve cannot follow a gap or a cluster. Where it fails the test, the 
 their sparsest place, each side is fitted in the same way, and the law is the mixture.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import scipy
 _MARGIN = 1.5
 _NODES = 1025
 # The spline needs five slopes, and a few values for each.
-_FEWEST_FOR_SPLINE = 15
+FEWEST_VALUES = 15
 # A column with more clusters than this is as good as discrete.
 MOST_PIECES = 16
 # A right law may fail the test this often, since that costs only a cut that was not needed.
@@ -30,22 +32,23 @@ class Curve(NamedTuple):
     log_slopes: np.ndarray
 
 
-class _Data(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Data:
     """Distinct values in order, and how often each occurs."""
 
     values: np.ndarray
     counts: np.ndarray
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         return int(self.counts.sum())
 
-    @property
+    @functools.cached_property
     def ranks(self) -> np.ndarray:
         """Rounded data give one point for each value, at the middle of its ranks."""
         return np.cumsum(self.counts) - self.counts / 2
 
-    @property
+    @functools.cached_property
     def scores(self) -> np.ndarray:
         return scipy.special.ndtri(self.ranks / self.n)
 
@@ -59,8 +62,8 @@ def fitted(column: np.ndarray) -> Curve | None:
         if len(spans) + len(pieces) > MOST_PIECES:
             return None
         start, stop = spans.pop()
-        data = _Data(*(array[start:stop] for array in whole))
-        if stop - start < _FEWEST_FOR_SPLINE:
+        data = _Data(whole.values[start:stop], whole.counts[start:stop])
+        if stop - start < FEWEST_VALUES:
             curve = _normal(data, np.min(np.diff(whole.values[max(start - 1, 0) : stop + 1])))
         else:
             curve = _smooth(data)
@@ -80,7 +83,7 @@ def _normal(data: _Data, spacing: float) -> Curve:
     """For a few values. A single one is spread over about the distance to its neighbour."""
     mean = np.average(data.values, weights=data.counts)
     deviation = np.average((data.values - mean) ** 2, weights=data.counts) ** 0.5
-    scores = _grid(max(data.n, _FEWEST_FOR_SPLINE))
+    scores = _grid(max(data.n, FEWEST_VALUES))
     deviation = max(deviation, spacing / np.ptp(scores))
     reach = np.max(abs(data.values - mean)) / deviation + _MARGIN
     scores = scores * max(reach / scores[-1], 1)

@@ -13,14 +13,14 @@ from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax.dependence._copulas import GaussianCopula
 from lpjax.dependence._correlation import correlation
-from lpjax.dependence._empirical import MOST_PIECES, Curve, fitted
+from lpjax.dependence._empirical import FEWEST_VALUES, MOST_PIECES, Curve, fitted
 from lpjax.dependence._marginals import Marginal, Marginals
 from lpjax.dependence._model import Model
 from lpjax.dependence._named import named
 from lpjax.dependence._parameters import ByIdentity
 from lpjax.dependence._stack import Stack
 
-_FEWEST_ROWS, _FEWEST_VALUES, _LARGEST_TIE = 30, 15, 0.2
+_FEWEST_ROWS, _LARGEST_TIE = 30, 0.2
 
 
 def fit(samples: Any) -> Model:
@@ -82,7 +82,7 @@ def _checked(samples: Any, names: Any) -> np.ndarray:
             raise ValueError(
                 f"{where} has missing or infinite values. Drop those rows, e.g. with `dropna()`."
             )
-        if len(counts) < _FEWEST_VALUES or counts.max() > _LARGEST_TIE * len(column):
+        if len(counts) < FEWEST_VALUES or counts.max() > _LARGEST_TIE * len(column):
             kind = "constant" if len(counts) == 1 else "discrete"
             raise ValueError(
                 f"{where} is {kind}, so it has no derivative. Leave it out, or hold it fixed."

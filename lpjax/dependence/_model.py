@@ -97,9 +97,13 @@ class Model(abc.ABC):
 
     def sample(self, key: Any, n: int) -> jax.Array:
         """`n` draws, as an (n, d) array. A model without its whole law says what it lacks."""
+        return self._draws(typed_key(key), positive_int("n", n), self.dim)
+
+    def _draws(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
+        """`sample`, for a caller that may know d when the model does not."""
         model = in_precision(self, jax.dtypes.canonicalize_dtype(float))
         with jax.default_matmul_precision("highest"):
-            return model._sample(typed_key(key), positive_int("n", n), self.dim)
+            return model._sample(key, n, d)
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         raise lacks("the law of z, and that of each x_j", "Draw the points with your own simulator")

@@ -85,7 +85,7 @@ def sensitivity(
     # A blackbox works in float64, and so does the model, unless the user's own code is in it.
     x64 = jax.enable_x64.value or (isinstance(f, Blackbox) and not model._has_user_code)
     with jax.enable_x64(x64):  # Bad points show before f runs.
-        copula = law.follow(model, given, np.zeros_like(given.table)[:, None, None]).copula
+        copula = law.copula_at(model, given)
         departure = None if r is None else misfit(model, given, copula)
     if departure:
         warn(
@@ -98,7 +98,7 @@ def sensitivity(
         sweep = Sweep(watched, given, settings, key)
         values, rows, grads = _survivors(sweep, other)
         with jax.enable_x64(x64):
-            totals = law.follow(model, given, grads).totals
+            totals = law.totals(model, given.table, grads)
         sample = Sample(
             given.table[rows],
             values.table[rows] - values.table[rows].mean(axis=0),

@@ -220,16 +220,12 @@ class Sweep:
 
     def report(self, flaws: Flaws) -> None:
         """Raises or warns as `lp_grad` would, of the worst among the points that `flaws` has."""
-        trouble = flaws.trouble
-        if trouble is not None:
-            worst = trouble.codes.argmax(axis=0), np.arange(trouble.codes.shape[1])
-            trouble = type(trouble)(*(each[worst] for each in trouble))
         worst_of_all = Flaws(
             flaws.rounded_away.any(),
             None if flaws.too_short is None else flaws.too_short.any(),
             flaws.dropped.max(),
             flaws.not_sparse.any(axis=0),
-            trouble,
+            jax.tree.map(batch.from_rows, flaws.trouble),  # Its warning picks the worst of a batch.
         )
         pipeline.report(self._first, self.settings, worst_of_all, self._name)
 

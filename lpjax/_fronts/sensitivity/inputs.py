@@ -14,6 +14,7 @@ import numpy as np
 from lpjax._base import containers, keys
 from lpjax._base.layout import Layout, flattened
 from lpjax._host.blackbox import Blackbox
+from lpjax.dependence._named import by_label
 
 
 class Column(NamedTuple):
@@ -48,8 +49,7 @@ class Points(NamedTuple):
         if not isinstance(self.like, dict):
             return row
         leaves, treedef = jax.tree.flatten(self.like)
-        layout = Layout(tuple(map(np.shape, leaves)), (None,) * len(leaves))
-        return jax.tree.unflatten(treedef, layout.split(row))
+        return jax.tree.unflatten(treedef, Layout.of(jax.tree.map(np.asarray, leaves)).split(row))
 
     def as_row(self, grad: Any) -> jax.Array:
         """The inverse of `as_point`, for a gradient with a leading axis of outputs."""
@@ -57,16 +57,12 @@ class Points(NamedTuple):
 
     def named_by(self, names: tuple[Any, ...] | None) -> "Points":
         """With a model's names, if these points have none of their own."""
-        if names is None or len(names) != len(self.columns) or _are_given(self.labels):
+        if names is None or len(names) != len(self.columns):
             return self
-        if self.labels and set(names) == set(self.labels):  # They are matched by label.
+        if self.labels and by_label(names, self.labels):
             return self
         columns = (Column(j if name is None else name) for j, name in enumerate(names))
         return self._replace(columns=tuple(columns))
-
-
-def _are_given(labels: tuple[Any, ...] | None) -> bool:
-    return not isinstance(labels, containers.DefaultLabels | None)
 
 
 def read(f: Callable[..., Any], points: Any) -> Points:
@@ -74,7 +70,7 @@ def read(f: Callable[..., Any], points: Any) -> Points:
         return _from_arrays({label: np.asarray(points[label], float) for label in points})
     table, like = _checked(np.asarray(points, float)), None
     labels = containers.labels(points) if containers.is_pandas(points) else None
-    if labels and _are_given(labels):
+    if labels and not isinstance(labels, containers.DefaultLabels):
         like = points.iloc[0] if isinstance(f, Blackbox) else _for_jax(f, labels)
     return Points(table, tuple(map(Column, labels or range(table.shape[1]))), labels, like)
 

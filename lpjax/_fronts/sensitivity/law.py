@@ -38,23 +38,14 @@ class Copula(NamedTuple):
         return self._replace(scores=self.scores[rows], scales=self.scales[rows])
 
 
-class Followed(NamedTuple):
-    """Jᵀ∇f in the shape of the gradients; and the Gaussian part of the model, if it has one."""
-
-    totals: np.ndarray
-    copula: Copula | None
-
-
-def follow(model: Model, points: Points, grads: np.ndarray) -> Followed:
-    """`grads` has a row for each point. A point outside the model's support is an error."""
+def copula_at(model: Model, points: Points) -> Copula | None:
+    """The Gaussian part of the model, if it has one. A point outside its support is an error."""
     if isinstance(model, Independent):
-        return Followed(grads, None)
-    table, d = points.table, points.table.shape[1]
-    fn = _followed.__wrapped__ if model._has_user_code else _followed  # type: ignore[attr-defined]
-    flat = grads.reshape(len(grads), -1, d)
-    found = in_chunks(functools.partial(fn, model), d * max(flat.shape[1:]), table, flat)
-    totals, scores, scales = (array.astype(float) for array in found)
-    for row in np.flatnonzero(~np.isfinite(totals).all(axis=(1, 2)))[:1]:
+        return None
+    table = points.table
+    # With zeros for gradients, `totals` can use the same compiled program for a scalar f.
+    marks, scores, scales = _at_each(model, table, np.zeros_like(table)[:, None])
+    for row in np.flatnonzero(~np.isfinite(marks).all(axis=(1, 2)))[:1]:
         try:
             model.jacobian(table[row])
         except ValueError as error:
@@ -62,8 +53,23 @@ def follow(model: Model, points: Points, grads: np.ndarray) -> Followed:
             raise ValueError(f"Row {row} of `points` does not fit the model. {named}") from None
     # A Gaussian model need not know its mean, and then takes that of the points.
     scores = np.where(np.isnan(scores), (table - table.mean(axis=0)) / scales, scores)
-    copula = Copula(scores, scales, *model._normal_correlation(d))
-    return Followed(totals.reshape(grads.shape), copula if copula.covers.any() else None)
+    copula = Copula(scores, scales, *model._normal_correlation(table.shape[1]))
+    return copula if copula.covers.any() else None
+
+
+def totals(model: Model, table: np.ndarray, grads: np.ndarray) -> np.ndarray:
+    """Jᵀ∇f, in the shape of `grads`, which has a row for each point."""
+    if isinstance(model, Independent):
+        return grads
+    flat = grads.reshape(len(table), -1, table.shape[1])
+    return _at_each(model, table, flat)[0].reshape(grads.shape)
+
+
+def _at_each(model: Model, table: np.ndarray, grads: np.ndarray) -> list[np.ndarray]:
+    fn = _followed.__wrapped__ if model._has_user_code else _followed  # type: ignore[attr-defined]
+    entries = table.shape[1] * max(grads.shape[1:])
+    found = in_chunks(functools.partial(fn, model), entries, table, grads)
+    return [array.astype(float) for array in found]
 
 
 @jax.jit

@@ -4,6 +4,7 @@ Each test has a critical value for sampling error, and a floor, since no model o
 exact. A departure counts only if it exceeds both.
 """
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -14,11 +15,11 @@ from lpjax._fronts.sensitivity.inputs import Points
 from lpjax._fronts.sensitivity.law import Copula
 from lpjax.dependence import Model
 from lpjax.dependence._blocks import Independent
-from lpjax.dependence._model import UnknownLaw, in_precision
+from lpjax.dependence._model import UnknownLaw
 
 # How often a check may fail although all is well, shared among its tests.
 FALSE_ALARMS = 1e-4
-# Of a probability, a correlation or a logarithm of spread. It moves a bound by about a tenth.
+# Of a probability, a correlation or the spread of a score. It moves a bound by about a tenth.
 _FLOOR = 0.05
 # Draws of a model then add a tenth to the sampling error of the points, or stay below the floor.
 _DRAWS_PER_POINT, _MOST_DRAWS = 4, 4000
@@ -82,13 +83,9 @@ def _draws(model: Model, table: np.ndarray) -> np.ndarray | None:
     n, d = table.shape
     if isinstance(model, Independent):
         return np.random.default_rng(0).permuted(np.tile(table, (_DRAWS_PER_POINT, 1)), axis=0)
-
-    def sample() -> jax.Array:
-        cast = in_precision(model, jax.dtypes.canonicalize_dtype(float))
-        return cast._sample(jax.random.key(0), min(_DRAWS_PER_POINT * n, _MOST_DRAWS), d)
-
+    sample = functools.partial(model._draws, n=min(_DRAWS_PER_POINT * n, _MOST_DRAWS), d=d)
     try:
-        return np.asarray(jax.jit(sample)(), float)
+        return np.asarray(jax.jit(sample)(jax.random.key(0)), float)
     except UnknownLaw:
         return None
 
@@ -97,20 +94,22 @@ def _from_draws(table: np.ndarray, draws: np.ndarray, names: list[str]) -> Itera
     """Two-sample tests, on the probabilities that the draws give to each sample."""
     d, size = table.shape[1], 1 / (1 / len(table) + 1 / len(draws))
     critical = max(_critical_distance(size, FALSE_ALARMS / 2 / d), _FLOOR)
-    distances = abs(_probabilities(table, draws) - _probabilities(table, table)).max(axis=0)
+    probabilities = _probabilities(table, draws)
+    distances = abs(probabilities - _probabilities(table, table)).max(axis=0)
     for j in np.flatnonzero(distances > critical):
         yield (
             f"{names[j]} does not follow its law: its quartiles are {_quartiles(table[:, j])}, "
             f"and should be {_quartiles(draws[:, j])}"
         )
 
-    def correlations(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def correlations(probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Spearman's, and the variance of the products that they are the means of."""
-        u = 12**0.5 * (_probabilities(sample, draws) - 0.5)
+        u = 12**0.5 * (probabilities - 0.5)
         means = u.T @ u / len(u)
         return means, (u**2).T @ u**2 / len(u) - means**2
 
-    (found, variance), (expected, other) = correlations(table), correlations(draws)
+    found, variance = correlations(probabilities)
+    expected, other = correlations(_probabilities(draws, draws))
     errors = np.sqrt(abs(np.maximum(variance, other)) / size)
     allowed = np.maximum(-scipy.special.ndtri(FALSE_ALARMS / 2 / d**2) * errors, _FLOOR)
     for i, j in np.argwhere(np.triu(abs(found - expected) > allowed, 1)):
