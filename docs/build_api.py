@@ -23,6 +23,7 @@ TOPICS = {
         "Error bars and Hessians",
         "lp_estimate Estimate Status lp_hessian lp_hessian_estimate HessianEstimate",
     ),
+    "checking": ("Checking derivatives", "check_grads GradCheck"),
     "training": ("Training", "lp_transform LpState differentiable fallbacks"),
     "blackbox": ("Black boxes", "blackbox"),
     "directions": ("Directions", "directions"),

@@ -5,6 +5,7 @@ from lpjax import dependence, directions, random, theory
 from lpjax._estimator.options import Options
 from lpjax._estimator.status import Status
 from lpjax._estimator.stencil import Stencil, stencil
+from lpjax._fronts.check_grads import GradCheck, check_grads
 from lpjax._fronts.dependent_grad import dependent_grad, scale_by_metric
 from lpjax._fronts.differentiable import differentiable
 from lpjax._fronts.estimate import Estimate, lp_estimate
@@ -18,6 +19,7 @@ from lpjax._host.blackbox import blackbox
 
 __all__ = [
     "Estimate",
+    "GradCheck",
     "HessianEstimate",
     "LpState",
     "Options",
@@ -25,6 +27,7 @@ __all__ = [
     "Status",
     "Stencil",
     "blackbox",
+    "check_grads",
     "dependence",
     "dependent_grad",
     "differentiable",

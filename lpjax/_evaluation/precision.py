@@ -22,15 +22,31 @@ def highest_unless_chosen() -> Any:
 
 def eps_of_products(jaxpr: Any) -> float:
     """The coarsest precision of a product that depends on the inputs, on any platform; or zero."""
-    moving, eps = set(jaxpr.invars), 0.0
+    return max(
+        (
+            _eps_of(atom.aval.dtype, eqn.params["precision"])
+            for eqn in _moving_equations(jaxpr)
+            if eqn.primitive.name in ("dot_general", "conv_general_dilated")
+            for atom in (*eqn.invars, *eqn.outvars)
+        ),
+        default=0.0,
+    )
+
+
+def eps_of_values(jaxpr: Any) -> float:
+    """The precision of the coarsest dtype among the values that depend on the inputs; or zero."""
+    results = (atom.aval for eqn in _moving_equations(jaxpr) for atom in eqn.outvars)
+    return max((_eps_of(a.dtype, None) for a in results if hasattr(a, "dtype")), default=0.0)
+
+
+def _moving_equations(jaxpr: Any) -> Iterator[Any]:
+    moving = set(jaxpr.invars)
     for eqn in jaxpr.eqns:
         if any(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars):
             moving.update(eqn.outvars)
-            eps = max([eps, *map(eps_of_products, _inner_jaxprs(eqn.params.values()))])
-            if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
-                dtypes = (atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars))
-                eps = max(eps, *(_eps_of(dtype, eqn.params["precision"]) for dtype in dtypes))
-    return eps
+            yield eqn
+            for inner in _inner_jaxprs(eqn.params.values()):
+                yield from _moving_equations(inner)
 
 
 def marked_as_estimate(slopes: jax.Array) -> jax.Array:

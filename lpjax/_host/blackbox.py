@@ -87,6 +87,8 @@ def blackbox(
 class Blackbox(HostFunction):
     """The result of `blackbox`. Calling it evaluates fn at one point."""
 
+    # The relative precision of fn. It is more than this if fn is known to round x.
+    eps = float(np.finfo(np.float64).eps)
     _bar: Any = None
     journal: Journal | None = None
 

@@ -24,7 +24,6 @@ from lpjax._evaluation.objective import (
     Objective,
     Reduce,
     Trial,
-    coarsest_eps,
     unreduced,
 )
 from lpjax._host import callback
@@ -38,7 +37,6 @@ _MIN_TRANSFER = 16
 
 
 class HostObjective(Objective):
-    eps = coarsest_eps([])
     _last_kind: Any = None
 
     def __init__(
@@ -53,6 +51,7 @@ class HostObjective(Objective):
         super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
         self._batch_size, self._drops = batch_size, drops
         self._blackbox = cast(Blackbox, call.f)
+        self.eps = self._blackbox.eps
         self._context = Context(call.leaves, list(call.others.values()), bounds)
         if call.x_in_numpy and call.members is None:
             self._context = callback.known(self._context)

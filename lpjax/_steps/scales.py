@@ -7,7 +7,7 @@ from lpjax._base.namespace import Array, namespace
 # Of neighbouring rows. It is not round, so that a grid in f does not line up with the steps.
 RATIO = 9.7
 # The most that f is followed, in units of max(1, |x|), while it shows no slope.
-_FARTHEST = 1000
+FARTHEST = 1000
 
 
 class Scales(NamedTuple):
@@ -75,5 +75,5 @@ def scales_of(
     shortest = xp.where(
         position > 0, shortest, xp.maximum(shortest, eps**2 if eps < 1e-10 else eps**4)
     )
-    near, far = xp.minimum(near, one_way), xp.minimum(_FARTHEST * unit, one_way)
+    near, far = xp.minimum(near, one_way), xp.minimum(FARTHEST * unit, one_way)
     return Scales(position, unit, start, usual, shortest, near, far, both_ways, inward, tiny)

@@ -1,0 +1,144 @@
+"""Derivatives from values of f: along groups of inputs, for sums over groups of outputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpjax._base.namespace import quiet
+from lpjax._fronts.check_grads.function import Function
+from lpjax._fronts.check_grads.vectors import Groups, random_weights
+from lpjax._fronts.estimate import lp_estimate
+from lpjax._host.blackbox import blackbox
+from lpjax._steps.protocol import CENTRAL_DIFFERENCE
+from lpjax._steps.scales import FARTHEST, RATIO
+from lpjax.directions._coordinates import Separate
+
+# These place the end of a flat stretch to a millionth of its length.
+_BISECTIONS = 24
+
+
+class Slopes(NamedTuple):
+    """What `lp_estimate` found. Each array is (input group, output group), or broadcasts to it.
+
+    Attributes:
+        spread: The distance to the slope at another step, where the slope depends on the step.
+        step: The multiple of each group's vector by which x was moved.
+        status: The code of a `Status`.
+        noise: The noise in f's values.
+    """
+
+    value: np.ndarray
+    error: np.ndarray
+    spread: np.ndarray
+    step: np.ndarray
+    status: np.ndarray
+    noise: np.ndarray
+
+
+def estimate(
+    f: Function, inputs: Groups, outputs: Groups, *, in_own_units: bool = False, **options: Any
+) -> Slopes:
+    """`lp_estimate` takes f to vary on the scale max(1, |x|), or `in_own_units` on that of |x|."""
+    x, unit = f.inputs.values, np.ones(inputs.number)
+    if in_own_units and inputs.are_single:
+        unit = f.inputs.own_sizes[inputs.coordinates]
+    # A direction is as long as x is, so that the step sees a point of size 1.
+    origin = x[inputs.coordinates] / unit if inputs.are_single else unit
+
+    def restricted(stack: np.ndarray) -> np.ndarray:
+        return f.values(inputs, (stack - origin) * unit, outputs.products)
+
+    low, high = reach(f, inputs)
+    if f.step is not None:
+        step = f.step / inputs.reduced(np.maximum, abs(inputs.weights))
+        low, high = np.maximum(low, -2 * step), np.minimum(high, 2 * step)
+        options |= {"h": step / unit}
+    if np.isfinite([low, high]).any():
+        options |= {"bounds": (origin + low / unit, origin + high / unit)}
+    function = blackbox(restricted, vectorized=True, progress=False)
+    function.eps = f.eps
+    found = lp_estimate(function, directions=Separate(), **options)(origin)
+    return _as_slopes(found, unit[:, None])
+
+
+@quiet
+def _as_slopes(found: Any, unit: np.ndarray) -> Slopes:
+    value, error, other, step, status = (
+        np.reshape(np.asarray(array), (-1, len(unit))).T
+        for array in (found.grad, found.error, found.other_grad, found.h, found.statuses.code)
+    )
+    spread = np.nan_to_num(abs(value - other))
+    noise = np.ravel(found.noise)[None]
+    return Slopes(value / unit, error / unit, spread / unit, step * unit, status, noise)
+
+
+def reach(f: Function, inputs: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest multiple of each vector that stays within the bounds."""
+    members = inputs.coordinates
+    low, high = ((end[members] - f.inputs.values[members]) / inputs.weights for end in f.bounds)
+    return (
+        inputs.reduced(np.maximum, np.minimum(low, high)),
+        inputs.reduced(np.minimum, np.maximum(low, high)),
+    )
+
+
+def difference(f: Function, line: Groups, step: float) -> np.ndarray:
+    """The slope of every output along one vector, from two evaluations at a known step."""
+    (low,), (high,) = reach(f, line)
+    formula = CENTRAL_DIFFERENCE
+    if min(-low, high) < step and formula.one_sided:
+        formula, step = formula.one_sided, min(step, high) if high > -low else max(-step, low)
+    values = f.values(line, step * np.array(formula.nodes)[:, None])
+    with np.errstate(all="ignore"):
+        return np.dot(formula.weights, values - f.outputs.values) / step
+
+
+def kinked_outputs(f: Function, outputs: Groups) -> np.ndarray:
+    """Which have a kink, a cusp or a jump at x, from one line that moves all inputs.
+
+    On it, f(x + t) + f(x − t) − 2 f(x) is then a power of t below the second. Noise is no power.
+    """
+    x, (low, high) = f.inputs.values, f.bounds
+    sizes = f.eps ** (1 / 3) * f.inputs.own_sizes if f.step is None else f.step
+    with np.errstate(all="ignore"):
+        sizes = np.fmin(sizes, np.minimum(x - low, high - x))
+    weights = sizes * random_weights(len(x), seed=4)
+    line, lengths = (
+        Groups(np.arange(len(x)), weights, np.array([0, len(x)]), len(x)),
+        3.0 ** -np.arange(4),
+    )
+    values = f.values(line, np.r_[0, lengths, -lengths][:, None], outputs.products)
+    with np.errstate(all="ignore"):
+        even = (values[1:] - values[0]).reshape(2, len(lengths), -1).sum(axis=0)
+        powers = np.log(even[:-1] / even[1:]) / np.log(3)
+        is_power = (np.ptp(powers, axis=0) < 0.2) & (powers.max(axis=0) < 1.5)
+        return is_power & (abs(even[-1]) > RATIO * f.eps * abs(values[0]))
+
+
+def rounding_could_hide(
+    f: Function, line: Groups, output: Groups, slope: float, step: float
+) -> bool:
+    """Whether an output that does not change within `step` could still have that slope.
+
+    A number inside f may be rounded so coarsely that the output is a staircase. The first change
+    further along is then a jump, about as large as the change that the slope predicts up to there.
+    If f is truly flat, it leaves the flat stretch continuously, or never.
+    """
+    (low,), (high,) = reach(f, line)
+    unit = max(1, abs(f.inputs.values[line.first[0]])) if line.are_single else 1
+
+    def change(t: float) -> float:
+        moved = np.array([[np.clip(t, low, high)]])
+        (values,) = f.values(line, moved, lambda y: output.products(y - f.outputs.values))
+        return float(abs(values[0])) if np.isfinite(values[0]) else 0.0
+
+    lengths = step * RATIO ** np.arange(2 + np.log(FARTHEST * unit / step) // np.log(RATIO))
+    outside = next((t for length in lengths for t in (length, -length) if change(t)), 0.0)
+    inside = 0.0
+    for _ in range(_BISECTIONS if outside else 0):
+        middle = (inside + outside) / 2
+        jump = change(middle)
+        if 0 < RATIO * jump < abs(slope * middle):
+            return False
+        inside, outside = (inside, middle) if jump else (middle, outside)
+    return bool(outside)
