@@ -137,7 +137,9 @@ def outcomes(dtype: str, source: str, seed: int, checkers: list[str]) -> dict[st
     for given in cutest(seed) if source == "cutest" else library_functions.cases(seed):
         if (case := in_dtype(given, dtype)) and (wrong := planted(case, seed)):
             each = list(map(jax.jit, (case.f, *wrong)))
-            found[case.name] = [[verdict(CHECKERS[c], f, case.args) for f in each] for c in checkers]
+            found[case.name] = [
+                [verdict(CHECKERS[c], f, case.args) for f in each] for c in checkers
+            ]
             if len(found) % 20 == 0:  # Thousands of programs would exhaust the memory maps.
                 jax.clear_caches()
     return found

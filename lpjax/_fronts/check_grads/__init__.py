@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from lpjax._base import checks, containers, loops
-from lpjax._fronts.check_grads import halving, report, sampling
+from lpjax._fronts.check_grads import failure, halving, report, sampling
 from lpjax._fronts.check_grads.autodiff import JaxFunction
+from lpjax._fronts.check_grads.cells import Tolerance
 from lpjax._fronts.check_grads.claim import Claim
-from lpjax._fronts.check_grads.comparison import Comparison, Tolerance
+from lpjax._fronts.check_grads.comparison import Comparison
 from lpjax._fronts.check_grads.function import Function
+from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.handwritten import HandWritten
 from lpjax._fronts.check_grads.report import GradCheck
 from lpjax._fronts.wrapper import check_signature
@@ -89,7 +91,7 @@ def check_grads(
     found, evaluations = [], 0
     for function in functions:
         tolerance = Tolerance(
-            _for_dtype("atol", atol, function), _for_dtype("rtol", rtol, function)
+            _for_dtype("atol", atol, function) or 0, _for_dtype("rtol", rtol, function)
         )
         found += _check([Claim(function, mode) for mode in modes], tolerance)
         evaluations += function.evaluations
@@ -115,31 +117,31 @@ def _check(claims: Sequence[Claim], tolerance: Tolerance) -> list[GradCheck]:
 
     comparisons: list[Comparison] = []
     for inputs in sets:
-        comparisons.append(comparison := Comparison(claims, inputs, outputs, tolerance))
+        comparisons.append(comparison := Comparison(Grid(f, inputs, outputs), claims, tolerance))
         for claim in claims:
             if inputs is sets[0]:
                 _check_value(comparison, claim)
-            if not comparison.is_entrywise:
-                entries = itertools.islice(halving.wrong_entries(comparison, claim), report.LISTED)
+            if not comparison.grid.is_entrywise:
+                entries = itertools.islice(halving.wrong_entries(comparison, claim), failure.LISTED)
                 if listed := list(entries):
-                    raise report.failure(comparison, claim, listed)
+                    raise failure.wrong_derivative(comparison, claim, listed)
         # Only the last comparison needs to resolve cells, and only those that no other has.
         resolved = np.any([each.resolved for each in comparisons], axis=0)
-        if failure := comparison.refine(wanted=~resolved & (inputs is sets[-1])):
-            raise report.failure(comparison, failure)
+        if wrong := comparison.refine(wanted=~resolved & (inputs is sets[-1])):
+            raise failure.wrong_derivative(comparison, wrong)
     return found + [report.summary(comparisons, claim) for claim in claims]
 
 
 def _check_value(comparison: Comparison, claim: Claim) -> None:
     """A custom rule computes f(x) anew, perhaps by a formula that rounds in another way."""
-    f, outputs, (atol, _) = claim.f, comparison.outputs, comparison.tolerance
+    f, outputs, (atol, _) = claim.f, comparison.grid.outputs, comparison.tolerance
     value, rtol = f.value_in(claim.mode), max(comparison.tolerance.relative(f.eps), f.eps**0.5)
-    each = ((atol or 0) + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
+    each = (atol + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
     allowed = outputs.reduced(np.add, abs(outputs.weights) * each)
-    noise = np.nan_to_num(comparison.first.noise[0])
+    noise = np.nan_to_num(comparison.estimates.noise[0, 0])
     misses = abs(outputs.products(value) - outputs.products(f.outputs.values))
     if (differs := ~(misses <= allowed + CLEARLY * noise)).any():
-        raise report.wrong_value(claim, outputs, int(np.argmax(differs)), value)
+        raise failure.wrong_value(claim, outputs.only(int(np.argmax(differs))), value)
 
 
 def _arguments(args: Any) -> tuple[Any, ...]:

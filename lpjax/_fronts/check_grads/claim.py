@@ -4,15 +4,15 @@ import contextlib
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
-from lpjax._fronts.check_grads.function import Function, LinearMap, is_transposed
-from lpjax._fronts.check_grads.vectors import Groups, random_weights
+from lpjax._fronts.check_grads.function import Function, is_transposed
+from lpjax._fronts.check_grads.grid import Grid
+from lpjax._fronts.check_grads.vectors import random_weights
 
 # Every vector is passed with this factor, which is exact in all dtypes. With 1, a rule that forgets
 # its cotangent, or takes its square or its size, would pass.
 FACTOR = -0.75
-# Six points leave four degrees of freedom about a straight line. x itself is not among them, since
-# a rule may be wrong at that one point.
+# Uneven, so that no period in f lines up with them. x itself is not among them, since a rule may be
+# wrong at that one point.
 _NEIGHBOURS = np.array([-1, -0.62, -0.27, 0.35, 0.71, 0.93])
 _TITLES = {
     "fwd": "forward mode (fwd)",
@@ -28,39 +28,45 @@ class Claim:
         self.linear_map = f.derivative(mode, f.inputs.values)
 
     def matrix(
-        self,
-        inputs: Groups,
-        outputs: Groups,
-        factor: float = FACTOR,
-        linear_map: LinearMap | None = None,
+        self, grid: Grid, factor: float = FACTOR, point: np.ndarray | None = None
     ) -> np.ndarray:
-        """As (input group, output group), at one product for each group that the mode takes."""
-        source, target = (outputs, inputs) if is_transposed(self.mode) else (inputs, outputs)
+        """Every cell, at one product for each of the groups that the mode takes as its vector."""
+        linear_map = self.linear_map if point is None else self.f.derivative(self.mode, point)
+        source, target = (grid.outputs, grid.inputs) if is_transposed(self.mode) else grid[1:]
         # Weights may be too large or too small for f's dtype.
         factors = factor / source.reduced(np.maximum, abs(source.weights))
-        images = ((linear_map or self.linear_map)(source.combined(row)) for row in np.diag(factors))
+        images = (linear_map(source.combined(row)) for row in np.diag(factors))
         rows = np.array(list(map(target.products, images))) / factors[:, None]
         return rows.T if is_transposed(self.mode) else rows
 
-    def noise(self, inputs: Groups, outputs: Groups) -> np.ndarray:
-        """The rounding error in `matrix`, as its scatter about a line at points very near x.
+    def nearby(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """`matrix` as points very near x suggest it, and its rounding error.
 
         Moves of ε^(2/3) change the last third of the digits, and curvature only beyond the last.
         """
-        f = self.f
-        share, x = f.eps ** (2 / 3), f.inputs.values
-        line = share * random_weights(len(x), seed=0) * f.inputs.own_sizes
-        matrices = np.full((len(_NEIGHBOURS), inputs.number, outputs.number), np.nan)
+        x = self.f.inputs
+        move = self.f.eps ** (2 / 3) * random_weights(len(x.values), seed=0) * x.own_sizes
+        return self._fitted(grid, move, degree=1)
+
+    def roughness(self, cell: Grid, step: float, nearby: float) -> float:
+        """How far the claim is from a parabola within `step` of x.
+
+        A difference gives the mean slope over its step. If the slope changes erratically there, the
+        difference says nothing of that at x, however consistent it is: it sees the trend of a wave.
+        """
+        at_x, scatter = self._fitted(cell, cell.inputs.combined(np.array([step])), degree=2)
+        return float(np.hypot(np.nan_to_num(at_x - nearby), scatter).item())
+
+    def _fitted(self, grid: Grid, move: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """A polynomial through the claims within `move` of x: its value at x, and their scatter."""
+        matrices = np.full((len(_NEIGHBOURS), *grid.shape), np.nan)
         for matrix, t in zip(matrices, _NEIGHBOURS, strict=True):
+            point = np.clip(self.f.inputs.values + t * move, *self.f.bounds)
             with contextlib.suppress(Exception):  # x may be at the edge of the rule's domain.
-                linear_map = f.derivative(self.mode, np.clip(x + t * line, *f.bounds))
                 # The vector is rounded too, so it changes as well.
-                matrix[...] = self.matrix(inputs, outputs, FACTOR * (1 + t / 32), linear_map)
-        return _scatter(matrices)
-
-
-@quiet
-def _scatter(matrices: np.ndarray) -> np.ndarray:
-    line = np.vander(_NEIGHBOURS, 2)
-    residuals = np.tensordot(np.eye(len(line)) - line @ np.linalg.pinv(line), matrices, 1)
-    return np.nan_to_num(np.hypot.reduce(residuals, 0), posinf=0) / (len(line) - 2) ** 0.5
+                matrix[...] = self.matrix(grid, FACTOR * (1 + t / 32), point)
+        powers = np.vander(_NEIGHBOURS, degree + 1, increasing=True)
+        with np.errstate(all="ignore"):
+            terms = np.tensordot(np.linalg.pinv(powers), matrices, 1)
+            residual = np.hypot.reduce(matrices - np.tensordot(powers, terms, 1))
+        return terms[0], np.nan_to_num(residual, posinf=0) / (len(powers) - len(terms)) ** 0.5

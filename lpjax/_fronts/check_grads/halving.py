@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
 from lpjax._fronts.check_grads import numerical
 from lpjax._fronts.check_grads.claim import Claim
-from lpjax._fronts.check_grads.comparison import Cells, Comparison
+from lpjax._fronts.check_grads.comparison import Comparison
+from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.vectors import Groups
 
 
@@ -17,44 +17,32 @@ def wrong_entries(comparison: Comparison, claim: Claim) -> Iterator[Comparison]:
     Halving only points to an entry, so it can use plain differences at the step already found.
     """
     cells = comparison.cells(claim)
-    for row, column in ranked(cells, cells.suspect):
-        line, total = comparison.inputs.only(row), comparison.outputs.only(column)
-        step, least = comparison.first.step[row, 0], cells.noticeable[row, column]
-        while found := _worst_entry(claim, line, total, step, least):
-            alone = Comparison([claim], *found, comparison.tolerance)
+    for index in cells.ranked(cells.suspect):
+        cell, step = comparison.grid.cell(*index), comparison.estimates.step[0][index]
+        while entry := _worst_entry(claim, cell, step, cells.noticeable[index]):
+            alone = Comparison(entry, [claim], comparison.tolerance)
             if not alone.refine():
                 return
             yield alone
-            line = line.without(found[0].coordinates[0])
+            cell = cell._replace(inputs=cell.inputs.without(entry.inputs.coordinates[0]))
 
 
-@quiet
-def ranked(cells: Cells, flags: np.ndarray) -> list[tuple[int, int]]:
-    """The flagged cells, from the largest difference down."""
-    misses = np.nan_to_num(abs(cells.value - cells.claimed) / cells.scale, nan=np.inf)
-    return list(map(tuple, np.argwhere(flags)[np.argsort(-misses[flags], kind="stable")].tolist()))
-
-
-def _worst_entry(
-    claim: Claim, line: Groups, total: Groups, step: float, least: float
-) -> tuple[Groups, Groups] | None:
+def _worst_entry(claim: Claim, cell: Grid, step: float, noticeable: float) -> Grid | None:
     """Outputs are halved first: that needs no new values of f, and leaves less noise."""
+    f, line, total = cell
 
-    def miss(slopes: np.ndarray, inputs: Groups, outputs: Groups) -> float:
-        return outputs.products(slopes).item() - claim.matrix(inputs, outputs).item()
+    def miss(inputs: Groups, outputs: Groups) -> float:
+        found = slopes if inputs is line else numerical.difference(f, inputs, step)
+        return outputs.products(found).item() - claim.matrix(Grid(f, inputs, outputs)).item()
 
     if not line.number:
         return None
-    slopes = numerical.difference(claim.f, line, step)
-    if abs(whole := miss(slopes, line, total)) <= least:
+    slopes = numerical.difference(f, line, step)
+    if abs(whole := miss(line, total)) <= noticeable:
         return None
-    output, whole = _halved(total, whole, lambda part: miss(slopes, line, part))
-    axis, _ = _halved(
-        line, whole, lambda a: miss(numerical.difference(claim.f, a, step), a, output)
-    )
-    return Groups.single(axis.coordinates, axis.size), Groups.single(
-        output.coordinates, output.size
-    )
+    output, whole = _halved(total, whole, lambda part: miss(line, part))
+    axis, _ = _halved(line, whole, lambda part: miss(part, output))
+    return Grid(f, *(Groups.single(a.coordinates, a.size) for a in (axis, output)))
 
 
 def _halved(group: Groups, whole: float, miss: Callable[[Groups], float]) -> tuple[Groups, float]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lpjax._base.namespace import quiet
 from lpjax._fronts.check_grads.function import Function
+from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.vectors import Groups, random_weights
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._host.blackbox import blackbox
@@ -35,13 +36,11 @@ class Slopes(NamedTuple):
     noise: np.ndarray
 
 
-def estimate(
-    f: Function, inputs: Groups, outputs: Groups, *, in_own_units: bool = False, **options: Any
-) -> Slopes:
-    """`lp_estimate` takes f to vary on the scale max(1, |x|), or `in_own_units` on that of |x|."""
-    x, unit = f.inputs.values, np.ones(inputs.number)
-    if in_own_units and inputs.are_single:
-        unit = f.inputs.own_sizes[inputs.coordinates]
+def estimate(grid: Grid, units: np.ndarray | None = None, **options: Any) -> Slopes:
+    """`lp_estimate` takes f to vary on the scale max(1, |x|), with x measured in these `units`."""
+    (f, inputs, outputs), x = grid, grid.f.inputs.values
+    has_units = units is not None and inputs.are_single
+    unit = units[inputs.coordinates] if has_units else np.ones(inputs.number)
     # A direction is as long as x is, so that the step sees a point of size 1.
     origin = x[inputs.coordinates] / unit if inputs.are_single else unit
 
@@ -115,17 +114,15 @@ def kinked_outputs(f: Function, outputs: Groups) -> np.ndarray:
         return is_power & (abs(even[-1]) > RATIO * f.eps * abs(values[0]))
 
 
-def rounding_could_hide(
-    f: Function, line: Groups, output: Groups, slope: float, step: float
-) -> bool:
+def rounding_could_hide(cell: Grid, slope: float, step: float) -> bool:
     """Whether an output that does not change within `step` could still have that slope.
 
     A number inside f may be rounded so coarsely that the output is a staircase. The first change
     further along is then a jump, about as large as the change that the slope predicts up to there.
     If f is truly flat, it leaves the flat stretch continuously, or never.
     """
+    (f, line, output), unit = cell, cell.units.item()
     (low,), (high,) = reach(f, line)
-    unit = max(1, abs(f.inputs.values[line.first[0]])) if line.are_single else 1
 
     def change(t: float) -> float:
         moved = np.array([[np.clip(t, low, high)]])

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpjax._base.namespace import quiet
+from lpjax._fronts.check_grads.cells import Cells
 from lpjax._fronts.check_grads.claim import FACTOR, Claim
-from lpjax._fronts.check_grads.comparison import Cells, Comparison
 from lpjax._fronts.check_grads.function import is_transposed
+from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.vectors import Groups, RealVector
 
 
@@ -20,23 +21,23 @@ def not_linear(claim: Claim) -> str:
     )
 
 
-def transposed(comparison: Comparison, claim: Claim, cells: Cells, flags: np.ndarray) -> str | None:
-    """Whether a transpose would make the claim right in the flagged cells."""
+def transposed(grid: Grid, claim: Claim, cells: Cells, flags: np.ndarray) -> str | None:
+    """The transpose that would make the claim right in the flagged cells, if there is one."""
     if not flags.any():
         return None
-    x, y, (block, inputs, outputs) = claim.f.inputs, claim.f.outputs, comparison.around(flags)
+    block, part = grid.around(flags)
+    f, inputs, outputs = part
 
-    @quiet
     def fits(matrix: np.ndarray) -> bool:
-        return bool((abs(matrix - cells.value[block]) <= cells.allowed[block])[flags[block]].all())
+        with np.errstate(all="ignore"):
+            return (abs(matrix - cells.value[block]) <= cells.allowed[block])[flags[block]].all()
 
-    candidates = [(moved, outputs, name) for moved, name in _transposes(x, inputs)]
-    candidates += [(inputs, moved, name) for moved, name in _transposes(y, outputs)]
-    for rows, columns, name in candidates:
-        if fits(claim.matrix(rows, columns)):
+    candidates = [(Grid(f, a, outputs), name) for a, name in _transposes(f.inputs, inputs)]
+    candidates += [(Grid(f, inputs, a), name) for a, name in _transposes(f.outputs, outputs)]
+    for moved, name in candidates:
+        if fits(claim.matrix(moved)):
             return f"a transpose. It would be right with the last two axes of {name} swapped"
-    swapped = _swapped(x, inputs, y, outputs)
-    if swapped and fits(claim.matrix(*swapped).T):
+    if (swapped := _swapped(part)) and fits(claim.matrix(swapped).T):
         return "a transpose. The Jacobian would be right with its rows and columns swapped"
     return None
 
@@ -56,14 +57,14 @@ def _transposes(vector: RealVector, groups: Groups) -> Iterator[tuple[Groups, st
         yield moved, vector.name(start, whole_array=True)
 
 
-def _swapped(
-    x: RealVector, inputs: Groups, y: RealVector, outputs: Groups
-) -> tuple[Groups, Groups] | None:
-    """`outputs` as groups of inputs and `inputs` as groups of outputs, if their arrays match."""
-    a, b = _span(x, inputs), _span(y, outputs)
+def _swapped(grid: Grid) -> Grid | None:
+    """With its outputs as inputs and its inputs as outputs, if their arrays are of one size."""
+    f, inputs, outputs = grid
+    a, b = _span(f.inputs, inputs), _span(f.outputs, outputs)
     if not (a and b and math.prod(a[1]) == math.prod(b[1])):
         return None
-    return (
+    return Grid(
+        f,
         outputs._replace(coordinates=outputs.coordinates - b[0] + a[0], size=inputs.size),
         inputs._replace(coordinates=inputs.coordinates - a[0] + b[0], size=outputs.size),
     )

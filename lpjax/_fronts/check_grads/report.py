@@ -1,19 +1,19 @@
-"""What `check_grads` says: its result, its warning, and the message of a failure."""
+"""The result of a check that found nothing wrong, and the cause if it could not tell."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from lpjax._base.namespace import quiet
-from lpjax._fronts.check_grads import halving, patterns
+from lpjax._fronts.check_grads.cells import REQUIRED, Cells
 from lpjax._fronts.check_grads.claim import Claim
-from lpjax._fronts.check_grads.comparison import Cells, Comparison
+from lpjax._fronts.check_grads.comparison import Comparison
+from lpjax._fronts.check_grads.failure import described
 from lpjax._fronts.check_grads.function import Function
-from lpjax._fronts.check_grads.vectors import Groups, RealVector
-
-LISTED = 8
+from lpjax._fronts.check_grads.grid import Index
+from lpjax._steps.table import CLEARLY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,151 +68,52 @@ def of_non_finite_outputs(f: Function) -> list[GradCheck]:
     return [GradCheck("undecided", np.inf, np.inf, 0, cause)]
 
 
-@quiet
 def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
     """For a claim that was not found wrong. Each cell counts as in its sharpest comparison."""
     each = [comparison.cells(claim) for comparison in comparisons]
-    relative = np.fmin.reduce([cells.resolution / cells.scale for cells in each], initial=np.inf)
-    absolute = np.min(
-        [
-            cells.resolution / np.outer(_lightest(a.inputs), _lightest(a.outputs))
-            for a, cells in zip(comparisons, each, strict=True)
-        ],
-        axis=0,
-    )
-    cause = ""
-    if (doubts := ~np.any([cells.resolved for cells in each], axis=0)).any():
-        worst = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
-        others = f", or {doubts.sum() - 1} more like it" if doubts.sum() > 1 else ""
+    relative, absolute = np.min(list(map(_resolutions, comparisons, each)), axis=0)
+    cause, comparison, cells = "", comparisons[-1], each[-1]
+    if (doubts := ~np.any([found.resolved for found in each], axis=0)).any():
+        row, column = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
+        index = int(row), int(column)
         cause = (
-            f"It cannot tell whether {claim.title} is right in "
-            f"{_described(comparisons[-1], each[-1], *worst)}{others}. "
-            f"{_cause(comparisons[-1], each[-1], *worst)}."
+            f"It cannot tell whether the derivative from {claim.title} is right in {doubts.sum()} "
+            f"of {doubts.size} {comparison.grid.kind}, such as "
+            f"{described(comparison.grid, cells, index)}. {_cause(comparison, claim, index)}."
         )
     return GradCheck("passed", float(relative.max()), float(absolute.max()), 0, cause)
 
 
-def _lightest(groups: Groups) -> np.ndarray:
-    return groups.reduced(np.minimum, abs(groups.weights))
+@quiet
+def _resolutions(comparison: Comparison, cells: Cells) -> np.ndarray:
+    """The relative one; and the absolute one in the entry of least weight."""
+    return cells.resolution / np.array([cells.scale, comparison.grid.weights(np.minimum)])
 
 
-def _cause(comparison: Comparison, cells: Cells, row: int, column: int) -> str:
-    f, rtol = comparison.f, comparison.tolerance.rtol
-    if not np.isfinite(cells.value[row, column]) and f.step is None:
+def _cause(comparison: Comparison, claim: Claim, index: Index) -> str:
+    f, cells, output = claim.f, comparison.cells(claim), comparison.grid.cell(*index).outputs
+    if not np.isfinite(cells.value[index]) and f.step is None:
         raised = f" (it raised {f.exception!r})" if f.exception else ""
         return f"f is not finite beside x{raised}. At the edge of its domain, pass `bounds`"
-    if comparison.has_status("depends on step")[row, column]:
+    if comparison.kinked[index[1]]:
+        return "f is not smooth: it has a kink or a jump at x. Check at another point"
+    if comparison.has_status("depends on step")[index]:
         return (
             "The slope depends on the step, as it does for a warm-started solver or a rounded "
             "term. Tighten f's tolerances, or pass the `eps` that you mean"
         )
-    if comparison.kinked[0, column] or comparison.has_status("not smooth")[row, column]:
-        return "f is not smooth there: it has a kink or a jump at or near x. Check at another point"
-    if not np.isfinite(cells.claimed[row, column]):
-        return "The derivative is not finite, but f is not smooth or not finite in some entry"
+    if not np.isfinite(cells.claimed[index]):
+        return "f is not smooth or not finite in another entry, and the NaN may come from there"
     if f.step is not None:
         return "Rounding, noise or truncation is too large at the given `eps`. Leave it out"
-    if rtol is not None and cells.resolution[row, column] <= 0.01 * cells.scale[row, column]:
+    if cells.resolution[index] <= REQUIRED * cells.scale[index]:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
-    size = abs(comparison.outputs.only(column).products(f.outputs.values).item())
-    if f.is_random or comparison.first.noise[0, column] > 100 * f.eps * size > 0:
+    rounding = f.eps * abs(output.products(f.outputs.values).item())
+    if f.is_random or comparison.estimates.noise[0][index] > CLEARLY**2 * rounding > 0:
         return "Noise or rounding inside f hides its slope. Average f, or compute it more finely"
+    if f.eps < REQUIRED**2 and comparison.has_status("not smooth")[index]:
+        return "f is not smooth: it has a kink or very fine detail near x. Check at another point"
     return (
         "Rounding in f hides its slope. Check in a higher precision or where the slope is larger, "
-        "or say with `rtol` how large an error you accept"
-    )
-
-
-def _place(vector: RealVector, groups: Groups, number: int) -> str:
-    first, last = (groups.coordinates[groups.starts[number + k] - k] for k in (0, 1))
-    return vector.name(first) if first == last else f"({vector.name(first)} … {vector.name(last)})"
-
-
-def _described(comparison: Comparison, cells: Cells, row: int, column: int) -> str:
-    f, cell = comparison.f, (row, column)
-    output = _place(f.outputs, comparison.outputs, column)
-    return (
-        f"d {output} / d {_place(f.inputs, comparison.inputs, row)}"
-        f"{'' if comparison.is_entrywise else ', with random weights'}: "
-        f"it gives {_digits(cells.claimed[cell], cells.error[cell])}, and values of f give "
-        f"{_digits(cells.value[cell], cells.error[cell])} ± {cells.error[cell]:.2g}"
-    )
-
-
-@quiet
-def _digits(number: float, error: float) -> str:
-    """Down to the size of the error, within three to ten digits."""
-    digits = np.clip(np.nan_to_num(np.log10(np.abs(number) / error)) + 2, 3, 10)
-    return f"{number + 0:.{int(digits)}g}"
-
-
-def failure(
-    comparison: Comparison, claim: Claim, entries: Sequence[Comparison] = ()
-) -> AssertionError:
-    """`entries` are those that halving has found, if the cells are sums."""
-    cells = comparison.cells(claim)
-    flags = cells.suspect if entries else cells.wrong
-    if entries:
-        wrong = [_wrong_cells(entry, claim)[0] for entry in entries]
-        extent = "in these entries" + ", and perhaps more" * (len(entries) == LISTED)
-    else:
-        wrong = _wrong_cells(comparison, claim)
-        kind = "entries" if comparison.is_entrywise else "sums over entries"
-        extent = f"in {len(wrong)} of {flags.size} {kind}"
-    lines = [f"The derivative from {claim.title} is wrong {extent}:"]
-    lines += [
-        f"  {_described(cell.comparison, cell.cells, *cell.index)}" for cell in wrong[:LISTED]
-    ]
-    lines += [f"  and {len(wrong) - LISTED} more"] * (len(wrong) > LISTED)
-
-    x = claim.f.inputs
-    for array in list(dict.fromkeys(cell.array for cell in wrong))[:LISTED]:
-        own = [cell for cell in wrong if cell.array == array]
-        in_array = flags & (x.array_of(comparison.inputs.first) == array)[:, None]
-        if all(cell.is_right_for_ones for cell in own):
-            pattern = patterns.not_linear(claim)
-        else:
-            numbers = np.transpose([cell.numbers for cell in own])
-            pattern = patterns.transposed(comparison, claim, cells, in_array)
-            pattern = pattern or patterns.in_values(*numbers)
-        lines.append(f"Pattern in {x.name(x.starts[array], whole_array=True)}: {pattern}.")
-    return AssertionError("\n".join(lines))
-
-
-class _WrongCell(NamedTuple):
-    """`array` is the number of the array of x that it belongs to."""
-
-    comparison: Comparison
-    cells: Cells
-    index: tuple[int, int]
-    array: int
-    is_right_for_ones: bool
-
-    @property
-    def numbers(self) -> list[float]:
-        return [a[self.index] for a in (self.cells.claimed, self.cells.value, self.cells.allowed)]
-
-
-def _wrong_cells(comparison: Comparison, claim: Claim) -> list[_WrongCell]:
-    """With what the claim is for vectors of ones, as in `jax.grad`, wherever that is wrong too."""
-    cells, for_ones = (
-        comparison.cells(claim),
-        claim.matrix(comparison.inputs, comparison.outputs, 1),
-    )
-    with np.errstate(all="ignore"):
-        is_right = abs(for_ones - cells.value) < abs(cells.claimed - cells.value) / 2
-        is_right &= abs(for_ones - cells.value) <= cells.allowed
-    cells = cells._replace(claimed=np.where(is_right, cells.claimed, for_ones))
-    arrays = claim.f.inputs.array_of(comparison.inputs.first)
-    return [
-        _WrongCell(comparison, cells, index, arrays[index[0]], is_right[index])
-        for index in halving.ranked(cells, cells.wrong)
-    ]
-
-
-def wrong_value(claim: Claim, outputs: Groups, number: int, value: np.ndarray) -> AssertionError:
-    found, true = (outputs.products(a)[number] for a in (value, claim.f.outputs.values))
-    return AssertionError(
-        f"The primal value from {claim.title} is not that of f: "
-        f"{_place(claim.f.outputs, outputs, number)} is {found:.8g} there, but f gives {true:.8g}."
+        "or say with `atol` and `rtol` how large an error you accept"
     )

@@ -84,6 +84,17 @@ class RealVector:
         has_size = np.isfinite(self.values) & (self.values != 0)
         return np.where(has_size, abs(self.values), self.typical_sizes)
 
+    @functools.cached_property
+    def moduli(self) -> np.ndarray:
+        """For each part of a complex entry, the size of the whole entry; elsewhere zero."""
+        wholes = self.call.merged(
+            self.call.layout.split(self.values), lambda *parts: np.hypot(*parts)
+        )
+        pairs = zip(wholes, self.call.is_complex, strict=True)
+        return _joined(
+            part for a, is_pair in pairs for part in ((a, a) if is_pair else (np.zeros(a.shape),))
+        )
+
 
 def _complex_like(real: Any, imag: Any) -> np.ndarray:
     return np.zeros((), np.result_type(real.dtype, np.complex64))
