@@ -120,7 +120,8 @@ def in_dtype(case: Case, dtype: str) -> Case | None:
     """None if JAX does not implement the function there."""
     complex_dtype = {"float64": "complex128", "float32": "complex64"}.get(dtype)
     dtypes = [complex_dtype if a.dtype.kind == "c" else dtype for a in case.args]
-    if None in dtypes:
+    # JAX's series for the exponential integrals can loop for ever in bfloat16.
+    if None in dtypes or (dtype == "bfloat16" and case.name.endswith((".exp1", ".expi"))):
         return None
     case = case._replace(args=tuple(map(jnp.asarray, case.args, dtypes)))
     try:

@@ -81,7 +81,7 @@ def compare(
     """`rounding` is that of the claim. `values` and `errors` have a first axis of estimates."""
     sizes = np.nan_to_num(abs(claimed), posinf=0)
     rounding = np.maximum(rounding, grid.least_rounding(sizes))
-    scale = grid.scale(np.where(sizes > SIGMAS * rounding, sizes, 0))
+    scale = grid.scale(sizes, SIGMAS * rounding)
     errors = np.where(np.isfinite(values + errors), np.hypot(errors, rounding), np.inf)
     misses = np.where(
         np.isfinite(claimed), abs(values - claimed), np.inf if must_be_finite else np.nan

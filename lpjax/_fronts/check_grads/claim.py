@@ -55,7 +55,9 @@ class Claim:
         difference says nothing of that at x, however consistent it is: it sees the trend of a wave.
         """
         at_x, scatter = self._fitted(cell, cell.inputs.combined(np.array([step])), degree=2)
-        return float(np.hypot(np.nan_to_num(at_x - nearby), scatter).item())
+        return (
+            np.hypot(np.nan_to_num(at_x - nearby), scatter).item() if np.isfinite(at_x) else np.inf
+        )
 
     def _fitted(self, grid: Grid, move: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """A polynomial through the claims within `move` of x: its value at x, and their scatter."""

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from lpjax._base.namespace import quiet
 from lpjax._estimator.status import Status
 from lpjax._fronts.check_grads import numerical
 from lpjax._fronts.check_grads.cells import Cells, Tolerance, compare
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.grid import Grid, Index
 from lpjax._fronts.check_grads.numerical import Slopes
+from lpjax._steps.table import CLEARLY
 
 # Each doubt that is followed up singly takes dozens of evaluations. After this many have led
 # nowhere, the verdict is "undecided" in any case, and the others are unlikely to change it.
 _PATIENCE = 16
-# The first estimate, a second for all doubts together, and two for single rows.
-_ESTIMATES = 4
+# The first estimate, a second for all doubts together, and three for single rows.
+_ESTIMATES = 5
 
 
 class Comparison:
@@ -37,11 +39,21 @@ class Comparison:
         self._rounding = {claim: np.zeros(grid.shape) for claim in claims}
         self.excuses = {claim: np.full((_ESTIMATES, *grid.shape), np.nan) for claim in claims}
         self.estimates = Slopes(*np.full((len(Slopes._fields), _ESTIMATES, *grid.shape), np.nan))
+        self._last_digit = grid.f.eps * abs(grid.outputs.products(grid.f.outputs.values))
+        self._trusts_zeros = np.zeros(grid.outputs.number, bool)
         self._estimate(0, np.ones(grid.shape, bool))
 
+    @quiet
     def cells(self, claim: Claim) -> Cells:
         found, claimed = self.estimates, self._claimed[claim]
-        errors = found.error + np.fmax.reduce(found.spread) + np.nan_to_num(self.excuses[claim])
+        # Where short and long steps differ, autodiff means the short ones. A solver's user may not.
+        spread = np.fmax.reduce(found.spread) if claim.mode == "grad" else found.spread
+        # A kink nearby passes for noise, which would cast doubt on every zero of a sparse Jacobian.
+        is_zero = self._trusts_zeros & (claim.mode != "grad") & (found.value == 0) & (claimed == 0)
+        errors = np.where(
+            is_zero, np.minimum(found.error, self._last_digit / found.step), found.error
+        )
+        errors = errors + spread + np.nan_to_num(self.excuses[claim])
         return compare(
             self.grid,
             self.tolerance,
@@ -77,14 +89,14 @@ class Comparison:
     def refine(self, wanted: np.ndarray | bool = True) -> Claim | None:
         """Looks closer at the cells that seem wrong, or are `wanted` and unresolved.
 
-        They are estimated again with four points: all together, and then a row at a time, so that
-        no step or noise is shared. Each estimate assumes another scale for x. Returns a claim that
-        is wrong, as soon as two estimates say so, or one that the others do not contradict.
+        They are estimated again at other steps: all together, and then a row at a time, so that no
+        step or noise is shared. Returns a claim that is wrong, as soon as two estimates say so, or
+        in the end one that the others do not contradict.
         """
-        if not (doubts := self._doubts(wanted)).any():
+        if not self._doubts(wanted).any():
             return None
-        x = self.grid.f.inputs
-        self._estimate(1, doubts, units=x.typical_sizes, L=4, h="adaptive")
+        self._trusts_zeros, sizes = ~self.kinked, self.grid.f.inputs.typical_sizes
+        self._estimate(1, self._doubts(wanted), units=sizes, L=4, h="adaptive")
         for claim in self.claims:
             if (doubts := self._doubts(wanted, claim)).any():
                 block, part = self.grid.around(doubts)
@@ -102,10 +114,13 @@ class Comparison:
     def _settle_row(self, row: int, wanted: np.ndarray | bool) -> bool:
         in_row = (np.arange(self.grid.shape[0]) == row)[:, None]
         doubts = in_row & self._doubts(wanted)
-        for number, units in ((2, self.grid.f.inputs.own_sizes), (3, None)):
+        f, own = self.grid.f, self.grid.f.inputs.own_sizes
+        # On the scale of x; a long step, for a faint slope; and a short one, for a kink nearby.
+        kinds = {"units": own, "L": 4}, {"h": "fixed", "L": 4}, {"units": own, "h": f.eps**0.5}
+        for number, options in enumerate(kinds, start=2):
             # A kink would force its short step on the other outputs.
             for flags in (doubts & self.kinked, doubts & ~self.kinked):
-                self._estimate(number, flags, units=units, L=4)
+                self._estimate(number, flags, **options)
             if not (doubts := in_row & self._doubts(wanted)).any():
                 return True
         return False
@@ -137,9 +152,16 @@ class Comparison:
     def _excuse(self, claim: Claim, number: int, index: Index) -> float:
         """The error that an estimate has if the claim is right, but which its bar cannot show."""
         cell, claimed = self.grid.cell(*index), self._claimed[claim][index]
-        value, step = self.estimates.value[number][index], self.estimates.step[number][index]
+        found = Slopes(*(array[number][index] for array in self.estimates))
         if not np.isfinite(claimed):
             return 0.0
-        if value == 0 and numerical.rounding_could_hide(cell, claimed, step):
-            return abs(claimed)
-        return claim.roughness(cell, step, self._nearby[claim][index])
+        # A rule such as 1 − tanh² gives zero while f's last digit still changes.
+        if claimed == 0 and abs(found.value) * found.step < CLEARLY * self._last_digit[index[1]]:
+            return abs(found.value)
+        # A step that is longer than x may pass over the teeth of a saw, which look like noise.
+        misses = abs(self.estimates.value[:, *index] - claimed)
+        longest = cell.lengths if (2 * misses < misses[number]).any() else cell.units
+        is_gross = 2 * misses[number] > abs(claimed)
+        if found.step > longest or (is_gross and numerical.is_on_a_stair(cell, found, claimed)):
+            return misses[number]
+        return claim.roughness(cell, found.step, self._nearby[claim][index])

@@ -6,9 +6,12 @@ import numpy as np
 
 from lpjax._fronts.check_grads.function import Function
 from lpjax._fronts.check_grads.vectors import Groups
-from lpjax._steps.choice import NEGLIGIBLE
 
 Index = tuple[int, int]
+
+# Some entries of an array are small by chance, and share the rounding of the others. In float32,
+# 1% of this share of the largest is about what a sum over a hundred terms can show.
+_SMALL = 0.2
 
 
 class Grid(NamedTuple):
@@ -56,31 +59,44 @@ class Grid(NamedTuple):
         sizes = np.maximum(abs(self.f.inputs.values[self.inputs.first]), 1)
         return np.where(self.inputs.are_single, sizes, 1)[:, None]
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """|x| for each row, or the typical size where x is zero; in the same way."""
+        return np.where(self.inputs.are_single, self.f.inputs.own_sizes[self.inputs.first], 1)[
+            :, None
+        ]
+
     def least_rounding(self, sizes: np.ndarray) -> np.ndarray:
         """The rounding error that any rule may leave in derivatives of these sizes.
 
-        The slopes of one output share intermediate results, and so do the parts of a complex one.
+        An output's slopes share its terms, each about slope times x. A complex output's parts
+        share its modulus.
         """
         f = self.f
-        shared = self._largest(sizes, np.zeros(1, int), np.arange(self.outputs.number))
+        terms = sizes * (f.inputs.values[self.inputs.first] != 0)[:, None]
+        shared = self._of_output(terms)
         if self.outputs.are_single:
             shared = np.maximum(shared, f.outputs.moduli[self.outputs.coordinates] / self.units)
         return f.eps * shared + f.smallest
 
-    def scale(self, sizes: np.ndarray) -> np.ndarray:
+    def scale(self, sizes: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The size against which an error is judged, in derivatives of these sizes.
 
-        An entry has its own, unless it is negligible beside the largest for the same arrays of x
+        An entry has its own, unless it is small beside the largest for the same arrays of x
         and f. A zero, or a sum with random signs, takes that of the largest. If all are zero, an
-        error is judged in absolute terms.
+        error is judged in absolute terms. Sizes within an output's `noise` count as zero.
         """
+        sizes = np.where(sizes > self._of_output(noise), sizes, 0)
         pairs = (self.f.inputs, self.inputs), (self.f.outputs, self.outputs)
         starts = [np.unique(a.array_of(b.first), return_index=True)[1] for a, b in pairs]
         largest = self._largest(sizes, *starts)
         largest = np.where(largest > 0, largest, self._largest(sizes, *np.zeros((2, 1), int)))
         largest = np.where(largest > 0, largest, 1 / self.units)
         has_size = (sizes > 0) & self.is_entrywise
-        return np.where(has_size, np.maximum(sizes, NEGLIGIBLE * largest), largest)
+        return np.where(has_size, np.maximum(sizes, _SMALL * largest), largest)
+
+    def _of_output(self, sizes: np.ndarray) -> np.ndarray:
+        return self._largest(sizes, np.zeros(1, int), np.arange(self.outputs.number))
 
     def _largest(self, sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """In each of the blocks that start at those rows and columns.
@@ -90,9 +106,9 @@ class Grid(NamedTuple):
 
         def of_blocks(array: np.ndarray) -> np.ndarray:
             for axis, starts in enumerate((rows, columns)):
-                lengths = np.diff(starts, append=array.shape[axis])
-                array = np.repeat(np.maximum.reduceat(array, starts, axis), lengths, axis)
+                counts = np.diff(starts, append=array.shape[axis])
+                array = np.repeat(np.maximum.reduceat(array, starts, axis), counts, axis)
             return array
 
-        units = self.units
-        return np.minimum(of_blocks(sizes), of_blocks(sizes * units) / units)
+        lengths = self.lengths
+        return np.minimum(of_blocks(sizes), of_blocks(sizes * lengths) / lengths)

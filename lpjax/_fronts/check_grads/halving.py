@@ -17,12 +17,19 @@ def wrong_entries(comparison: Comparison, claim: Claim) -> Iterator[Comparison]:
     Halving only points to an entry, so it can use plain differences at the step already found.
     """
     cells = comparison.cells(claim)
+    misses, has_found = abs(cells.value - cells.claimed), False
     for index in cells.ranked(cells.suspect):
         cell, step = comparison.grid.cell(*index), comparison.estimates.step[0][index]
         while entry := _worst_entry(claim, cell, step, cells.noticeable[index]):
             alone = Comparison(entry, [claim], comparison.tolerance)
             if not alone.refine():
+                # If the worst entry is far better than the sum, the step has crossed jumps in f.
+                own = alone.cells(claim)
+                is_better = 2 * own.resolution / own.scale < misses[index] / cells.scale[index]
+                if is_better and not has_found:
+                    comparison.excuses[claim][:, cells.wrong] = misses[cells.wrong]
                 return
+            has_found = True
             yield alone
             cell = cell._replace(inputs=cell.inputs.without(entry.inputs.coordinates[0]))
 

@@ -11,11 +11,12 @@ from lpjax._fronts.check_grads.vectors import Groups, random_weights
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._host.blackbox import blackbox
 from lpjax._steps.protocol import CENTRAL_DIFFERENCE
-from lpjax._steps.scales import FARTHEST, RATIO
+from lpjax._steps.scales import FARTHEST
+from lpjax._steps.table import CLEARLY
 from lpjax.directions._coordinates import Separate
 
-# These place the end of a flat stretch to a millionth of its length.
-_BISECTIONS = 24
+# What still changes over the last of these intervals, a millionth of the first, is a jump.
+_BISECTIONS = 20
 
 
 class Slopes(NamedTuple):
@@ -111,31 +112,35 @@ def kinked_outputs(f: Function, outputs: Groups) -> np.ndarray:
         even = (values[1:] - values[0]).reshape(2, len(lengths), -1).sum(axis=0)
         powers = np.log(even[:-1] / even[1:]) / np.log(3)
         is_power = (np.ptp(powers, axis=0) < 0.2) & (powers.max(axis=0) < 1.5)
-        return is_power & (abs(even[-1]) > RATIO * f.eps * abs(values[0]))
+        return is_power & (abs(even[-1]) > CLEARLY * f.eps * abs(values[0]))
 
 
-def rounding_could_hide(cell: Grid, slope: float, step: float) -> bool:
-    """Whether an output that does not change within `step` could still have that slope.
+def is_on_a_stair(cell: Grid, found: Slopes, claimed: float) -> bool:
+    """Whether f may have the `claimed` slope, but in stairs that are wider than the step.
 
-    A number inside f may be rounded so coarsely that the output is a staircase. The first change
-    further along is then a jump, about as large as the change that the slope predicts up to there.
-    If f is truly flat, it leaves the flat stretch continuously, or never.
+    That happens when a number inside f is rounded coarsely, as tanh is near 1. f then leaves the
+    line that was `found` by a jump, which makes up for the missing slope. Otherwise it leaves that
+    line gradually, or never.
     """
-    (f, line, output), unit = cell, cell.units.item()
+    (f, line, output), missing = cell, claimed - found.value
     (low,), (high,) = reach(f, line)
 
-    def change(t: float) -> float:
-        moved = np.array([[np.clip(t, low, high)]])
-        (values,) = f.values(line, moved, lambda y: output.products(y - f.outputs.values))
-        return float(abs(values[0])) if np.isfinite(values[0]) else 0.0
+    def share(t: float) -> float:
+        """Of the missing slope, in f's change over t."""
+        (change,) = f.values(line, np.array([[t]]), lambda y: output.products(y - f.outputs.values))
+        return (change.item() / t - found.value) / missing if np.isfinite(change) else 0.0
 
-    lengths = step * RATIO ** np.arange(2 + np.log(FARTHEST * unit / step) // np.log(RATIO))
-    outside = next((t for length in lengths for t in (length, -length) if change(t)), 0.0)
-    inside = 0.0
-    for _ in range(_BISECTIONS if outside else 0):
-        middle = (inside + outside) / 2
-        jump = change(middle)
-        if 0 < RATIO * jump < abs(slope * middle):
+    farthest = cell.units.item() * (FARTHEST if found.value == 0 else 1)
+    lengths = np.geomspace(found.step, farthest, 2 + int(abs(np.log10(farthest / found.step))))
+    moves = (t for length in lengths for t in (length, -length) if low <= t <= high)
+    outside, beyond = next(((t, a) for t in moves if abs(a := share(t)) > 1 / 2), (0.0, 0.0))
+    inside, before = 0.0, 0.0
+    for _ in range(_BISECTIONS):
+        jump = abs(missing * (beyond * outside - before * inside))
+        if not jump > max(abs(missing * outside) / CLEARLY**2, CLEARLY * found.error * found.step):
             return False
-        inside, outside = (inside, middle) if jump else (middle, outside)
-    return bool(outside)
+        if abs(a := share(middle := (inside + outside) / 2)) > 1 / 2:
+            outside, beyond = middle, a
+        else:
+            inside, before = middle, a
+    return True

@@ -23,7 +23,7 @@ class GradCheck:
     Attributes:
         verdict: `"passed"`, or `"undecided"` if an error of 1% might not have shown.
         resolution: The smallest relative error that would have shown in any entry. An entry counts
-            as at least 3% of the largest for the same arrays of x and f, and a zero as all of it.
+            as at least a fifth of the largest for the same arrays of x and f, and a zero as all of it.
             If x or f is large, this is an error that all entries of an array have in common.
         absolute_resolution: The smallest absolute error that would have shown in any one entry.
         evaluations: At how many points f was evaluated.
@@ -73,7 +73,12 @@ def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
     each = [comparison.cells(claim) for comparison in comparisons]
     relative, absolute = np.min(list(map(_resolutions, comparisons, each)), axis=0)
     cause, comparison, cells = "", comparisons[-1], each[-1]
-    if (doubts := ~np.any([found.resolved for found in each], axis=0)).any():
+    doubts = ~np.any([found.resolved for found in each], axis=0)
+    # An excused rejection is a doubt even so, since other directions see other errors.
+    for earlier, found in zip(comparisons[:-1], each, strict=False):
+        if (excused := (earlier.excuses[claim] > 0).any(axis=0) & ~found.resolved).any():
+            doubts, comparison, cells = excused, earlier, found
+    if doubts.any():
         row, column = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
         index = int(row), int(column)
         cause = (
