@@ -25,13 +25,20 @@ _TITLES = {
 class Claim:
     def __init__(self, f: Function, mode: str) -> None:
         self.f, self.mode, self.title = f, mode, _TITLES[mode] + f.title
-        self.linear_map = f.derivative(mode, f.inputs.values)
+        self._at_x = f.derivative(mode, f.inputs.values)
+        self._last = np.zeros(0), np.zeros(0)
+
+    def product(self, vector: np.ndarray) -> np.ndarray:
+        """The last is kept, since halving asks for it again and again."""
+        if not np.array_equal(vector, self._last[0]):
+            self._last = vector, self._at_x(vector)
+        return self._last[1]
 
     def matrix(
         self, grid: Grid, factor: float = FACTOR, point: np.ndarray | None = None
     ) -> np.ndarray:
         """Every cell, at one product for each of the groups that the mode takes as its vector."""
-        linear_map = self.linear_map if point is None else self.f.derivative(self.mode, point)
+        linear_map = self.product if point is None else self.f.derivative(self.mode, point)
         source, target = (grid.outputs, grid.inputs) if is_transposed(self.mode) else grid[1:]
         # Weights may be too large or too small for f's dtype.
         factors = factor / source.reduced(np.maximum, abs(source.weights))

@@ -97,10 +97,7 @@ class Comparison:
             return None
         self._trusts_zeros, sizes = ~self.kinked, self.grid.f.inputs.typical_sizes
         self._estimate(1, self._doubts(wanted), units=sizes, L=4, h="adaptive")
-        for claim in self.claims:
-            if (doubts := self._doubts(wanted, claim)).any():
-                block, part = self.grid.around(doubts)
-                self._nearby[claim][block], self._rounding[claim][block] = claim.nearby(part)
+        self._measure_rounding(wanted)
         if claim := self._wrong_claim(rejections=2):
             return claim
         wrong = np.any([self.cells(claim).wrong for claim in self.claims], axis=(0, 2))
@@ -110,6 +107,17 @@ class Comparison:
             if unresolved == _PATIENCE:
                 break
         return self._wrong_claim(rejections=1)
+
+    def confirms(self) -> bool:
+        """Whether a claim is wrong, in an entry against which a sum has already given evidence."""
+        self._measure_rounding(wanted=False)
+        return bool(self._wrong_claim(rejections=1, tests_stairs=False) or self.refine())
+
+    def _measure_rounding(self, wanted: np.ndarray | bool) -> None:
+        for claim in self.claims:
+            if (doubts := self._doubts(wanted, claim)).any():
+                block, part = self.grid.around(doubts)
+                self._nearby[claim][block], self._rounding[claim][block] = claim.nearby(part)
 
     def _settle_row(self, row: int, wanted: np.ndarray | bool) -> bool:
         in_row = (np.arange(self.grid.shape[0]) == row)[:, None]
@@ -135,21 +143,24 @@ class Comparison:
             for known, new in zip(self.estimates, numerical.estimate(part, **options), strict=True):
                 known[number][block] = new
 
-    def _wrong_claim(self, rejections: int) -> Claim | None:
-        def is_wrong(cells: Cells) -> np.ndarray:
-            return cells.wrong & (cells.rejected.sum(axis=0) >= rejections)
+    def _wrong_claim(self, rejections: int, *, tests_stairs: bool = True) -> Claim | None:
+        """The first with a cell that so many estimates reject, when all excuses have been heard."""
+
+        def is_rejected(cells: Cells) -> np.ndarray:
+            return (cells.rejected.sum(axis=0) >= rejections) & ~cells.resolved
 
         for claim in self.claims:
-            cells = self.cells(claim)
-            for index in cells.ranked(is_wrong(cells))[:_PATIENCE]:
-                for number in np.flatnonzero(cells.rejected[:, *index]):
-                    if np.isnan(self.excuses[claim][number][index]):
-                        self.excuses[claim][number][index] = self._excuse(claim, number, index)
-                if is_wrong(self.cells(claim))[index]:
+            cells, excuses = self.cells(claim), self.excuses[claim]
+            for index in cells.ranked(is_rejected(cells))[:_PATIENCE]:
+                for number in np.flatnonzero(
+                    cells.rejected[:, *index] & np.isnan(excuses[:, *index])
+                ):
+                    excuses[number][index] = self._excuse(claim, number, index, tests_stairs)
+                if (is_rejected(now := self.cells(claim)) & now.wrong)[index]:
                     return claim
         return None
 
-    def _excuse(self, claim: Claim, number: int, index: Index) -> float:
+    def _excuse(self, claim: Claim, number: int, index: Index, tests_stairs: bool) -> float:
         """The error that an estimate has if the claim is right, but which its bar cannot show."""
         cell, claimed = self.grid.cell(*index), self._claimed[claim][index]
         found = Slopes(*(array[number][index] for array in self.estimates))
@@ -161,7 +172,7 @@ class Comparison:
         # A step that is longer than x may pass over the teeth of a saw, which look like noise.
         misses = abs(self.estimates.value[:, *index] - claimed)
         longest = cell.lengths if (2 * misses < misses[number]).any() else cell.units
-        is_gross = 2 * misses[number] > abs(claimed)
-        if found.step > longest or (is_gross and numerical.is_on_a_stair(cell, found, claimed)):
+        may_be_stair = 2 * misses[number] > abs(claimed) and (tests_stairs or found.value == 0)
+        if found.step > longest or (may_be_stair and numerical.is_on_a_stair(cell, found, claimed)):
             return misses[number]
         return claim.roughness(cell, found.step, self._nearby[claim][index])

@@ -22,7 +22,7 @@ def wrong_entries(comparison: Comparison, claim: Claim) -> Iterator[Comparison]:
         cell, step = comparison.grid.cell(*index), comparison.estimates.step[0][index]
         while entry := _worst_entry(claim, cell, step, cells.noticeable[index]):
             alone = Comparison(entry, [claim], comparison.tolerance)
-            if not alone.refine():
+            if not alone.confirms():
                 # If the worst entry is far better than the sum, the step has crossed jumps in f.
                 own = alone.cells(claim)
                 is_better = 2 * own.resolution / own.scale < misses[index] / cells.scale[index]

@@ -12,10 +12,10 @@ from lpjax._fronts.check_grads.vectors import Groups, RealVector, random_weights
 _MOST_SINGLE = 256
 # Each group costs a few evaluations, and so a few passes over x and f. This bounds their total.
 _ENTRIES = 2**22
-# A large x is cut into at least this many directions, so that each has others for its scale.
-_FEWEST_GROUPS = 4
+# A large x is cut into at least this many directions, so that each has another for its scale.
+_FEWEST_GROUPS = 2
 # Its arrays each get directions of their own, so that a large one hides no small one, up to here.
-_MOST_ARRAYS = 12
+_MOST_ARRAYS = 8
 
 
 def output_groups(f: Function) -> Groups:
@@ -54,7 +54,7 @@ def input_groups(f: Function, outputs: Groups, claims: Sequence[Claim]) -> Itera
     weights = random_weights(len(kept), seed=3) * inputs.own_sizes[kept]
     for claim in [claim for claim in claims if is_transposed(claim.mode)][:1]:
         total = outputs.combined(np.full(outputs.number, 1 / abs(outputs.weights).max()))
-        gradient = claim.linear_map(total)[kept]
+        gradient = claim.product(total)[kept]
         weights = np.where(abs(gradient) > 0, np.copysign(weights, gradient), weights)
     with np.errstate(invalid="ignore"):
         groups = within_bounds(weights)
