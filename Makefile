@@ -4,7 +4,7 @@ BIN := .venv/bin
 NEWEST_PYTHON ?= python3.13
 OLDEST := jax==0.8.1 jaxlib==0.8.1 numpy==2.0.2 optax==0.2.6 scipy==1.13.1
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
-BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest hessians generated
+BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest hessians generated checkers
 
 .PHONY: demo test test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
 

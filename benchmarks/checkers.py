@@ -166,7 +166,7 @@ def report(dtype: str, found: dict[str, Any], checkers: list[str]) -> None:
 
 if __name__ == "__main__":
     words = [word for word in sys.argv[1:] if word[0] != "-"]
-    seed = next((int(word) for word in words if word.isdigit()), 0)
+    seed = next((int(word) for word in words if word.isdigit()), 5)
     dtypes = [word for word in words if not word.isdigit()] or ["float64", "float32", "bfloat16"]
     sources = ["library"] + ["cutest"] * ("--library" not in sys.argv)
     checkers = list(CHECKERS)[: 1 if "--misses" in sys.argv else None]

@@ -24,7 +24,8 @@ Slot = int | str
 
 def is_inexact(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array | Batched):
-        return leaf.dtype.kind in "fc" or jnp.issubdtype(leaf.dtype, jnp.inexact)
+        # The dtype of a PRNG key has no kind.
+        return getattr(leaf.dtype, "kind", "V") in "fc" or jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
 
 

@@ -171,7 +171,7 @@ def _modes(modes: str | Sequence[str]) -> list[str]:
 def _number(name: str, value: Any) -> float | None:
     if value is None:
         return None
-    if not isinstance(value, numbers.Real | np.ndarray | np.generic | jax.Array) or np.ndim(value):
+    if not (isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()):
         raise TypeError(f"`{name}` must be a number, got {value!r}. Pass e.g. `{name}=1e-3`.")
     if not 0 <= float(value) < np.inf:
         raise ValueError(f"`{name}` must be finite and not negative, got {value}. Leave it out.")

@@ -87,13 +87,14 @@ def compare(
         np.isfinite(claimed), abs(values - claimed), np.inf if must_be_finite else np.nan
     )
 
-    # In a sum with random signs, tolerated errors add up as noise does.
-    atol, spread = tolerance.atol * grid.weights(np.hypot), 1 if grid.is_entrywise else SIGMAS
+    # A sum may be off by `atol` in all its entries at once. Its relative errors add up as noise
+    # does, since it is of the size of their root sum of squares itself.
+    atol, spread = tolerance.atol * grid.weights(np.add), 1 if grid.is_entrywise else SIGMAS
     size = np.nan_to_num(abs(values)) if grid.is_entrywise else scale
-    tolerated = atol + tolerance.relative(grid.f.eps) * size
-    allowed = SIGMAS * errors + spread * tolerated
+    relative = tolerance.relative(grid.f.eps) * size
+    allowed = SIGMAS * errors + atol + spread * relative
     entries = np.outer(grid.inputs.lengths, grid.outputs.lengths)
-    noticeable = SIGMAS * errors + tolerated / np.sqrt(entries)
+    noticeable = SIGMAS * errors + atol / entries + relative / np.sqrt(entries)
 
     # An estimate does not come close to the claim by chance, so one that does outweighs a
     # rejection. If it is zero, f may just not have responded, and the cell stays in dispute.
@@ -108,10 +109,13 @@ def compare(
         np.take_along_axis(array, best, 0)[0]
         for array in (values, errors, misses, allowed, noticeable, resolutions)
     )
-    accepted = atol + (tolerance.rtol or 0) * scale
-    resolved = (resolution <= REQUIRED * scale) | (miss + SIGMAS * error <= spread * accepted)
+    # A check must be as sharp as is required, or as the user's tolerances, which it must then meet.
+    given = spread * (tolerance.rtol or 0) * scale
+    is_sharp = SIGMAS * error <= given + spread * atol / np.sqrt(entries)
+    is_within = is_sharp & (miss + SIGMAS * error <= atol + given)
+    resolved = (resolution <= REQUIRED * scale) | is_within
     if tolerance.rtol is not None:
-        resolved &= miss <= spread * accepted
+        resolved &= miss <= atol + given
     resolution = np.where(disputed, np.fmax(resolution, least_miss), resolution)
     verdicts = rejected, wrong, resolved & ~disputed
     return Cells(claimed, value, error, allowed, noticeable, *verdicts, resolution, scale)

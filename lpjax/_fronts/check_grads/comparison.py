@@ -102,7 +102,7 @@ class Comparison:
             return claim
         wrong = np.any([self.cells(claim).wrong for claim in self.claims], axis=(0, 2))
         rows, unresolved = np.flatnonzero(self._doubts(wanted).any(axis=1)), 0
-        for row in sorted(rows, key=lambda row: not wrong[row]):
+        for row in sorted(rows.tolist(), key=lambda row: not wrong[row]):
             unresolved += not self._settle_row(row, wanted)
             if unresolved == _PATIENCE:
                 break
@@ -155,7 +155,7 @@ class Comparison:
                 for number in np.flatnonzero(
                     cells.rejected[:, *index] & np.isnan(excuses[:, *index])
                 ):
-                    excuses[number][index] = self._excuse(claim, number, index, tests_stairs)
+                    excuses[number][index] = self._excuse(claim, int(number), index, tests_stairs)
                 if (is_rejected(now := self.cells(claim)) & now.wrong)[index]:
                     return claim
         return None
@@ -168,11 +168,11 @@ class Comparison:
             return 0.0
         # A rule such as 1 − tanh² gives zero while f's last digit still changes.
         if claimed == 0 and abs(found.value) * found.step < CLEARLY * self._last_digit[index[1]]:
-            return abs(found.value)
+            return float(abs(found.value))
         # A step that is longer than x may pass over the teeth of a saw, which look like noise.
         misses = abs(self.estimates.value[:, *index] - claimed)
         longest = cell.lengths if (2 * misses < misses[number]).any() else cell.units
         may_be_stair = 2 * misses[number] > abs(claimed) and (tests_stairs or found.value == 0)
         if found.step > longest or (may_be_stair and numerical.is_on_a_stair(cell, found, claimed)):
             return misses[number]
-        return claim.roughness(cell, found.step, self._nearby[claim][index])
+        return claim.roughness(cell, float(found.step), self._nearby[claim][index])

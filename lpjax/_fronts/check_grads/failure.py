@@ -7,7 +7,7 @@ import numpy as np
 
 from lpjax._base.namespace import quiet
 from lpjax._fronts.check_grads import patterns
-from lpjax._fronts.check_grads.cells import Cells
+from lpjax._fronts.check_grads.cells import REQUIRED, Cells
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.comparison import Comparison
 from lpjax._fronts.check_grads.grid import Grid, Index
@@ -24,6 +24,11 @@ class _WrongCell(NamedTuple):
     place: Index
     array: int
     is_right_for_ones: bool
+
+    @property
+    def is_slight(self) -> bool:
+        claimed, value, _ = self.numbers
+        return abs(claimed - value) < REQUIRED / 2 * self.cells.scale[self.place]
 
     @property
     def numbers(self) -> list[float]:
@@ -50,9 +55,17 @@ def wrong_derivative(
         in_array = flags & (x.array_of(grid.inputs.first) == array)[:, None]
         if all(cell.is_right_for_ones for cell in own):
             pattern = patterns.not_linear(claim)
-        elif not (pattern := patterns.transposed(grid, claim, cells, in_array)):
-            pattern = patterns.in_values(*np.transpose([cell.numbers for cell in own]))
+        else:
+            numbers = np.transpose([cell.numbers for cell in own])
+            pattern = patterns.transposed(grid, claim, cells, in_array) or patterns.in_values(
+                *numbers
+            )
         lines.append(f"Pattern in {x.name(x.starts[array], whole_array=True)}: {pattern}.")
+    if all(cell.is_slight for cell in wrong):
+        lines.append(
+            "The differences are small. If f is a solver, tighten its tolerance. If the rule is "
+            "meant to be approximate, pass `rtol` or `atol`."
+        )
     return AssertionError("\n".join(lines))
 
 

@@ -57,8 +57,8 @@ class Function(abc.ABC):
         multiples: np.ndarray,
         reduce: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
-        """f at x plus each row of `multiples` of the vectors in `lines`, passed through `reduce`."""
-        moves, x = multiples.any(axis=1), self.inputs.values
+        """f, passed through `reduce`, at x plus each row of `multiples` of the `lines`."""
+        moves, x = np.asarray(multiples.any(axis=1)), self.inputs.values
         self.evaluations += int(moves.sum())
         points = (np.clip(x + lines.combined(row), *self.bounds) for row in multiples[moves])
         results = map(self._flat, self._results(points))

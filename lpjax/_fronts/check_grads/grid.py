@@ -42,7 +42,7 @@ class Grid(NamedTuple):
 
     def around(self, flags: np.ndarray) -> tuple[tuple[np.ndarray, ...], "Grid"]:
         """The rows and columns with a flag: as an index, and as a grid."""
-        rows, columns = flags.any(axis=1), flags.any(axis=0)
+        rows, columns = (np.asarray(flags.any(axis)) for axis in (1, 0))
         return np.ix_(rows, columns), Grid(
             self.f, self.inputs.where(rows), self.outputs.where(columns)
         )
@@ -93,7 +93,10 @@ class Grid(NamedTuple):
         largest = np.where(largest > 0, largest, self._largest(sizes, *np.zeros((2, 1), int)))
         largest = np.where(largest > 0, largest, 1 / self.units)
         has_size = (sizes > 0) & self.is_entrywise
-        return np.where(has_size, np.maximum(sizes, _SMALL * largest), largest)
+        # Whether a zero should be one is a matter of f's change over x's own length.
+        lengths = self.lengths
+        for_zero = np.maximum(largest, (sizes * lengths).max(axis=0) / lengths * self.is_entrywise)
+        return np.where(has_size, np.maximum(sizes, _SMALL * largest), for_zero)
 
     def _of_output(self, sizes: np.ndarray) -> np.ndarray:
         return self._largest(sizes, np.zeros(1, int), np.arange(self.outputs.number))

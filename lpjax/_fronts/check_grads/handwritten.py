@@ -72,15 +72,13 @@ class HandWritten(Function):
 
     def _run(self, fn: Blackbox, points: list[np.ndarray], *, tolerant: bool = False) -> list[Any]:
         call = self.inputs.call
-        build, arrays = call.builder(call.others), self.inputs.arrays
-        arrays = self.inputs.jax_arrays if self._in_jax else arrays
+        build = call.builder(call.others)
 
         def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
             chosen = np.array([points[n] for n in numbers] if np.ndim(numbers) else points[numbers])
-            leaves = arrays(chosen)
             if self._in_jax:
-                return call.with_tree(call.filled(leaves, call.leaves), {})
-            return build(leaves, None)
+                return call.with_tree(call.filled(self.inputs.jax_arrays(chosen), call.leaves), {})
+            return build(self.inputs.arrays(chosen), None)
 
         shared = () if self._in_jax else call.others.values()
         return fn.evaluate(arguments, len(points), shared=shared, tolerant=lambda _: tolerant)
@@ -90,7 +88,7 @@ class HandWritten(Function):
             yield result if isinstance(result, Exception) else jax.tree.leaves(_numbers(result))
 
     def _jacobian(self, result: Any) -> Any:
-        """What grad returned, as an (output, input) matrix, which may be one of SciPy's sparse ones."""
+        """What grad returned, as an (output, input) matrix, which may be sparse."""
         call, output = self.inputs.call, self.outputs.call.tree
         if hasattr(result, "tocsr") and result.shape == (self.outputs.starts[-1], call.layout.d):
             return result.tocsr()
@@ -99,10 +97,10 @@ class HandWritten(Function):
         try:
             return flattened(call.as_rows("grad", result, output), leading=1)
         except ValueError:
+            shapes = [jax.tree.map(np.shape, tree) for tree in (result, call.tree, output)]
             raise ValueError(
-                f"`grad` returned shapes {jax.tree.map(np.shape, result)}, but x has "
-                f"{jax.tree.map(np.shape, call.tree)} and f's output {jax.tree.map(np.shape, output)}."
-                " Return the derivative as `jax.jacrev` does, with the output's axes first."
+                f"`grad` returned shapes {shapes[0]}, but x has {shapes[1]} and f's output "
+                f"{shapes[2]}. Return it as `jax.jacrev` does, with the output's axes first."
             ) from None
 
     def derivative(self, mode: str, point: np.ndarray) -> LinearMap:

@@ -40,36 +40,38 @@ class Slopes(NamedTuple):
 def estimate(grid: Grid, units: np.ndarray | None = None, **options: Any) -> Slopes:
     """`lp_estimate` takes f to vary on the scale max(1, |x|), with x measured in these `units`."""
     (f, inputs, outputs), x = grid, grid.f.inputs.values
-    has_units = units is not None and inputs.are_single
-    unit = units[inputs.coordinates] if has_units else np.ones(inputs.number)
+    unit = np.ones(inputs.number)
+    if units is not None and inputs.are_single:
+        unit = units[inputs.coordinates]
     # A direction is as long as x is, so that the step sees a point of size 1.
     origin = x[inputs.coordinates] / unit if inputs.are_single else unit
 
     def restricted(stack: np.ndarray) -> np.ndarray:
         return f.values(inputs, (stack - origin) * unit, outputs.products)
 
-    low, high = reach(f, inputs)
+    # `h` is the root mean square move, and only one axis moves at a time.
+    (low, high), stride = reach(f, inputs), inputs.number**0.5
     if f.step is not None:
         step = f.step / inputs.reduced(np.maximum, abs(inputs.weights))
         low, high = np.maximum(low, -2 * step), np.minimum(high, 2 * step)
-        options |= {"h": step / unit}
+        options |= {"h": step / unit / stride}
     if np.isfinite([low, high]).any():
         options |= {"bounds": (origin + low / unit, origin + high / unit)}
     function = blackbox(restricted, vectorized=True, progress=False)
     function.eps = f.eps
     found = lp_estimate(function, directions=Separate(), **options)(origin)
-    return _as_slopes(found, unit[:, None])
+    return _as_slopes(found, unit[:, None], stride)
 
 
 @quiet
-def _as_slopes(found: Any, unit: np.ndarray) -> Slopes:
+def _as_slopes(found: Any, unit: np.ndarray, stride: float) -> Slopes:
     value, error, other, step, status = (
         np.reshape(np.asarray(array), (-1, len(unit))).T
         for array in (found.grad, found.error, found.other_grad, found.h, found.statuses.code)
     )
     spread = np.nan_to_num(abs(value - other))
     noise = np.ravel(found.noise)[None]
-    return Slopes(value / unit, error / unit, spread / unit, step * unit, status, noise)
+    return Slopes(value / unit, error / unit, spread / unit, stride * step * unit, status, noise)
 
 
 def reach(f: Function, inputs: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -131,15 +133,15 @@ def is_on_a_stair(cell: Grid, found: Slopes, claimed: float) -> bool:
         return (change.item() / t - found.value) / missing if np.isfinite(change) else 0.0
 
     farthest = cell.units.item() * (FARTHEST if found.value == 0 else 1)
-    lengths = np.geomspace(found.step, farthest, 2 + int(abs(np.log10(farthest / found.step))))
+    lengths = np.geomspace(found.step, farthest, 2 + int(abs(np.log(farthest / found.step))))
     moves = (t for length in lengths for t in (length, -length) if low <= t <= high)
-    outside, beyond = next(((t, a) for t in moves if abs(a := share(t)) > 1 / 2), (0.0, 0.0))
+    outside, beyond = next(((t, a) for t in moves if abs(a := share(t)) > 1 / CLEARLY), (0.0, 0.0))
     inside, before = 0.0, 0.0
     for _ in range(_BISECTIONS):
         jump = abs(missing * (beyond * outside - before * inside))
         if not jump > max(abs(missing * outside) / CLEARLY**2, CLEARLY * found.error * found.step):
             return False
-        if abs(a := share(middle := (inside + outside) / 2)) > 1 / 2:
+        if abs(a := share(middle := (inside + outside) / 2)) > 1 / CLEARLY:
             outside, beyond = middle, a
         else:
             inside, before = middle, a

@@ -73,12 +73,7 @@ def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
     each = [comparison.cells(claim) for comparison in comparisons]
     relative, absolute = np.min(list(map(_resolutions, comparisons, each)), axis=0)
     cause, comparison, cells = "", comparisons[-1], each[-1]
-    doubts = ~np.any([found.resolved for found in each], axis=0)
-    # An excused rejection is a doubt even so, since other directions see other errors.
-    for earlier, found in zip(comparisons[:-1], each, strict=False):
-        if (excused := (earlier.excuses[claim] > 0).any(axis=0) & ~found.resolved).any():
-            doubts, comparison, cells = excused, earlier, found
-    if doubts.any():
+    if (doubts := ~np.any([found.resolved for found in each], axis=0)).any():
         row, column = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
         index = int(row), int(column)
         cause = (
@@ -115,7 +110,10 @@ def _cause(comparison: Comparison, claim: Claim, index: Index) -> str:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
     rounding = f.eps * abs(output.products(f.outputs.values).item())
     if f.is_random or comparison.estimates.noise[0][index] > CLEARLY**2 * rounding > 0:
-        return "Noise or rounding inside f hides its slope. Average f, or compute it more finely"
+        return (
+            "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
+            "finely, or check at another point"
+        )
     if f.eps < REQUIRED**2 and comparison.has_status("not smooth")[index]:
         return "f is not smooth: it has a kink or very fine detail near x. Check at another point"
     return (

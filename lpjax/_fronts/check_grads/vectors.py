@@ -65,9 +65,13 @@ class RealVector:
         """`arrays`, on the leaves' own devices. A Python number stays weakly typed."""
 
         def placed(array: np.ndarray, like: Any) -> jax.Array:
-            if type(like) in (float, complex) or (getattr(like, "weak_type", 0) and not like.ndim):
+            if type(like) in (float, complex) or (
+                getattr(like, "weak_type", False) and not like.ndim
+            ):
                 return jnp.asarray(array.item())
-            return jax.device_put(array, like.sharding if getattr(like, "committed", 0) else None)
+            return jax.device_put(
+                array, like.sharding if getattr(like, "committed", False) else None
+            )
 
         return list(map(placed, self.arrays(values), self.moving(self.call.tree)))
 
