@@ -348,8 +348,9 @@ def test_a_blackbox_keeps_its_executor_and_its_stacks():
     assert max(map(len, stacks.points)) > 2
 
 
-def test_functions_that_cannot_be_jitted_or_batched():
+def test_functions_that_branch_donate_or_call_back():
     assert check_grads(lambda x: x**2 if x > 0 else -x, (1.0,)).verdict == "passed"
+    assert check_grads(jax.jit(jnp.sin, donate_argnums=0), (X,), modes="rev").verdict == "passed"
     external = lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
     kernel = jax.custom_vjp(external)
     kernel.defvjp(lambda x: (external(x), x), lambda x, g: (jnp.asarray(np.cos(x)) * g,))

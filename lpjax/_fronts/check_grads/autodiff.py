@@ -18,7 +18,7 @@ class JaxFunction(Function):
     """It is jitted if it can be, but never batched: a kernel or a callback may not allow `vmap`."""
 
     def __init__(self, inputs: RealVector, root: str, box: Box, step: float | None) -> None:
-        self.inputs, self._x = inputs, inputs.jax_arrays(inputs.values)
+        self.inputs = inputs
         super().__init__(inputs, RealVector.of([self._output(*self._x)], [root]), box, step)
         # Tracing would turn noise that is drawn in Python into a constant.
         again = self.outputs.flat(self._leaves(*self._x))
@@ -37,6 +37,11 @@ class JaxFunction(Function):
     ) -> "JaxFunction":
         inputs = RealVector.of(args, [f"args[{number}]" for number in range(len(args))], f)
         return cls(inputs, "output", box_of(inputs, bounds), step)
+
+    @property
+    def _x(self) -> Leaves:
+        """Made anew each time, since f may donate its arguments."""
+        return self.inputs.jax_arrays(self.inputs.values)
 
     def _compile(self) -> None:
         jitted = jax.jit(self._leaves)

@@ -28,8 +28,8 @@ class Comparison:
     Attributes:
         estimates: With a first axis of estimates. The first covers every cell, and NaN marks the
             cells that a later one has left out.
-        excuses: For each claim, the error that an estimate turned out to have beyond its bar; NaN
-            where that has not been looked into.
+        biases: For each claim, the error that an estimate may have beyond its bar; NaN where that
+            has not been looked into.
     """
 
     def __init__(self, grid: Grid, claims: Sequence[Claim], tolerance: Tolerance) -> None:
@@ -37,7 +37,7 @@ class Comparison:
         self._claimed = {claim: claim.matrix(grid) for claim in claims}
         self._nearby = {claim: matrix.copy() for claim, matrix in self._claimed.items()}
         self._rounding = {claim: np.zeros(grid.shape) for claim in claims}
-        self.excuses = {claim: np.full((_ESTIMATES, *grid.shape), np.nan) for claim in claims}
+        self.biases = {claim: np.full((_ESTIMATES, *grid.shape), np.nan) for claim in claims}
         self.estimates = Slopes(*np.full((len(Slopes._fields), _ESTIMATES, *grid.shape), np.nan))
         self._last_digit = grid.f.eps * abs(grid.outputs.products(grid.f.outputs.values))
         self._trusts_zeros = np.zeros(grid.outputs.number, bool)
@@ -48,12 +48,12 @@ class Comparison:
         found, claimed = self.estimates, self._claimed[claim]
         # Where short and long steps differ, autodiff means the short ones. A solver's user may not.
         spread = np.fmax.reduce(found.spread) if claim.mode == "grad" else found.spread
-        # A kink nearby passes for noise, which would cast doubt on every zero of a sparse Jacobian.
+        # Likewise a kink nearby, which passes for noise, is no reason to doubt autodiff's zeros.
         is_zero = self._trusts_zeros & (claim.mode != "grad") & (found.value == 0) & (claimed == 0)
         errors = np.where(
             is_zero, np.minimum(found.error, self._last_digit / found.step), found.error
         )
-        errors = errors + spread + np.nan_to_num(self.excuses[claim])
+        errors = errors + spread + np.nan_to_num(self.biases[claim])
         return compare(
             self.grid,
             self.tolerance,
@@ -83,8 +83,8 @@ class Comparison:
         times a zero in a vector, spreads NaN to entries that have no fault."""
         f = self.grid.f
         is_finite = np.isfinite(f.inputs.values).all() and np.isfinite(f.outputs.values).all()
-        is_held = (abs(self.estimates.value[0]) < f.largest).all()
-        return is_finite and is_held and not self.kinked.any()
+        fits_dtype = (abs(self.estimates.value[0]) < f.largest).all()
+        return is_finite and fits_dtype and not self.kinked.any()
 
     def refine(self, wanted: np.ndarray | bool = True) -> Claim | None:
         """Looks closer at the cells that seem wrong, or are `wanted` and unresolved.
@@ -95,6 +95,7 @@ class Comparison:
         """
         if not self._doubts(wanted).any():
             return None
+        # At a kink, a difference may be zero by symmetry alone.
         self._trusts_zeros, sizes = ~self.kinked, self.grid.f.inputs.typical_sizes
         self._estimate(1, self._doubts(wanted), units=sizes, L=4, h="adaptive")
         self._measure_rounding(wanted)
@@ -144,23 +145,22 @@ class Comparison:
                 known[number][block] = new
 
     def _wrong_claim(self, rejections: int, *, tests_stairs: bool = True) -> Claim | None:
-        """The first with a cell that so many estimates reject, when all excuses have been heard."""
+        """The first with a cell that so many estimates reject, even with their biases allowed for."""
 
         def is_rejected(cells: Cells) -> np.ndarray:
             return (cells.rejected.sum(axis=0) >= rejections) & ~cells.resolved
 
         for claim in self.claims:
-            cells, excuses = self.cells(claim), self.excuses[claim]
+            cells, biases = self.cells(claim), self.biases[claim]
             for index in cells.ranked(is_rejected(cells))[:_PATIENCE]:
-                for number in np.flatnonzero(
-                    cells.rejected[:, *index] & np.isnan(excuses[:, *index])
-                ):
-                    excuses[number][index] = self._excuse(claim, int(number), index, tests_stairs)
+                is_new = cells.rejected[:, *index] & np.isnan(biases[:, *index])
+                for number in np.flatnonzero(is_new).tolist():
+                    biases[number][index] = self._bias(claim, number, index, tests_stairs)
                 if (is_rejected(now := self.cells(claim)) & now.wrong)[index]:
                     return claim
         return None
 
-    def _excuse(self, claim: Claim, number: int, index: Index, tests_stairs: bool) -> float:
+    def _bias(self, claim: Claim, number: int, index: Index, tests_stairs: bool) -> float:
         """The error that an estimate has if the claim is right, but which its bar cannot show."""
         cell, claimed = self.grid.cell(*index), self._claimed[claim][index]
         found = Slopes(*(array[number][index] for array in self.estimates))

@@ -27,7 +27,7 @@ def wrong_entries(comparison: Comparison, claim: Claim) -> Iterator[Comparison]:
                 own = alone.cells(claim)
                 is_better = 2 * own.resolution / own.scale < misses[index] / cells.scale[index]
                 if is_better and not has_found:
-                    comparison.excuses[claim][:, cells.wrong] = misses[cells.wrong]
+                    comparison.biases[claim][:, cells.wrong] = misses[cells.wrong]
                 return
             has_found = True
             yield alone

@@ -17,6 +17,10 @@ from lpjax.directions._coordinates import Separate
 
 # What still changes over the last of these intervals, a millionth of the first, is a jump.
 _BISECTIONS = 20
+# Four lengths give three readings of a power, which noise very rarely brings this close together.
+_LENGTHS, _SAME_POWER = 3.0 ** -np.arange(4), 0.2
+# Midway between the power of a kink and that of a smooth function.
+_KINKED_POWER = 1.5
 
 
 class Slopes(NamedTuple):
@@ -105,15 +109,12 @@ def kinked_outputs(f: Function, outputs: Groups) -> np.ndarray:
     with np.errstate(all="ignore"):
         sizes = np.fmin(sizes, np.minimum(x - low, high - x))
     weights = sizes * random_weights(len(x), seed=4)
-    line, lengths = (
-        Groups(np.arange(len(x)), weights, np.array([0, len(x)]), len(x)),
-        3.0 ** -np.arange(4),
-    )
-    values = f.values(line, np.r_[0, lengths, -lengths][:, None], outputs.products)
+    line = Groups(np.arange(len(x)), weights, np.array([0, len(x)]), len(x))
+    values = f.values(line, np.r_[0, _LENGTHS, -_LENGTHS][:, None], outputs.products)
     with np.errstate(all="ignore"):
-        even = (values[1:] - values[0]).reshape(2, len(lengths), -1).sum(axis=0)
-        powers = np.log(even[:-1] / even[1:]) / np.log(3)
-        is_power = (np.ptp(powers, axis=0) < 0.2) & (powers.max(axis=0) < 1.5)
+        even = (values[1:] - values[0]).reshape(2, len(_LENGTHS), -1).sum(axis=0)
+        powers = np.log(even[:-1] / even[1:]) / np.log(_LENGTHS[0] / _LENGTHS[1])
+        is_power = (np.ptp(powers, axis=0) < _SAME_POWER) & (powers.max(axis=0) < _KINKED_POWER)
         return is_power & (abs(even[-1]) > CLEARLY * f.eps * abs(values[0]))
 
 

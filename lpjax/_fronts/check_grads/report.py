@@ -23,8 +23,8 @@ class GradCheck:
     Attributes:
         verdict: `"passed"`, or `"undecided"` if an error of 1% might not have shown.
         resolution: The smallest relative error that would have shown in any entry. An entry counts
-            as at least a fifth of the largest for the same arrays of x and f, and a zero as all of it.
-            If x or f is large, this is an error that all entries of an array have in common.
+            as at least a fifth of the largest for the same arrays of x and f. If x or f is large,
+            this is an error that all entries of an array have in common.
         absolute_resolution: The smallest absolute error that would have shown in any one entry.
         evaluations: At how many points f was evaluated.
         cause: Why the check is undecided, and what to do; or else empty.
@@ -73,7 +73,8 @@ def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
     each = [comparison.cells(claim) for comparison in comparisons]
     relative, absolute = np.min(list(map(_resolutions, comparisons, each)), axis=0)
     cause, comparison, cells = "", comparisons[-1], each[-1]
-    if (doubts := ~np.any([found.resolved for found in each], axis=0)).any():
+    doubts = ~np.any([found.resolved for found in each], axis=0)
+    if (doubts := doubts | np.any([found.wrong for found in each], axis=0)).any():
         row, column = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
         index = int(row), int(column)
         cause = (
