@@ -145,7 +145,7 @@ class Comparison:
                 known[number][block] = new
 
     def _wrong_claim(self, rejections: int, *, tests_stairs: bool = True) -> Claim | None:
-        """The first with a cell that so many estimates reject, even with their biases allowed for."""
+        """The first with a cell that so many estimates reject, even allowing for their biases."""
 
         def is_rejected(cells: Cells) -> np.ndarray:
             return (cells.rejected.sum(axis=0) >= rejections) & ~cells.resolved
