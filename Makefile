@@ -12,7 +12,7 @@ demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
 
 test: .venv/has-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not optimised"
 	XLA_FLAGS= $(BIN)/python $(PYTEST) -m optimised
 
 test-versions: test-oldest test-newest

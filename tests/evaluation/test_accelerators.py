@@ -157,7 +157,7 @@ def test_a_product_is_as_coarse_as_its_coarsest_operand(other, side):
     def step(dtype, precision):
         operands = lambda x: (jnp.ones(40, dtype), x)[::side]
         f = lambda x: abs(jnp.dot(*operands(x), precision=precision))
-        return float(jax.jit(lp_estimate(f, N=2))(point(40), key=0).h.mean())
+        return float(lp_estimate(f, N=2)(point(40), key=0).h.mean())
 
     assert step(other, "bfloat16") == step(np.float32, "bfloat16") > 10 * step(np.float32, None)
     assert step(other, None) == step(np.float32, "bfloat16" if other == jnp.bfloat16 else None)

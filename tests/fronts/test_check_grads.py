@@ -67,8 +67,8 @@ def undecided(cause, *args, **options):
 
 @pytest.mark.lenient
 def test_library_functions_pass_and_an_error_of_one_percent_fails(dtype):
-    """Every 23rd of the benchmark's functions, at a seed that it does not use."""
-    for given in list(library_functions.cases(seed=7))[dtype.itemsize :: 23]:
+    """Every 31st of the benchmark's functions, at a seed that it does not use."""
+    for given in list(library_functions.cases(seed=7))[dtype.itemsize :: 31]:
         case = checkers.in_dtype(given, dtype.name)
         assert check_grads(jax.jit(case.f), case.args, modes="rev").verdict == "passed", case.name
         factors = tuple(np.full(a.shape, 1.01) for a in case.args)

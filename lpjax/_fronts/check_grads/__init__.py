@@ -149,7 +149,8 @@ def _arguments(args: Any) -> tuple[Any, ...]:
             f"`args` must be a tuple of f's arguments, got {type(args).__name__}. For one "
             "argument, write `check_grads(f, (x,))`."
         )
-    args = tuple(args)
+    if not (args := tuple(args)):
+        raise TypeError("`args` is empty. Pass f's arguments in it, as `check_grads(f, (x,))`.")
     if checks.is_traced(containers.leaves(args)) or loops.is_staging():
         raise TypeError(
             "check_grads needs the values of `args`. Call it outside `jit`, `vmap` and `grad`; "

@@ -43,15 +43,13 @@ class Grid(NamedTuple):
     def around(self, flags: np.ndarray) -> tuple[tuple[np.ndarray, ...], "Grid"]:
         """The rows and columns with a flag: as an index, and as a grid."""
         rows, columns = (np.asarray(flags.any(axis)) for axis in (1, 0))
-        return np.ix_(rows, columns), Grid(
-            self.f, self.inputs.where(rows), self.outputs.where(columns)
-        )
+        part = Grid(self.f, self.inputs.where(rows), self.outputs.where(columns))
+        return np.ix_(rows, columns), part
 
     def weights(self, operation: np.ufunc) -> np.ndarray:
         """The sizes of the weights that a cell gives to its entries, reduced by `operation`."""
-        return np.outer(
-            *(a.reduced(operation, abs(a.weights)) for a in (self.inputs, self.outputs))
-        )
+        rows, columns = (a.reduced(operation, abs(a.weights)) for a in (self.inputs, self.outputs))
+        return np.outer(rows, columns)
 
     @property
     def units(self) -> np.ndarray:
@@ -61,10 +59,9 @@ class Grid(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        """|x| for each row, or the typical size where x is zero; in the same way."""
-        return np.where(self.inputs.are_single, self.f.inputs.own_sizes[self.inputs.first], 1)[
-            :, None
-        ]
+        """|x| for each row, or the typical size where x is zero. For a direction it is 1."""
+        sizes = self.f.inputs.own_sizes[self.inputs.first]
+        return np.where(self.inputs.are_single, sizes, 1)[:, None]
 
     def least_rounding(self, sizes: np.ndarray) -> np.ndarray:
         """The rounding error that any rule may leave in derivatives of these sizes.

@@ -30,16 +30,14 @@ class HandWritten(Function):
         bounds: Any,
         step: float | None,
     ) -> None:
-        has_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args[:1]))
+        has_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args[0]))
         self._in_jax = has_jax and not isinstance(f, Blackbox)
         self._f, self._grad = (
             fn if isinstance(fn, Blackbox) else blackbox(fn, progress=False) for fn in (f, grad)
         )
         # As in SciPy, a list of numbers is a vector, and further arguments are held fixed.
-        args = [
-            *(np.array(x) if containers.is_flat(x) and type(x) is list else x for x in args[:1]),
-            *args[1:],
-        ]
+        if type(args[0]) is list and containers.is_flat(args[0]):
+            args = [np.array(args[0]), *args[1:]]
         self._select(args, 1)
         (output,), (result,) = (self._run(fn, [self.inputs.values]) for fn in (self._f, self._grad))
         with jax.enable_x64(True):
@@ -54,9 +52,8 @@ class HandWritten(Function):
             self._select(args, len(args))
             self._at_x = self._jacobian(result)
         super().__init__(self.inputs, self.outputs, box_of(self.inputs, bounds), step)
-        self.eps = max(
-            self.eps, coarsest_eps(a for a in jax.tree.leaves(result) if hasattr(a, "dtype"))
-        )
+        arrays = (leaf for leaf in jax.tree.leaves(result) if hasattr(leaf, "dtype"))
+        self.eps = max(self.eps, coarsest_eps(arrays))
 
     def _select(self, args: Sequence[Any], count: int) -> None:
         """Makes x the first `count` arguments."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lpjax._base.namespace import quiet
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.function import Function, is_transposed
 from lpjax._fronts.check_grads.vectors import Groups, RealVector, random_weights
@@ -42,23 +43,20 @@ def input_groups(f: Function, outputs: Groups, claims: Sequence[Claim]) -> Itera
         return
     x, low, high = inputs.values[kept], low[kept], high[kept]
 
+    @quiet
     def within_bounds(weights: np.ndarray) -> Groups:
         below, above = x - low, high - x
         sizes = np.minimum(abs(weights), np.maximum(below, above))
         signs = np.where(np.minimum(below, above) < sizes, above - below, weights)
         return _in_runs(inputs, kept, np.copysign(sizes, signs), _FEWEST_GROUPS)
 
-    with np.errstate(invalid="ignore"):
-        groups = within_bounds(random_weights(len(kept), seed=2) * inputs.typical_sizes[kept])
-    yield groups
+    yield within_bounds(random_weights(len(kept), seed=2) * inputs.typical_sizes[kept])
     weights = random_weights(len(kept), seed=3) * inputs.own_sizes[kept]
-    for claim in [claim for claim in claims if is_transposed(claim.mode)][:1]:
+    if claim := next((claim for claim in claims if is_transposed(claim.mode)), None):
         total = outputs.combined(np.full(outputs.number, 1 / abs(outputs.weights).max()))
         gradient = claim.product(total)[kept]
         weights = np.where(abs(gradient) > 0, np.copysign(weights, gradient), weights)
-    with np.errstate(invalid="ignore"):
-        groups = within_bounds(weights)
-    yield groups
+    yield within_bounds(weights)
 
 
 def _limit(f: Function) -> int:
