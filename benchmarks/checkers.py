@@ -137,7 +137,8 @@ def outcomes(dtype: str, source: str, seed: int, checkers: list[str]) -> dict[st
     found = {}
     for given in cutest(seed) if source == "cutest" else library_functions.cases(seed):
         if (case := in_dtype(given, dtype)) and (wrong := planted(case, seed)):
-            each = list(map(jax.jit, (case.f, *wrong)))
+            # bfloat16 cannot hold the planted factor.
+            each = list(map(jax.jit, [case.f] if dtype == "bfloat16" else [case.f, *wrong]))
             found[case.name] = [
                 [verdict(CHECKERS[c], f, case.args) for f in each] for c in checkers
             ]
@@ -153,14 +154,17 @@ def report(dtype: str, found: dict[str, Any], checkers: list[str]) -> None:
         right, wrong = verdicts[:, :1], verdicts[:, 1:]
         # A checker that rejects the right derivative too has not told them apart.
         caught = (wrong == "failed") & (right != "failed")
-        shares = [right == "failed", right == "undecided", *caught.T, wrong == "passed"]
+        shares = [right == "failed", right == "undecided"]
+        shares += [*caught.T, wrong == "passed"] if wrong.size else []
         return [checker, *(f"{np.mean(share):.1%}" for share in shares)]
 
-    header = ["checker", "false alarms", "undecided", *(f"caught: {p}" for p in PLANTED)]
-    table(f"{dtype}, {len(names)} functions", [*header, "errors passed"], map(row, checkers, each))
+    header = ["checker", "false alarms", "undecided"]
+    if dtype != "bfloat16":
+        header += [*(f"caught: {kind}" for kind in PLANTED), "errors passed"]
+    table(f"{dtype}, {len(names)} functions", header, map(row, checkers, each))
     if "--misses" in sys.argv:
         for name, verdicts in zip(names, each[0], strict=True):
-            if list(verdicts) != ["passed", *["failed"] * len(PLANTED)]:
+            if verdicts[0] != "passed" or (verdicts[1:] != "failed").any():
                 print(name, *verdicts)
 
 

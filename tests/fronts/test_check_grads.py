@@ -358,7 +358,8 @@ def test_functions_that_branch_donate_or_call_back():
 
 
 def test_sharded_arguments_stay_sharded():
-    sharding = jax.NamedSharding(jax.make_mesh((2,), ("a",)), jax.P("a"))
+    mesh = jax.make_mesh((2,), ("a",), axis_types=(jax.sharding.AxisType.Explicit,))
+    sharding = jax.NamedSharding(mesh, jax.P("a"))
 
     def f(x):
         assert jax.typeof(x).sharding.spec == sharding.spec
