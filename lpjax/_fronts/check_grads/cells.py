@@ -59,6 +59,11 @@ class Cells(NamedTuple):
     def suspect(self) -> np.ndarray:
         return self.wrong | (abs(self.value - self.claimed) > self.noticeable)
 
+    @property
+    def is_faint(self) -> np.ndarray:
+        """Where an error of 1% of the cell's own size would not have shown."""
+        return (self.claimed != 0) & ~(self.resolution <= REQUIRED * abs(self.claimed))
+
     @quiet
     def ranked(self, flags: np.ndarray) -> list[Index]:
         """The flagged cells, from the largest difference down."""

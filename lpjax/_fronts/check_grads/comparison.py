@@ -93,11 +93,14 @@ class Comparison:
         step or noise is shared. Returns a claim that is wrong, as soon as two estimates say so, or
         in the end one that the others do not contradict.
         """
-        if not self._doubts(wanted).any():
+        # Small entries need not be resolved for a pass, but one more estimate often does so.
+        faint = np.any([self.cells(claim).is_faint for claim in self.claims], axis=0)
+        faint &= self.grid.is_entrywise
+        if not (self._doubts(wanted) | faint).any():
             return None
         # At a kink, a difference may be zero by symmetry alone.
         self._trusts_zeros, sizes = ~self.kinked, self.grid.f.inputs.typical_sizes
-        self._estimate(1, self._doubts(wanted), units=sizes, L=4, h="adaptive")
+        self._estimate(1, self._doubts(wanted) | faint, units=sizes, L=4, h="adaptive")
         self._measure_rounding(wanted)
         if claim := self._wrong_claim(rejections=2):
             return claim
