@@ -16,7 +16,7 @@ from lpjax._base import batch, containers
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import complex_of, namespace, quiet, views_in_numpy
+from lpjax._base.namespace import complex_of, namespace, no_float_warnings, views_in_numpy
 
 # A position or a keyword in a call.
 Slot = int | str
@@ -111,7 +111,7 @@ class Call:
 
         arrays = [self._as_array(number) for number in self.moving]
         self.is_complex = [array.dtype.kind == "c" for array in arrays]
-        self.x: Vector = self.parts(arrays)
+        self.x: Vector = self.real_parts(arrays)
         self.layout = Layout.of(self.x)
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
@@ -120,7 +120,7 @@ class Call:
         """This call for many members at once, whose own values are `Batched` among these."""
         twin = copy.copy(self)
         twin.leaves, twin.others = leaves, dict(zip(self.others, others, strict=True))
-        twin.x = self.cast(self.parts(batch.asarray(leaves[number]) for number in self.moving))
+        twin.x = self.cast(self.real_parts(batch.asarray(leaves[number]) for number in self.moving))
         twin.layout, twin.members, twin.x_in_numpy = Layout.of(twin.x), members, True
         return twin
 
@@ -139,7 +139,7 @@ class Call:
         twin._device = next((a.devices().pop() for a in arrays if a.committed), None)
         return twin
 
-    @quiet
+    @no_float_warnings
     def array(self, value: Any, dtype: Any = None) -> Any:
         """An option as an array, which is NumPy's if x is and its value is known."""
         if isinstance(value, Batched):
@@ -148,7 +148,7 @@ class Call:
             return jnp.asarray(value, dtype)
         return np.asarray(value, dtype)
 
-    def returned(self, tree: Any) -> Any:
+    def for_caller(self, tree: Any) -> Any:
         """Results as the caller gets them: JAX's arrays, wherever they were computed."""
 
         def converted(leaf: Any) -> Any:
@@ -202,17 +202,17 @@ class Call:
 
         return name
 
-    def parts(self, arrays: Iterable[Any]) -> list[Any]:
+    def real_parts(self, arrays: Iterable[Any]) -> list[Any]:
         """One array for each moving leaf → one for each real part."""
         pairs = zip(arrays, self.is_complex, strict=True)
         return [part for a, is_pair in pairs for part in ((a.real, a.imag) if is_pair else (a,))]
 
-    def merged(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
-        """The inverse of `parts`, where `pair` joins a real and an imaginary part."""
+    def from_real_parts(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
+        """The inverse of `real_parts`, where `pair` joins a real and an imaginary part."""
         it = iter(parts)
         return [pair(next(it), next(it)) if is_pair else next(it) for is_pair in self.is_complex]
 
-    def loose(self, parts: Iterable[Any]) -> list[Any]:
+    def unjoined(self, parts: Iterable[Any]) -> list[Any]:
         """A vector like `x` → one array for each real part of a leaf, which here it is already."""
         return list(parts)
 
@@ -220,7 +220,7 @@ class Call:
         """`vector` in the dtypes of x."""
         return [part.astype(like.dtype) for part, like in zip(vector, self.x, strict=True)]
 
-    def filled(
+    def unflatten(
         self, moving: Iterable[Any], others: Sequence[Any] | None = None, *, as_point: bool = False
     ) -> Any:
         """x as it was given, with its moving leaves replaced and the rest from `others` or None."""
@@ -253,7 +253,7 @@ class Call:
         """(moving leaves, all leaves or None) → the args and kwargs for a host function there."""
         if self._complete or not isinstance(slot := self._slots, int):
             return lambda moved, rest: self.with_tree(
-                self.filled(moved, rest, as_point=True), others
+                self.unflatten(moved, rest, as_point=True), others
             )
         # One plain array is the usual case, and beside a cheap f these microseconds count.
         args, kwargs = self.with_tree(None, others)
@@ -261,14 +261,14 @@ class Call:
 
     def at(self, point: Vector) -> Any:
         """f at `point`."""
-        tree = self.filled(self.merged(self.cast(point), lax.complex), self.leaves)
+        tree = self.unflatten(self.from_real_parts(self.cast(point), lax.complex), self.leaves)
         # Every evaluation is meant to draw the same numbers, which `debug_key_reuse` must be told.
         args, kwargs = self.with_tree(
             tree, {slot: jax.random.clone(a) for slot, a in self.others.items() if is_typed_key(a)}
         )
         return self.f(*args, **kwargs)
 
-    def spread(self, name: str, prefix: Any) -> list[Any]:
+    def per_part(self, name: str, prefix: Any) -> list[Any]:
         """A pytree prefix of `tree` → its entry for each real part, checked to broadcast."""
         prefix = self.aligned(name, prefix)
         if isinstance(prefix, list | tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
@@ -285,7 +285,7 @@ class Call:
         pairs = zip(self.moving, self.is_complex, strict=True)
         return [entries[number] for number, is_pair in pairs for _ in range(1 + is_pair)]
 
-    @quiet
+    @no_float_warnings
     def as_jacobian(self, rows: Vector, output: Any, *, conjugate: bool = True) -> Any:
         """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
         leaves, treedef = jax.tree.flatten(output)
@@ -297,12 +297,12 @@ class Call:
             span = slice(stop - math.prod(leaf.shape), stop)
             parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
-            arrays = self.merged(parts, lambda a, b: complex_of(a, -b if conjugate else b))
-            return self.filled(arrays if in_numpy else self.returned(arrays))
+            arrays = self.from_real_parts(parts, lambda a, b: complex_of(a, -b if conjugate else b))
+            return self.unflatten(arrays if in_numpy else self.for_caller(arrays))
 
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
-    @quiet
+    @no_float_warnings
     def as_rows(self, name: str, jacobian: Any, output: Any) -> Vector:
         """The inverse of `as_jacobian`."""
 
@@ -313,7 +313,7 @@ class Call:
             shapes = [leaf.shape + np.shape(self.leaves[number]) for number in self.moving]
             if [array.shape for array in arrays] != shapes:
                 raise ValueError(f"Expected shapes {shapes}, got {[a.shape for a in arrays]}.")
-            parts = zip(self.parts(arrays), self.layout.shapes, strict=True)
+            parts = zip(self.real_parts(arrays), self.layout.shapes, strict=True)
             size = math.prod(leaf.shape)
             return [part.astype(self.dtype).reshape(size, *shape) for part, shape in parts]
 

@@ -1,11 +1,6 @@
 """Validation shared by the public entry points."""
 
-import inspect
-import itertools
 import numbers
-import traceback
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,66 +29,15 @@ def nan_unless(ok: Any, array: Any) -> jax.Array:
     return xp.where(xp.all(ok), 1, xp.nan).astype(array.dtype) * array
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
-
-
-def warn_if_any(codes: Any, message: Callable[..., str], *details: Any) -> None:
-    """Warns if any of `codes` is not zero: now, or when the traced program runs.
-
-    `message` receives them, and the `details`, which have a row for each code.
-    """
-
-    def report(codes: Any, *details: Any) -> None:
-        if (codes := np.asarray(codes)).any():
-            warn(message(codes, *map(np.asarray, details)))
-
-    if (count := batch.size_of((codes, details))) is not None:
-        codes, *rest = (batch.as_rows(array, count) for array in (codes, *details))
-        if codes.any():
-            worst = codes.argmax(axis=0)
-            report(codes.max(axis=0), *(rows[worst, np.arange(len(worst))] for rows in rest))
-    elif is_traced((codes, details)):
-        # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
-        worst = worst_of_batch(codes)
-        jax.debug.callback(report, worst, *(_of_worst(codes == worst, rows) for rows in details))
-    else:
-        report(codes, *details)
-
-
 @jax.custom_batching.custom_vmap
-def _of_worst(is_worst: jax.Array, rows: jax.Array) -> jax.Array:
-    """`rows`; under `vmap`, each from the first member of the batch for which it `is_worst`."""
-    return rows
-
-
-@_of_worst.def_vmap
-def _(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
-    is_worst, rows = (
-        array if flag else jnp.broadcast_to(array, (size, *array.shape))
-        for array, flag in zip(arrays, batched, strict=True)
-    )
-    first = is_worst & (jnp.cumsum(is_worst.astype(jnp.int32), axis=0) == 1)
-    picked = jnp.sum(jnp.where(first[:, :, None], rows, 0), axis=0)
-    return _of_worst(jnp.any(is_worst, axis=0), picked), False
-
-
-def _depth_of_caller() -> int:
-    """Python shows a warning once for each line, so the line must be the user's."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return len(list(itertools.takewhile(lambda name: name.startswith("lpjax"), names)))
-
-
-@jax.custom_batching.custom_vmap
-def worst_of_batch(array: jax.Array) -> jax.Array:
+def max_over_batch(array: jax.Array) -> jax.Array:
     """`array`; under `vmap`, its maximum over the batch."""
     return array
 
 
-@worst_of_batch.def_vmap
+@max_over_batch.def_vmap
 def _(size: int, batched: list[bool], array: jax.Array) -> tuple[jax.Array, bool]:
-    return worst_of_batch(jnp.max(array, axis=0, initial=array.dtype.type(0))), False
+    return max_over_batch(jnp.max(array, axis=0, initial=array.dtype.type(0))), False
 
 
 def positive_int(name: str, value: Any) -> int:

@@ -1,6 +1,7 @@
 """The eigenvalues of a symmetric matrix whose rows differ in scale."""
 
-from lpjax._base.namespace import Array, finite_or_zero, namespace
+from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.types import Array
 
 
 def scaled_eigh(matrix: Array, kept: Array) -> tuple[Array, Array, Array]:

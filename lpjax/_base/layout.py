@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,9 +16,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from lpjax._base import batch
-from lpjax._base.checks import worst_of_batch
+from lpjax._base.checks import max_over_batch
 from lpjax._base.loops import is_staging
 from lpjax._base.namespace import namespace
+from lpjax._base.types import Array, PyTree
 
 Vector = list[jax.Array]
 
@@ -87,7 +88,7 @@ class Layout:
 
     def join(self, vector: Vector) -> jax.Array:
         """The coordinates of `vector` as one array of shape `(d,)`."""
-        return jnp.concatenate([part.ravel() for part in vector])
+        return jnp.asarray(flattened(vector))
 
     def indices(self, xp: Any = jnp) -> Vector:
         """The vector of coordinate numbers 0, …, d − 1, as uint32 arrays of the module `xp`."""
@@ -105,10 +106,16 @@ class Layout:
         return list(map(indices, starts, self.shapes, self.shardings))
 
 
+def layout_of_shapes(shapes: Iterable[tuple[int, ...]]) -> Layout:
+    """The layout of arrays that have these shapes and no sharding."""
+    shapes = tuple(shapes)
+    return Layout(shapes, (None,) * len(shapes))
+
+
 def unknown_zero(array: jax.Array) -> jax.Array:
     """A uint32 zero that XLA cannot fold, and that `vmap` does not batch."""
     first = lax.stop_gradient(array.ravel()[:1])
-    return worst_of_batch(jnp.any((first < 1) & (first > 1))).astype(np.uint32)
+    return max_over_batch(jnp.any((first < 1) & (first > 1))).astype(np.uint32)
 
 
 def _as_data(start: int, zero: jax.Array) -> jax.Array:
@@ -179,6 +186,12 @@ def flattened(vector: Vector, leading: int = 0) -> jax.Array:
 
     parts = list(map(flat, vector))
     return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+
+
+def unflattened(flat: Array, like: PyTree) -> PyTree:
+    """The inverse of `flattened`, for a tree with the structure and shapes of `like`."""
+    leaves, treedef = jax.tree.flatten(like)
+    return jax.tree.unflatten(treedef, layout_of_shapes(map(np.shape, leaves)).split(flat))
 
 
 def broadcast(vector: Vector, layout: Layout) -> Vector:

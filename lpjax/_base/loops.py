@@ -18,7 +18,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from lpjax._base.batch import Batched
-from lpjax._base.checks import is_traced, known_true, worst_of_batch
+from lpjax._base.checks import is_traced, known_true, max_over_batch
 from lpjax._base.namespace import namespace, numpy_or
 
 State = TypeVar("State")
@@ -102,7 +102,7 @@ def anywhere(flags: Any) -> jax.Array:
     flags = flags.stacked if isinstance(flags, Batched) else flags
     if not is_traced(flags):
         return np.asarray(flags).any()  # type: ignore[return-value]
-    flag = worst_of_batch(jnp.any(flags))
+    flag = max_over_batch(jnp.any(flags))
     # The devices of a `shard_map` must agree, in case f makes them wait for each other.
     return lax.pmax(flag.astype(jnp.int32), axes) > 0 if (axes := tuple(_varying(flag))) else flag
 
@@ -138,7 +138,9 @@ def _(size: int, batched: Any, value: jax.Array, context: Any) -> tuple[jax.Arra
     return _mean_of_batch(value.mean(axis=0), context), False
 
 
-def settled(body: Callable[[State], State], state: State) -> tuple[Callable[[State], State], State]:
+def match_varying_axes(
+    body: Callable[[State], State], state: State
+) -> tuple[Callable[[State], State], State]:
     """`body` and `state`, made to vary alike, as a loop or a branch in a `shard_map` demands."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return body, state
@@ -155,19 +157,21 @@ def settled(body: Callable[[State], State], state: State) -> tuple[Callable[[Sta
     wider = jax.tree.map(widened, state, jax.eval_shape(body, state))
     if all(map(operator.is_, jax.tree.leaves(wider), jax.tree.leaves(state))):
         return lambda state: jax.tree.map(widened, body(state), wider), state
-    return settled(body, wider)
+    return match_varying_axes(body, wider)
 
 
 def repeat(count: int, body: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
-    return lax.fori_loop(0, count, body, settled(functools.partial(body, jnp.int32(0)), state)[1])
+    return lax.fori_loop(
+        0, count, body, match_varying_axes(functools.partial(body, jnp.int32(0)), state)[1]
+    )
 
 
 def when(flags: Any, then: Callable[[State], State], state: State) -> State:
     """`then(state)` if `anywhere(flags)`, else `state`. It must leave unflagged work alone."""
     needed = anywhere(flags)
     if is_traced(needed) and is_staging():
-        then, state = settled(then, state)
+        then, state = match_varying_axes(then, state)
         return lax.cond(needed, then, lambda state: state, state)
     return state if is_ruled_out(needed) else then(state)
 
@@ -180,7 +184,7 @@ def refine(
     The staged form has a fixed length because reverse mode cannot pass a `while_loop`.
     """
     if is_staging():
-        body, state = settled(body, state)
+        body, state = match_varying_axes(body, state)
         return lax.scan(lambda s, _: (when(pending(s), body, s), None), state, length=rounds)[0]
     for _ in range(rounds):
         if is_ruled_out(anywhere(pending(state))):

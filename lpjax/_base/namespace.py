@@ -6,7 +6,7 @@ since `a += b` would change a NumPy array that someone else holds, and would not
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,8 @@ import numpy as np
 from jax import lax
 
 from lpjax._base.batch import Batched
+from lpjax._base.types import Array, Function
 
-# NumPy's arrays serve too. A union of the two would fail the type checker at most operators.
-Array: TypeAlias = jax.Array
-Function: TypeAlias = Callable[..., Any]
 AnyFunction = TypeVar("AnyFunction", bound=Function)
 
 
@@ -31,14 +29,14 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
-def quiet(fn: AnyFunction) -> AnyFunction:
+def no_float_warnings(fn: AnyFunction) -> AnyFunction:
     """`fn`, with NumPy as silent about NaN and overflow as JAX is. It must not evaluate f."""
     return np.errstate(all="ignore")(fn)
 
 
 def numpy_or(for_jax: Function, fn: Function) -> Function:
     """`fn` on NumPy's arrays, and `for_jax` on JAX's."""
-    for_numpy = quiet(fn)
+    for_numpy = no_float_warnings(fn)
 
     @functools.wraps(fn)
     def dispatched(*args: Any, **options: Any) -> Any:
@@ -65,7 +63,7 @@ def views_in_numpy(tree: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
 
-def constant(tree: Any) -> Any:
+def stop_gradient(tree: Any) -> Any:
     """`lax.stop_gradient`."""
     return tree if namespace(tree) is np else lax.stop_gradient(tree)
 

@@ -34,7 +34,7 @@ def packed(call: Call) -> Call:
 
 
 class PackedCall(Call):
-    """Options that go through `spread` must be the same for all leaves."""
+    """Options that go through `per_part` must be the same for all leaves."""
 
     def __init__(self, call: Call, runs: list[list[int]]) -> None:
         vars(self).update(vars(call))
@@ -53,7 +53,7 @@ class PackedCall(Call):
             for run in self._runs
         ]
 
-    def loose(self, parts: Iterable[Any]) -> list[Any]:
+    def unjoined(self, parts: Iterable[Any]) -> list[Any]:
         found = []
         for run, part in zip(self._runs, parts, strict=True):
             shapes = tuple(self._loose.layout.shapes[number] for number in run)
@@ -66,14 +66,14 @@ class PackedCall(Call):
                 found += layout.split_at_run_time(part, self._zero)
         return found
 
-    def parts(self, arrays: Iterable[Any]) -> list[Any]:
-        return self._joined(super().parts(arrays))
+    def real_parts(self, arrays: Iterable[Any]) -> list[Any]:
+        return self._joined(super().real_parts(arrays))
 
-    def merged(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
-        return super().merged(self.loose(parts), pair)
+    def from_real_parts(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
+        return super().from_real_parts(self.unjoined(parts), pair)
 
-    def spread(self, name: str, prefix: Any) -> list[Any]:
-        return super().spread(name, prefix)[: len(self._runs)]
+    def per_part(self, name: str, prefix: Any) -> list[Any]:
+        return super().per_part(name, prefix)[: len(self._runs)]
 
     def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
         return self._loose.names(whole_leaves=whole_leaves)

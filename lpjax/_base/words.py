@@ -9,9 +9,9 @@ def _is_wide(array: Any) -> bool:
     return array.dtype in (np.float64, np.complex128, np.int64, np.uint64)
 
 
-def packed(array: Any) -> Any:
+def to_words(array: Any) -> Any:
     return array[..., None].view(np.uint32) if _is_wide(array) else array
 
 
-def unpacked(words: Any, like: Any) -> Any:
+def from_words(words: Any, like: Any) -> Any:
     return words.view(like.dtype)[..., 0] if _is_wide(like) else words

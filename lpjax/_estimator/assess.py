@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.judging import judging, sealed
 from lpjax._base.layout import Layout, Vector, broadcast, flattened, root_sum_squares
 from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients, without_gradients
 from lpjax._estimator import pipeline
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.recombine import Measurement
@@ -66,7 +66,7 @@ def assess(run: Run, noise: tuple[jax.Array, jax.Array], guess: object) -> Asses
     return Assessment(first, error, status, statuses, level, spent, *others)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _at_other_step(
     stride: float, rows: Vector, step: Vector, findings: Findings, codes: jax.Array
 ) -> tuple[Vector, Vector]:
@@ -100,7 +100,7 @@ def _assess(design: Design, *arrays: Any, **options: Any) -> Any:
     judge: Any = functools.partial(_errors, **options)
     # A user's design need not be a pytree of arrays.
     is_sealed = namespace(arrays) is not np and loops.is_arrays(design)
-    return sealed(judge, design, *arrays) if is_sealed else judge(design, *arrays)
+    return without_gradients(judge, design, *arrays) if is_sealed else judge(design, *arrays)
 
 
 def _errors(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.eigen import scaled_eigh
-from lpjax._base.judging import judging
 from lpjax._base.namespace import namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._estimator import curvature, stationarity
 from lpjax._estimator.curvature import Curvature
 from lpjax._estimator.stationarity import AGREEMENT, CLEAR
@@ -52,7 +52,7 @@ def invert(found: Curvature) -> Inverse:
     return Inverse(error, covariance, status, found.spent + again.spent + spent)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _noise(eps: float, centre: jax.Array, step: jax.Array, findings: Findings | None) -> jax.Array:
     """The error of each diagonal entry, in units of the steps."""
     rounding = 2 * eps * limbs.magnitude(centre, step.dtype)
@@ -61,7 +61,7 @@ def _noise(eps: float, centre: jax.Array, step: jax.Array, findings: Findings | 
     return namespace(step).maximum(rounding, findings.error[:, 0] * findings.step**2)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _whitening(
     stretch: float, hessian: jax.Array, step: jax.Array, turned: jax.Array, near: jax.Array
 ) -> _Basis:
@@ -94,7 +94,7 @@ def _within(room: jax.Array, rows: jax.Array, any_one_sided: jax.Array) -> jax.A
     return xp.where(inside, 1, xp.minimum(xp.min(room[None] / (3 * abs(rows)), axis=1), 1))
 
 
-@judging()
+@jit_without_gradients()
 def _inverted(
     hessian: jax.Array, again: jax.Array, basis: _Basis, step: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -122,7 +122,7 @@ def _inverted(
     return error, (covariance + covariance.T) / 2, definite
 
 
-@judging()
+@jit_without_gradients()
 def _status(causes: jax.Array, again: jax.Array, definite: jax.Array, drifts: jax.Array) -> Status:
     xp = namespace(causes)
 

@@ -8,9 +8,9 @@ from jax import lax
 
 from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, any_true, entry, flattened
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator import restrict
 from lpjax._estimator.options import Settings
@@ -164,7 +164,7 @@ def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.
     )
 
 
-@judging()
+@jit_without_gradients()
 def _trouble(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> Trouble:
     xp = namespace(hessian)
     findings = findings or Findings.none(len(units), hessian.shape[-1], units.dtype, xp)

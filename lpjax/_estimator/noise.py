@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.checks import warn_if_any
 from lpjax._base.namespace import compiled, namespace
+from lpjax._base.reporting import warn_if_any
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.slopes import lines_of
 from lpjax._evaluation import limbs
@@ -40,7 +40,7 @@ def warn_if_noisy(run: Run, wanted: Any) -> None:
         "f is too noisy for the default step, so the estimate is mostly noise. Pass `h`: a step "
         "over which f changes by much more than its noise, e.g. `h=0.1`; or `h='adaptive'`."
     )
-    warn_if_any(loops.when(wanted, look, wanted & False), lambda _: message)
+    warn_if_any(loops.when(wanted, look, wanted & False), message, may_call_back=True)
 
 
 @compiled()

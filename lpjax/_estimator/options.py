@@ -153,7 +153,7 @@ class Settings:
         return len(self.stencil) == 1 and self.N == 1
 
 
-def settle(options: Options, *, has_memory: bool = False) -> Settings:
+def validate(options: Options, *, has_memory: bool = False) -> Settings:
     """Checks `options`. Only a front that remembers earlier values can work from one point."""
     for name in options.keys() - _DEFAULTS.keys():
         if name in ("key", "guess"):

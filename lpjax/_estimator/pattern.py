@@ -12,7 +12,7 @@ import scipy
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector, flattened
-from lpjax._base.namespace import compiled, namespace, quiet, scattered
+from lpjax._base.namespace import compiled, namespace, no_float_warnings, scattered
 from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Run
@@ -132,13 +132,13 @@ class Compressed:
         dense = scattered("add", 0, self._shape, (self._rows, self._columns), entries)
         return self._call.as_jacobian(self._call.layout.split(dense), self._objective.output)
 
-    @quiet
+    @no_float_warnings
     def in_units_of_x(self, trouble: Trouble) -> Trouble:
         """Each colour's two slopes, as entries of the column that has them."""
         unit = _units_at(trouble.output, self.units, self._rows, self._columns, self.colours)
         return trouble.rescaled(1 / unit, abs(unit))
 
-    @quiet
+    @no_float_warnings
     def moves(self, run: Run, step: Vector | None = None) -> Vector:
         """How far each coordinate moved, or would move at `step`."""
         lengths = (step or run.sample.step)[0][self.colours] * run.probe.design.stride

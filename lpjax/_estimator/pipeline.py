@@ -9,9 +9,10 @@ import numpy as np
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import is_traced, known_true, nan_unless, warn, warn_if_any
+from lpjax._base.checks import is_traced, known_true, nan_unless
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.packing import packed
+from lpjax._base.reporting import warn, warn_if_any
 from lpjax._estimator import sparse
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
@@ -55,7 +56,7 @@ def result_of(objective: Objective) -> tuple[Any, Any]:
         output = jax.tree.map(
             lambda a: xp.where(outside, xp.nan, a) if is_inexact(a) else a, output
         )
-    return objective.call.returned(output), aux
+    return objective.call.for_caller(output), aux
 
 
 def value_at_x(run: Run) -> jax.Array:
@@ -208,18 +209,24 @@ def report(
         )
     if found.too_short is not None:
         message = "All differences are zero, and h·σ is too small for f's dtype. Pass a larger `h`."
-        warn_if_any(found.too_short, lambda _: message)
+        warn_if_any(found.too_short, message, may_call_back=True)
     # A compiled JAX function gets no callback for these, so that it can be exported.
     if not call.on_host and loops.is_staging():
         return
     if settings.drop:
         rest = f"of {_request(call, settings).N} directions failed and were dropped"
-        warn_if_any(found.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.")
+        warn_if_any(
+            found.dropped, lambda n: f"{n} {rest}: the estimate is incomplete.", may_call_back=True
+        )
     if settings.sparsity is not None:
         rest = (
             "not explained by `sparsity` entries, so the result is wrong. Raise `N` or `sparsity`."
         )
-        warn_if_any(found.not_sparse.sum(), lambda n: f"The slopes of {n} output(s) are {rest}")
+        warn_if_any(
+            found.not_sparse.sum(),
+            lambda n: f"The slopes of {n} output(s) are {rest}",
+            may_call_back=True,
+        )
     if found.trouble is not None:
         verdict.report(names or call.names(), found.trouble)
 

@@ -33,7 +33,7 @@ def along_given_lines(
 ) -> Result:
     """`estimate(call, settings, *operands)`, for one that draws no directions.
 
-    It must close over no traced value, and hand its arrays back through `call.returned`.
+    It must close over no traced value, and hand its arrays back through `call.for_caller`.
     """
     inputs = call.leaves, list(call.others.values()), settings, operands
     if call.in_numpy:  # The front has seen that nothing else is traced.

@@ -8,7 +8,7 @@ import jax
 from jax.typing import ArrayLike
 
 from lpjax._base.layout import Layout, Vector, flattened, looked_up
-from lpjax._base.namespace import compiled, namespace, quiet
+from lpjax._base.namespace import compiled, namespace, no_float_warnings
 from lpjax._estimator import tilt
 from lpjax._estimator.recombine import Measurement, recombine
 from lpjax._estimator.slopes import Rule, sample_slopes
@@ -33,7 +33,7 @@ class Prober:
             one_sided=_formula(tilt.one_sided(len(self.stencil)))
         )
 
-    @quiet
+    @no_float_warnings
     def times_sigma(self, step: Vector) -> Vector:
         if isinstance(self.sigma, float) and self.sigma == 1:
             return step

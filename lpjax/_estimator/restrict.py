@@ -8,7 +8,7 @@ import jax
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, broadcast, largest
-from lpjax._base.namespace import compiled, constant, namespace
+from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._estimator.options import Settings
 from lpjax._estimator.probe import Prober
 from lpjax._evaluation.objective import Objective
@@ -36,7 +36,7 @@ def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vect
     if not isinstance(settings.step, Given):
         return objective, units
     usual = objective.eps ** (1 / (settings.stencil.order + 1))
-    pairs = zip(call.spread("h", settings.step.h), units, strict=True)
+    pairs = zip(call.per_part("h", settings.step.h), units, strict=True)
     steps = [usual * unit if h is None else call.array(h, call.dtype) for h, unit in pairs]
     return objective, objective.representable(broadcast(steps, call.layout), 1.0)
 
@@ -70,7 +70,7 @@ def along_tangent(tangent: Vector, units: Vector) -> tuple[Vector, jax.Array]:
     """`tangent`, scaled so that its longest move is one unit; and what undoes that."""
     xp = namespace(units)
     relative = [abs(v) / xp.where(v == 0, 1, unit) for v, unit in zip(tangent, units, strict=True)]
-    size = constant(largest(relative))
+    size = stop_gradient(largest(relative))
     # Caches hold these points, and XLA divides many numbers by one through its reciprocal.
     divisor = xp.where(size > 0, size, 1)
     return [v / divisor if v.size == 1 else v * (1 / divisor) for v in tangent], size

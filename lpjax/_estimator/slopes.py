@@ -174,7 +174,7 @@ def _sample_and_sum(
         jnp.zeros_like(index, design.request.dtype) for index in design.request.layout.indices()
     ]
     zeros = [jnp.broadcast_to(part, (outputs, *part.shape)) for part in zeros]
-    _, zeros = loops.settled(lambda total: add_batch(total, batches[0])[0], zeros)
+    _, zeros = loops.match_varying_axes(lambda total: add_batch(total, batches[0])[0], zeros)
     summed, results = jax.lax.scan(add_batch, zeros, batches)
     values, slopes = (array.reshape(N, *array.shape[2:]) for array in results)
     return Sample(step, rule, values, slopes, jnp.int32(N * rule.nodes.size), summed)

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from lpjax._base.eigen import scaled_eigh
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, entry
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
 from lpjax._estimator import curvature
 from lpjax._estimator.curvature import Curvature, Differences
@@ -73,7 +73,7 @@ def drifts(
     return _has_changed(objective.eps, values[:, 0], rule, at_x, found.step, noise, share), spent
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _newton_step(
     stretch: float,
     at_x: Differences,
@@ -111,7 +111,7 @@ def _any_failed(values: jax.Array, active: jax.Array) -> jax.Array:
     return (namespace(values).isnan(values[:, :, 0, 0]) & active).any().reshape(1, 1)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _has_changed(
     eps: float,
     values: jax.Array,

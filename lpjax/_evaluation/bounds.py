@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lpjax._base import containers, loops
+from lpjax._base import containers
 from lpjax._base.arguments import Call
-from lpjax._base.checks import warn, warn_if_any
 from lpjax._base.namespace import first_where
+from lpjax._base.reporting import can_warn, warn, warn_if_any
 
 # The low and the high bounds of each part of x, in the caller's own precision.
 Sides = tuple[list[Any], list[Any]]
@@ -92,10 +92,10 @@ def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -
             "each, and one reading fixes an input. Where x lies in both, it is read as (low, high)."
             " Pass `scipy.optimize.Bounds(low, high)`, or (low, high) as two arrays."
         )
-        if loops.is_staging() and not call.on_host:  # A callback would bar an export.
+        if can_warn(may_call_back=call.on_host):
+            warn_if_any(in_both[None], message, may_call_back=call.on_host)
+        else:  # No status covers this, so it is said while tracing, wherever x may lie.
             warn(message)
-        else:
-            warn_if_any(in_both[None], lambda _: message)
     return Readings([_spread(call, both), as_pairs, as_sides], [in_both, in_pairs, True])
 
 
@@ -117,7 +117,7 @@ def _holds_x(call: Call, sides: Sides) -> Any:
 
 def _spread(call: Call, bounds: Any) -> Sides:
     low, high = (
-        [_filled(entry, open_end) for entry in call.spread("bounds", side)]
+        [_filled(entry, open_end) for entry in call.per_part("bounds", side)]
         for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     return low, high

@@ -11,7 +11,7 @@ from lpjax._base import bits
 from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
 from lpjax._base.layout import Layout, Vector, any_true, flattened
-from lpjax._base.namespace import compiled, constant, namespace, scattered
+from lpjax._base.namespace import compiled, namespace, scattered, stop_gradient
 from lpjax._evaluation.bounds import Readings
 
 
@@ -145,7 +145,7 @@ def around(call: Call, bounds: Readings | None) -> Domain:
 @compiled("dtype")
 def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, jax.Array]:
     each, xp = jax.tree.map, namespace(x, low, high)
-    x, low, high = constant((x, low, high))
+    x, low, high = stop_gradient((x, low, high))
     margin = [(abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
     x, low, high = (
         each(lambda a, like: xp.broadcast_to(a, like.shape).astype(dtype), vector, x)

@@ -18,7 +18,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.factored import Factored, formed
 from lpjax._base.layout import LARGE_D, Vector, entry
-from lpjax._base.namespace import compiled, constant, namespace
+from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import (
@@ -321,7 +321,7 @@ def _representable(x: Vector, step: Vector, stride: float) -> Vector:
     xp = namespace(x)
 
     def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
-        size, info = abs(constant(part)).astype(step.dtype), jnp.finfo(part.dtype)
+        size, info = abs(stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
         move, shared = stride * step, step.shape != part.shape
         size = xp.max(size) if shared else size
         if info.bits < 32:  # Any shorter, and rounding would bias the moves or lose them.

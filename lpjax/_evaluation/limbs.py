@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base.layout import Layout
-
 
 @jax.jit(static_argnames="dtype")
 def from_jax(output: Any, dtype: np.dtype) -> jax.Array:
@@ -53,10 +51,3 @@ def minus(values: jax.Array, reference: jax.Array, dtype: np.dtype) -> jax.Array
 
 def magnitude(values: jax.Array, dtype: np.dtype) -> jax.Array:
     return abs(values.sum(axis=-1)).astype(dtype)
-
-
-def unravel(flat: jax.Array, like: Any) -> Any:
-    """One number for each output → a tree with the shapes of `like`."""
-    leaves, treedef = jax.tree.flatten(like)
-    shapes = tuple(leaf.shape for leaf in leaves)
-    return jax.tree.unflatten(treedef, Layout(shapes, (None,) * len(shapes)).split(flat))

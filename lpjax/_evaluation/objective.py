@@ -3,7 +3,6 @@
 import abc
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -14,8 +13,9 @@ from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Layout, Vector, entry, flattened
-from lpjax._base.namespace import compiled, constant, namespace
+from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.reporting import warn
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
@@ -191,11 +191,9 @@ class Objective(abc.ABC):
     def warn_if_coarser(self, output: Any) -> None:
         """For an f whose output dtype shows only after the default step has been chosen."""
         if self.trusts_eps and coarsest_eps(jax.tree.leaves(output)) > self.eps:
-            warnings.warn(
+            warn(
                 f"f returns {_described(output)}, too coarse for the default step, so the "
-                "gradient may be inaccurate. Pass `h='adaptive'` or a step of your own.",
-                RuntimeWarning,
-                stacklevel=1,
+                "gradient may be inaccurate. Pass `h='adaptive'` or a step of your own."
             )
 
     @property
@@ -205,7 +203,7 @@ class Objective(abc.ABC):
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:
     """|x|, as a constant: the choice of step is not part of any derivative."""
-    return [abs(part).astype(dtype) for part in constant(x)]
+    return [abs(part).astype(dtype) for part in stop_gradient(x)]
 
 
 @compiled("dtype")

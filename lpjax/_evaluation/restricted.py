@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call, HostFunction
 from lpjax._base.layout import Vector, looked_up
-from lpjax._base.namespace import compiled, constant, finite_or_zero, namespace
+from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
 from lpjax._evaluation.domain import least_distance
 from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, Trial, unreduced
 
@@ -19,7 +19,7 @@ class _Distances(Call):
         origin = np.zeros(count, inner.dtype)
         super().__init__(HostFunction(), [origin], {}, 0)  # type: ignore[arg-type]
         self.x = [inner.array(origin, inner.dtype)]
-        self.x_in_numpy, self.returned = inner.x_in_numpy, inner.returned  # type: ignore[method-assign]
+        self.x_in_numpy, self.for_caller = inner.x_in_numpy, inner.for_caller  # type: ignore[method-assign]
         self.on_host, self._name = inner.on_host, name
 
     def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
@@ -106,7 +106,9 @@ def _positions(
     inner: jax.Array, units: Vector, groups: Vector, count: int
 ) -> tuple[jax.Array, jax.Array]:
     xp = namespace(inner)
-    nearest = least_distance(xp.where(inner > 0, inner, xp.inf), constant(units), groups, count)
+    nearest = least_distance(
+        xp.where(inner > 0, inner, xp.inf), stop_gradient(units), groups, count
+    )
     return xp.zeros_like(nearest), finite_or_zero(nearest)
 
 

@@ -11,9 +11,9 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from lpjax._base import keys
 from lpjax._base.arguments import Call, by_slot, is_inexact, positions
 from lpjax._base.checks import is_traced
+from lpjax._base.layout import unflattened
 from lpjax._estimator import pipeline, placement
-from lpjax._estimator.options import Options, Settings, lists_options, settle
-from lpjax._evaluation.limbs import unravel
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._fronts import wrapper
 
 # Stands for a leaf that has no tangent.
@@ -51,7 +51,7 @@ def differentiable(
         2.0 3.0
     """
     wrapper.check_signature(f, 0 if argnums is None else argnums)
-    settings = settle(options)
+    settings = validate(options)
 
     def with_rule(*args: Any, key: Any = None, **kwargs: Any) -> Any:
         kwargs |= keys.for_objective(f, args, key)
@@ -90,8 +90,8 @@ class _Application:
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
-        _, output, aux = settle({}).objective(call).centre
-        return _as_floats(call.returned(output)), aux
+        _, output, aux = validate({}).objective(call).centre
+        return _as_floats(call.for_caller(output)), aux
 
     def rule(self, primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> Any:
         moved = {n: t for n, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
@@ -108,7 +108,9 @@ class _Application:
         change = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(output)), call.dtype)
         for row, part in zip(rows, call.x, strict=True):
             change += jnp.tensordot(row, part.astype(row.dtype), part.ndim, precision="highest")
-        change = jax.tree.map(lambda t, leaf: t.astype(leaf.dtype), unravel(change, output), output)
+        change = jax.tree.map(
+            lambda t, leaf: t.astype(leaf.dtype), unflattened(change, output), output
+        )
         return (output, aux), (change, zero_from_primal(aux, symbolic_zeros=True))
 
     def _slots_with_tangents(self, args: Any, kwargs: Any) -> Any:
@@ -137,7 +139,7 @@ def _linearised(call: Call, settings: Settings, key: Any) -> Any:
     run = pipeline.probe(call, settings, key, with_value=True)
     measured = pipeline.measurement(run)
     pipeline.report_trouble(run, measured)
-    return *run.result, call.returned(run.objective.call.loose(measured.rows))
+    return *run.result, call.for_caller(run.objective.call.unjoined(measured.rows))
 
 
 def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -8,17 +8,16 @@ from typing import Any, Unpack
 import jax
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector
-from lpjax._base.namespace import namespace, quiet
+from lpjax._base.layout import Vector, unflattened
+from lpjax._base.namespace import namespace, no_float_warnings
 from lpjax._base.pytrees import static
 from lpjax._estimator import pipeline, placement, restrict
 from lpjax._estimator.assess import Assessment, assess
-from lpjax._estimator.options import Options, Settings, lists_options, settle
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.probe import Prober
 from lpjax._estimator.status import Status, first_that_holds
-from lpjax._evaluation import limbs
 from lpjax._fronts.wrapper import front
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import measure_noise
@@ -90,7 +89,7 @@ def lp_estimate(
     """
     if pattern is not None:
         restrict.refuse_directions(options, "`pattern` sets the directions")
-    settings, known = settle(options), None if pattern is None else Pattern(pattern)
+    settings, known = validate(options), None if pattern is None else Pattern(pattern)
 
     def estimate(call: Call, key: Any, guess: Any) -> Any:
         if known:
@@ -110,20 +109,22 @@ def _assessed(plan: tuple[Settings, Step, Prober], guess: Any) -> tuple[Run, Ass
     noise = measure_noise(objective)
     run = pipeline.start(*plan)
     found = assess(run, noise, guess)
-    noises = limbs.unravel(found.noise, objective.output)
+    noises = unflattened(found.noise, objective.output)
     fields = found.spent, found.status, run.result[0], noises, found.measured.dropped
     return run, found, Estimate(None, None, None, *fields)
 
 
-@quiet
+@no_float_warnings
 def _per_input(
     call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
 ) -> dict[str, Any]:
     def as_h(step: Vector) -> Any:
         h = [abs(part) / call.array(settings.sigma, call.dtype) for part in step]
-        return call.filled(call.returned(call.merged(h, namespace(h).minimum)))
+        return call.unflatten(call.for_caller(call.from_real_parts(h, namespace(h).minimum)))
 
-    statuses = call.filled(map(Status, call.returned(call.merged(codes, namespace(codes).maximum))))
+    statuses = call.unflatten(
+        map(Status, call.for_caller(call.from_real_parts(codes, namespace(codes).maximum)))
+    )
     return {"h": as_h(step), "other_h": as_h(other_step), "statuses": statuses}
 
 
@@ -131,7 +132,7 @@ def _plain(call: Call, settings: Settings, key: Any, guess: Any) -> tuple[Estima
     run, found, estimate = _assessed(pipeline.plan(call, settings, key), guess)
     call, output = run.objective.call, run.objective.output
     estimate = dataclasses.replace(
-        call.returned(estimate),
+        call.for_caller(estimate),
         grad=call.as_jacobian(found.measured.rows, output),
         error=call.as_jacobian(found.error, output, conjugate=False),
         directions=settings.directions_for(call, run.probe.design.request),
@@ -154,11 +155,11 @@ def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> tuple[Est
     is_belied = omits & (found.status != "not smooth")
     code = namespace(is_belied).where(is_belied, belied.code, found.status.code)
     estimate = dataclasses.replace(
-        call.returned(estimate),
+        call.for_caller(estimate),
         grad=compressed.jacobian(entries),
         error=compressed.jacobian(errors),
-        evaluations=call.returned(estimate.evaluations + spent),
-        status=Status(call.returned(code)),
+        evaluations=call.for_caller(estimate.evaluations + spent),
+        status=Status(call.for_caller(code)),
         other_grad=compressed.jacobian(compressed.entries(found.other_rows)),
         **_per_input(call, settings, *moves, call.layout.split(codes[compressed.colours])),
     )

@@ -7,7 +7,7 @@ import jax
 
 from lpjax._base.arguments import Call
 from lpjax._estimator import pipeline
-from lpjax._estimator.options import Options, lists_options, settle
+from lpjax._estimator.options import Options, lists_options, validate
 from lpjax._fronts.wrapper import front
 from lpjax.directions import low_rank
 from lpjax.directions._low_rank import is_factored
@@ -35,7 +35,7 @@ def fallbacks(
         {"x['out']": 'formed for lack of a rule for `tanh`'}
     """
     defaults: Options = {"directions": low_rank(), "N": 2}
-    settings = settle(defaults | options)
+    settings = validate(defaults | options)
 
     def report(call: Call, key: Any, guess: Any) -> dict[str, str]:
         reasons: dict[int, str] = {}

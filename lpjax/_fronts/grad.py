@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
 from lpjax._estimator import pipeline, placement, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, settle
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
 from lpjax._fronts.wrapper import front
 
@@ -101,7 +101,7 @@ def lp_jacobian(
     if pattern is None:
         return front(f, argnums, has_aux, _derivative(options), scalar=False)
     restrict.refuse_directions(options, "`pattern` sets the directions")
-    settings, known = settle(options), Pattern(pattern)
+    settings, known = validate(options), Pattern(pattern)
 
     def sparse(call: Call, settings: Settings) -> Any:
         compressed = Compressed(known, call, settings)
@@ -119,7 +119,7 @@ def lp_jacobian(
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Callable[[Call, Any, Any], Any]:
-    settings = settle(options)
+    settings = validate(options)
 
     def estimate(call: Call, settings: Settings, key: Any, guess: Any) -> Any:
         run = pipeline.probe(call, settings, key, with_value=with_value or call.has_aux)

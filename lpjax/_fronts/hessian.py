@@ -11,9 +11,9 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._estimator import covariance, curvature, pipeline, placement, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, settle
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.status import Status
 from lpjax._fronts.wrapper import front
 from lpjax._steps import verdict
@@ -48,7 +48,7 @@ def lp_hessian(
         [[2. 2.]
          [2. 2.]]
     """
-    settings = _settle(options)
+    settings = _validate(options)
 
     def estimate(call: Call, settings: Settings) -> Any:
         found = _measure(call, settings)
@@ -112,7 +112,7 @@ def lp_hessian_estimate(
         >>> print(f"{jnp.sqrt(found.covariance):.2f}, {found.status}")
         2.00, ok
     """
-    settings = _settle(options)
+    settings = _validate(options)
 
     def estimate(call: Call, settings: Settings) -> Any:
         found = _measure(call, settings)
@@ -124,7 +124,7 @@ def lp_hessian_estimate(
         grad = call.as_jacobian(call.layout.split(found.gradient.T), found.objective.output)
         value, aux = pipeline.result_of(found.objective)
         result = HessianEstimate(
-            hessian, error, inverted, grad, value, *call.returned((inverse.spent, inverse.status))
+            hessian, error, inverted, grad, value, *call.for_caller((inverse.spent, inverse.status))
         )
         return (result, aux) if has_aux else result
 
@@ -135,9 +135,9 @@ def _placed(estimate: Callable[..., Any], settings: Settings) -> Callable[[Call,
     return lambda call, key, guess: placement.along_given_lines(estimate, call, settings)
 
 
-def _settle(options: Options) -> Settings:
+def _validate(options: Options) -> Settings:
     restrict.refuse_directions(options, "a Hessian has its own lines and stencil", "L", "stencil")
-    settings = settle(options)
+    settings = validate(options)
     if settings.drop:
         raise TypeError(
             "`on_failure` does not apply, because a Hessian has no spare lines. Leave it out."
@@ -153,7 +153,7 @@ def _measure(call: Call, settings: Settings) -> curvature.Curvature:
     return curvature.measure(call, settings)
 
 
-@quiet
+@no_float_warnings
 def _as_hessian(call: Call, matrices: Any, output: tuple[int, ...]) -> Any:
     """(d, d, outputs) → x's structure within x's structure, as `jax.hessian` gives it."""
     matrices = (np.array(matrices) if call.in_numpy else matrices).transpose(2, 0, 1)
@@ -163,6 +163,6 @@ def _as_hessian(call: Call, matrices: Any, output: tuple[int, ...]) -> Any:
 
     def block(rows: slice, a: Any, columns: slice, b: Any) -> Any:
         array = matrices[:, rows, columns].reshape(output + a.shape + b.shape).astype(b.dtype)
-        return array if call.in_numpy else call.returned(array)
+        return array if call.in_numpy else call.for_caller(array)
 
-    return call.filled(call.filled(block(*row, *column) for column in spans) for row in spans)
+    return call.unflatten(call.unflatten(block(*row, *column) for column in spans) for row in spans)

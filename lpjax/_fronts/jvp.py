@@ -8,11 +8,10 @@ import numpy as np
 
 from lpjax._base.arguments import Call, is_inexact, subtrees_at
 from lpjax._base.checks import known_true, nan_unless
-from lpjax._base.layout import Vector, largest
-from lpjax._base.namespace import quiet
+from lpjax._base.layout import Vector, largest, unflattened
+from lpjax._base.namespace import no_float_warnings
 from lpjax._estimator import pipeline, placement, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, settle
-from lpjax._evaluation import limbs
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._evaluation.restricted import one_group
 from lpjax._fronts.wrapper import front
 
@@ -48,7 +47,7 @@ def lp_jvp(
         1.000 2.000
     """
     restrict.refuse_directions(options, "the tangent is the direction")
-    settings = settle(options)
+    settings = validate(options)
     if not all(isinstance(side, tuple | list) for side in (primals, tangents)) or len(
         primals
     ) != len(tangents):
@@ -72,7 +71,7 @@ def lp_jvp(
         pipeline.report_trouble(run, measured, lambda found: found.rescaled(size, largest(line)))
         output, aux = run.result
         change = _change(measured.rows[0][:, 0], size, stuck, output)
-        return (output, call.returned(change), aux)[: 2 + has_aux]
+        return (output, call.for_caller(change), aux)[: 2 + has_aux]
 
     def estimate(call: Call, key: Any, guess: Any) -> tuple[Any, ...]:
         return placement.along_given_lines(along_tangent, call, settings, tuple(tangents))
@@ -85,9 +84,9 @@ def lp_jvp(
     return at(*primals, key=key)
 
 
-@quiet
+@no_float_warnings
 def _change(slopes: jax.Array, size: jax.Array, stuck: jax.Array, output: Any) -> Any:
-    change = limbs.unravel(nan_unless(~stuck, size * slopes), output)
+    change = unflattened(nan_unless(~stuck, size * slopes), output)
     return jax.tree.map(
         lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
     )
@@ -99,7 +98,7 @@ def _as_vector(call: Call, tangents: Any) -> Vector:
     except ValueError as error:
         raise TypeError(f"`tangents` must have the structure of `primals`. {error}") from None
     arrays = [call.array(leaves[number]) for number in call.moving]
-    parts = [part.astype(call.dtype) for part in call.parts(arrays)]
+    parts = [part.astype(call.dtype) for part in call.real_parts(arrays)]
     if (shapes := tuple(part.shape for part in parts)) != call.layout.shapes:
         raise ValueError(f"`tangents` has shapes {shapes}, but `primals` has {call.layout.shapes}.")
     return parts

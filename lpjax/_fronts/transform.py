@@ -13,7 +13,7 @@ import optax
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
 from lpjax._estimator import noise, pipeline, placement
-from lpjax._estimator.options import Options, Settings, lists_options, settle
+from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._steps.fixed import Given
 
 # What optax's own links are given; an objective with `**kwargs` does not mean these.
@@ -97,7 +97,7 @@ def lp_transform(
         Variance Reduction via Gradient Sketching".
     """
     schedule = options.pop("h") if _is_function(options.get("h")) else None
-    settings = settle(options, has_memory=True)
+    settings = validate(options, has_memory=True)
     if f is not None and not callable(f):
         raise TypeError(f"`f` must be callable, got {f!r}. Write `lp_transform(loss, key=key)`.")
     checks.one_of("baseline", baseline, None, "residual", "mean")
@@ -127,7 +127,7 @@ def lp_transform(
             key=jnp.copy(jax.random.key_data(seed)),
             baseline=jnp.zeros((), call.dtype),
             baseline_count=jnp.copy(zero),
-            guess=call.filled(guess) if reuse else None,
+            guess=call.unflatten(guess) if reuse else None,
         )
 
     def update(
@@ -179,7 +179,7 @@ def _gradient(
     run = pipeline.probe(call, settings, key)
     grad = pipeline.derivative(run, guess)
     noise.warn_if_noisy(run, is_first)
-    return grad, call.returned(pipeline.value_at_x(run)), run.probe.design.relative_mse
+    return grad, call.for_caller(pipeline.value_at_x(run)), run.probe.design.relative_mse
 
 
 def _with_value(state: LpState, value: jax.Array, x: Any) -> LpState:
@@ -263,4 +263,4 @@ def _with_unmasked(call: Call, grad: Any, updates: Any) -> Any:
         jnp.zeros_like(leaf) if update is None else update
         for update, leaf in zip(incoming, call.leaves, strict=True)
     ]
-    return call.filled(jax.tree.leaves(grad), others)
+    return call.unflatten(jax.tree.leaves(grad), others)

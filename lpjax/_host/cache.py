@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lpjax._base import containers
-from lpjax._base.checks import warn
+from lpjax._base.reporting import warn
 from lpjax._host import agreement
 from lpjax._host.cache_keys import Key, Keys
 from lpjax._host.callback import unmasked

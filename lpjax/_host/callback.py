@@ -12,8 +12,8 @@ import numpy as np
 
 from lpjax._base import batch, containers, loops
 from lpjax._base.batch import Batched
-from lpjax._base.checks import is_traced, is_typed_key, worst_of_batch
-from lpjax._base.words import packed, unpacked
+from lpjax._base.checks import is_traced, is_typed_key, max_over_batch
+from lpjax._base.words import from_words, to_words
 from lpjax._host.copies import protected, to_numpy
 
 # (operands, members) → results, as `on_host` describes them.
@@ -98,29 +98,29 @@ def _in_callback(fn: Hosted, operands: Any, traced: list[jax.Array], expected: A
         count = math.prod(members)
 
         def received(words: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
-            array = np.broadcast_to(unpacked(np.array(words), like), members + like.shape)
+            array = np.broadcast_to(from_words(np.array(words), like), members + like.shape)
             return array.reshape(count, *like.shape)
 
         def returned(like: jax.ShapeDtypeStruct, result: Any) -> np.ndarray:
             if np.shape(result) != like.shape:
                 raise _unexpected(f"Expected shape {like.shape}, got {np.shape(result)}.")
             rows = batch.as_rows(result, count).astype(like.dtype, order="C")
-            return packed(rows.reshape(members + like.shape))
+            return to_words(rows.reshape(members + like.shape))
 
         with jax.enable_x64(x64):
             results = _for_batch(fn, operands, list(map(received, words, sent)), count)
         return jax.tree.map(returned, expected, results)
 
-    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, packed), expected)
+    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, to_words), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
-    words = jax.tree.map(packed, _underivable(traced))
+    words = jax.tree.map(to_words, _underivable(traced))
     words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
     # An effect that depends on the result keeps fn running even if the result goes unused.
     marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
-    jax.debug.callback(lambda *_: None, *map(worst_of_batch, marks))
-    return jax.tree.map(unpacked, words, expected)
+    jax.debug.callback(lambda *_: None, *map(max_over_batch, marks))
+    return jax.tree.map(from_words, words, expected)
 
 
 @jax.custom_jvp

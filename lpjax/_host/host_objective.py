@@ -13,7 +13,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.factored import formed
-from lpjax._base.layout import Vector, flattened
+from lpjax._base.layout import Vector, flattened, unflattened
 from lpjax._base.namespace import compiled, namespace
 from lpjax._evaluation import domain, limbs
 from lpjax._evaluation.bounds import Readings
@@ -82,7 +82,7 @@ class HostObjective(Objective):
             return self._values_shape(), callback.shapes_of(aux)
 
         values, aux = self._on_host(evaluate, [self._x_itself], shapes)
-        return Centre(values, limbs.unravel(values[:, 0], self.output), aux)
+        return Centre(values, unflattened(values[:, 0], self.output), aux)
 
     def values_at_x(self, *, tolerant: bool) -> Any:
         """The values of `centre` for a batch in NumPy. They teach it the shape of f's output."""
@@ -92,7 +92,7 @@ class HostObjective(Objective):
     def know_centre(self, values: Any, output: Any) -> None:
         """Spares the evaluation at x, given its float64 value for each output, and their shapes."""
         self.admit(output)
-        self.centre = Centre(values[:, None], limbs.unravel(values, output), None)
+        self.centre = Centre(values[:, None], unflattened(values, output), None)
 
     @property
     def _x_itself(self) -> Block:

@@ -10,7 +10,7 @@ from lpjax._base import batch, containers
 from lpjax._base.arguments import Call
 from lpjax._base.batch import Batched
 from lpjax._base.layout import broadcast, flattened
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import AxisLines
 from lpjax._host.copies import protected
@@ -57,7 +57,7 @@ class Points:
         self.owners, places = self.wanted.nonzero()
         self._nodes, (self.blocks, self._numbers) = nodes[self.wanted], labels[:, places]
 
-        x = call.parts(batch.asarray(context.leaves[number]) for number in call.moving)
+        x = call.real_parts(batch.asarray(context.leaves[number]) for number in call.moving)
         self._bounds = list(map(self._flat, context.bounds.chosen())) if context.bounds else []
         self._x = np.clip(self._flat(x), *self._bounds) if self._bounds else self._flat(x)
 
@@ -101,7 +101,7 @@ class Points:
         wide = [batch.asarray(part).astype(np.float64) for part in parts]
         return flattened(broadcast(wide, self._call.layout)) if wide else np.zeros(0)
 
-    @quiet
+    @no_float_warnings
     def _formed(self, which: Any) -> list[np.ndarray]:
         owners, numbers, blocks = self.owners[which], self._numbers[which], self.blocks[which]
         offsets = np.zeros((len(owners), self._call.layout.d))
@@ -113,7 +113,7 @@ class Points:
         )
         points = x + offsets * self._nodes[which, None]
         parts = self._call.layout.split(np.clip(points, *bounds) if bounds else points)
-        return self._call.merged(parts, lambda a, b: a + 1j * b)
+        return self._call.from_real_parts(parts, lambda a, b: a + 1j * b)
 
 
 def spans(blocks: list[Block]) -> list[slice]:

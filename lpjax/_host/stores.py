@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
-from lpjax._base.checks import warn
+from lpjax._base.reporting import warn
 from lpjax._host import console
 
 # SQLite ignores Ctrl-C while it waits for a lock, so it waits briefly and often.

@@ -11,11 +11,20 @@ resolve f, the one with the least error wins.
 import math
 from typing import NamedTuple
 
-from lpjax._base.namespace import Array, finite_or_zero, namespace
+from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.types import Array
 from lpjax._steps import regimes
 from lpjax._steps.protocol import Formula
 from lpjax._steps.scales import RATIO, Scales
-from lpjax._steps.table import CENTRAL, CLEARLY, VISIBLE, Pairs, Precision, per, without_cubic
+from lpjax._steps.table import (
+    CENTRAL,
+    DETECTABLE,
+    SIGNIFICANT,
+    Pairs,
+    Precision,
+    per,
+    without_cubic,
+)
 
 # An entry below this share of the largest may be a true zero, whose relative error means nothing.
 NEGLIGIBLE = 0.03
@@ -119,7 +128,7 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
     fallback, flat = _unresolved(pairs, scales, resolved)
     best = regimes.least(scores, xp.where(resolved[None], found.eligible, fallback))
 
-    blur = math.factorial(k) * pairs.gains[k - 1] * (pairs.noise + pairs.misfit / CLEARLY)
+    blur = math.factorial(k) * pairs.gains[k - 1] * (pairs.noise + pairs.misfit / SIGNIFICANT)
     slopes, doubts = (pairs.derivative(1), pairs.derivative(2)), per(blur, pairs.short.step, k)
     roughness = pairs.misfit / pairs.short.step
     at_best = regimes.picked(best, errors, steps, quiet.noise, *slopes, doubts, roughness)
@@ -136,7 +145,7 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
     floor = xp.where(flat, task.goal / TOLERATED, abs(floor))
     # A kink is at x unless the chosen rows fit far better than it would allow.
     kink = regimes.kink(pairs)
-    kink = xp.where(kink < CLEARLY * roughness, kink, 0)
+    kink = xp.where(kink < SIGNIFICANT * roughness, kink, 0)
     stepped = flat & (pairs.long.change > 0).any(axis=0)
     choice = Choice(
         step=step,
@@ -146,7 +155,7 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
         slope_error=slope_error,
         floor=floor,
         noise=noise,
-        rough=~resolved & ~flat & (bound > CLEARLY**2 * pairs.misfit[0]),
+        rough=~resolved & ~flat & (bound > SIGNIFICANT**2 * pairs.misfit[0]),
         stepped=stepped,
         other_slope=found.other_slope,
         other_step=found.other_step,
@@ -166,14 +175,14 @@ def choose(task: Task, pairs: Pairs, scales: Scales, size: Array) -> Choice:
 def _unresolved(pairs: Pairs, scales: Scales, resolved: Array) -> tuple[Array, Array]:
     """The pairs to choose from where none resolves f; and where that is because f is constant."""
     xp, change = namespace(resolved), pairs.long.change
-    constant = (pairs.change == 0) & (change == 0) & (pairs.noise <= CLEARLY * pairs.rounding)
+    constant = (pairs.change == 0) & (change == 0) & (pairs.noise <= SIGNIFICANT * pairs.rounding)
     # Beside an output that has a slope, one that never outgrows its misfits is noise about a zero.
     largest = xp.where(pairs.misfit < xp.inf, pairs.misfit, 0).max(axis=0, keepdims=True)
-    is_noise = (change > 0).any(axis=0) & ~(change > CLEARLY * largest).any(axis=0)
+    is_noise = (change > 0).any(axis=0) & ~(change > SIGNIFICANT * largest).any(axis=0)
     constant = constant & ~(is_noise & resolved.any(axis=1, keepdims=True))[None]
     # Rows beyond a unit may have stepped over f's features, unless all show nothing but noise.
     is_first = pairs.long.step <= scales.start[None, :, None]
-    varies = change > VISIBLE * xp.where(is_first, pairs.unexplained, 0).max(axis=0)[None]
+    varies = change > DETECTABLE * xp.where(is_first, pairs.unexplained, 0).max(axis=0)[None]
     is_within = 3 * pairs.short.step < scales.unit[None, :, None]
     eligible = xp.where(constant[:1], constant, is_within | ~varies.any(axis=0)[None])
     return eligible, constant[0] & ~resolved
@@ -189,7 +198,7 @@ def _enough(task: Task, choice: Choice, scales: Scales, size: Array, slope: Arra
     value = abs(choice.slope)
     enough = step * xp.fmin(error / (task.ideal * xp.maximum(value, choice.floor)), 1) ** (1 / k)
     if k == 2:
-        shows = value > CLEARLY * error
+        shows = value > SIGNIFICANT * error
         length = xp.where(shows, xp.maximum(2 * scales.near[:, None], step), scales.unit[:, None])
         term = xp.where(shows, value * length * length, size[None] + slope * length)
         accurate = xp.where(shows, 2 * step * xp.sqrt(error / (TOLERATED * value)), 0)
@@ -202,7 +211,7 @@ def _typical(pairs: Pairs, best: Array, bound: Array) -> Array:
     """The root mean square of the misfits whose largest is `bound`, less any that are far lower."""
     xp = namespace(bound)
     numbers = xp.arange(len(pairs.misfit), dtype=best.dtype)[:, None, None]
-    counts = (numbers < xp.maximum(best, 1)[None]) & (CLEARLY * pairs.misfit > bound[None])
+    counts = (numbers < xp.maximum(best, 1)[None]) & (SIGNIFICANT * pairs.misfit > bound[None])
     total = xp.where(counts, (pairs.misfit / bound[None]) ** 2, 0).sum(axis=0)
     mean = total / counts.sum(axis=0).astype(bound.dtype)
     return bound * xp.where(mean > 0, xp.sqrt(mean), 1)

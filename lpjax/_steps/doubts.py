@@ -5,9 +5,9 @@ from typing import NamedTuple, cast
 
 import jax
 
-from lpjax._base.judging import judging
 from lpjax._base.layout import broadcast, flattened
 from lpjax._base.namespace import namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._steps import first_pass, long_line
 from lpjax._steps.first_pass import Tolerances
 from lpjax._steps.long_line import Line, LongLines, Prediction
@@ -43,7 +43,7 @@ class Doubts(NamedTuple):
         return cls._make([None] * len(cls._fields))._replace(suspect=exist, exist=exist)
 
 
-@judging(static=2)
+@jit_without_gradients(static=2)
 def weigh(
     limits: Tolerances,
     drops_failures: bool,
@@ -75,7 +75,7 @@ def weigh(
     return Doubts(prediction, moves, found.allowed, found.residual, suspect, dropped, alarm, exist)
 
 
-@judging()
+@jit_without_gradients()
 def with_bent(doubts: Doubts, sample: Sample, centre: jax.Array, wanted: jax.Array) -> jax.Array:
     """The lines that gave the stand-in for f(x) could not show a fault of their own."""
     residual = first_pass.intercepts(sample.rule.nodes, sample.values[: len(wanted)], centre)
@@ -83,12 +83,12 @@ def with_bent(doubts: Doubts, sample: Sample, centre: jax.Array, wanted: jax.Arr
     return wanted | (bent & wanted.any())
 
 
-@judging()
+@jit_without_gradients()
 def all_after_alarm(lines: LongLines, doubts: Doubts) -> jax.Array:
     return doubts.suspect | (doubts.alarm & ~doubts.dropped & (lines.offset != 0))
 
 
-@judging()
+@jit_without_gradients()
 def runs_to_test(lines: LongLines, doubts: Doubts) -> tuple[LongLines, jax.Array]:
     xp = namespace(lines)
     offset = xp.where(doubts.suspect | doubts.dropped, 0, lines.offset)
@@ -96,7 +96,7 @@ def runs_to_test(lines: LongLines, doubts: Doubts) -> tuple[LongLines, jax.Array
     return runs, (runs.by_line(offset[:, None]) != 0).any(axis=1) & doubts.alarm
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def at_fault(
     limits: Tolerances, doubts: Doubts, line: Line, active: jax.Array, values: jax.Array
 ) -> jax.Array:

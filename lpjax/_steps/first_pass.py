@@ -13,15 +13,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, flattened, root_sum_squares
 from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.choice import TOLERATED
 from lpjax._steps.protocol import Formula, Sample
 from lpjax._steps.scales import RATIO
-from lpjax._steps.table import CLEARLY, VISIBLE, Precision, Rows
+from lpjax._steps.table import DETECTABLE, SIGNIFICANT, Precision, Rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Tolerances:
         return (2 * self.rtol) ** (1 - 1 / max(len(self.formula.nodes), 2))
 
 
-@judging(static=2)
+@jit_without_gradients(static=2)
 def first_step(limits: Tolerances, dtype: np.dtype, x: Vector) -> Vector:
     """Caches hold the values at these points, so they must not change."""
     xp = namespace(x)
@@ -177,7 +177,7 @@ def weigh(
     change = xp.where(finite & xp.isfinite(change), abs(change), 0)
     size = finite_or_zero(limbs.magnitude(reference, dtype))
     # Rounding is known, not guessed from the values, so more of it can be excused.
-    signal, strict = _signals(limits, change, shrunk, size, [CLEARLY * count, count])
+    signal, strict = _signals(limits, change, shrunk, size, [SIGNIFICANT * count, count])
 
     # f's terms are about as large as its change over a whole unit, even where they cancel.
     terms = xp.maximum(size, change.max(axis=0) / limits.step)
@@ -196,17 +196,17 @@ def weigh(
         is_curvature = residual <= curvature
         stationary = is_curvature & (change * ratio < 2 * own)
         harmless = (
-            limits.curvature * strict + VISIBLE * rounding + xp.where(is_curvature, curvature, 0)
+            limits.curvature * strict + DETECTABLE * rounding + xp.where(is_curvature, curvature, 0)
         )
         bent = ~(residual <= harmless)
-        is_well_scaled = CLEARLY**2 * rounding < xp.minimum(own, curvature * shrunk**2)
+        is_well_scaled = SIGNIFICANT**2 * rounding < xp.minimum(own, curvature * shrunk**2)
         lost = lost & ~(stationary.all(axis=0, keepdims=True) & is_well_scaled)
 
     return Evidence(
         suspect=(lost | bent).any(axis=1),
         failed=~finite.all(axis=1),
-        allowed=xp.where(lost, -xp.inf, limits.rtol * signal + VISIBLE * rounding) / move,
-        rounding=xp.where(lost, 0, VISIBLE * rounding / move),
+        allowed=xp.where(lost, -xp.inf, limits.rtol * signal + DETECTABLE * rounding) / move,
+        rounding=xp.where(lost, 0, DETECTABLE * rounding / move),
         residual=harmless,
     )
 

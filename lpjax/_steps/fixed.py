@@ -10,7 +10,7 @@ from jax import lax
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
-from lpjax._base.namespace import compiled, constant, namespace
+from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.protocol import Probe, Sample
@@ -55,7 +55,7 @@ def _typical_sizes(x: Vector, dtype: np.dtype) -> Vector:
     A large leaf has the scale of its own entries; a zero one, that of all entries.
     """
     xp = namespace(x)
-    squares = [xp.sum(part.astype(dtype) ** 2) for part in constant(x)]
+    squares = [xp.sum(part.astype(dtype) ** 2) for part in stop_gradient(x)]
     overall = sum(squares) / sum(part.size for part in x)
     pairs = zip(squares, x, strict=True)
     typical = (xp.sqrt(xp.maximum(a / max(part.size, 1), overall / 16)) for a, part in pairs)
@@ -74,7 +74,7 @@ def _scaled(x: Vector, floors: Vector, times: float, dtype: np.dtype, by_matrice
         part, floor = lax.optimization_barrier((part, floor))
         return times * jnp.maximum(abs(part).astype(dtype), floor).mean()
 
-    return list(map(scaled, constant(x), floors))
+    return list(map(scaled, stop_gradient(x), floors))
 
 
 def shared_by_matrices(design: Design, step: Vector) -> Vector:
@@ -101,7 +101,7 @@ class Given:
 
     def _step(self, probe: Probe) -> Vector:
         call = probe.objective.call
-        given = call.spread("h", self.h)
+        given = call.per_part("h", self.h)
         rest = fixed_step(probe) if any(h is None for h in given) else call.x
 
         def step(h: Any, other: jax.Array, shape: tuple[int, ...]) -> jax.Array:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.judging import judging
 from lpjax._base.layout import Vector, any_true
 from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Box
@@ -58,7 +58,7 @@ def _away_from_close_bounds(box: Box, units: Vector, eps: float) -> tuple[Vector
     return box.oriented(lengths), any_true(close)
 
 
-@judging(static=2)
+@jit_without_gradients(static=2)
 def _is_rough(eps: float, dtype: np.dtype, values: jax.Array, centre: jax.Array) -> jax.Array:
     """Whether the cubic term is above both rounding and a small share of the lower terms."""
     xp = namespace(values)

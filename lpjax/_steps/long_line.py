@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from lpjax._base import bits
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, root_sum_squares
 from lpjax._base.namespace import compiled, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
 from lpjax._evaluation import limbs
 from lpjax._steps import table
@@ -75,7 +75,7 @@ class Prediction(NamedTuple):
     ratio: jax.Array
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def through_all_inputs(layout: Layout, scales: Scales) -> Line:
     xp, dtype = namespace(scales), scales.start.dtype
     weight, sign = _weights(layout.d, dtype)

@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import Array, finite_or_zero, namespace, running_max
+from lpjax._base.namespace import finite_or_zero, namespace, running_max
+from lpjax._base.types import Array
 from lpjax._steps.scales import RATIO, Scales
-from lpjax._steps.table import CLEARLY, RESOLVED, VISIBLE, Pairs, Precision, per
+from lpjax._steps.table import DETECTABLE, RESOLVED, SIGNIFICANT, Pairs, Precision, per
 
 # Slopes that differ by less than this share are the same for the user's purposes.
 SAME = 0.01
@@ -77,7 +78,7 @@ def _departure(pairs: Pairs, k: int) -> _Departure:
     agrees = pairs.resolves | (miss < SAME * abs(pairs.short.term(k)))
     numbers, noise = _numbers(miss), of_previous(running_max(miss))
     follows = numbers > first(agrees)
-    rises = pairs.exists & follows & ~(miss <= CLEARLY * noise)
+    rises = pairs.exists & follows & ~(miss <= SIGNIFICANT * noise)
     departure = first(rises & ~(miss < SAME / 2 * pairs.change))
     departed, beyond = numbers >= departure, numbers > departure
 
@@ -90,7 +91,7 @@ def _departure(pairs: Pairs, k: int) -> _Departure:
         beyond=beyond,
         exists=departed[-1],
         announced=(follows & ~beyond & pairs.rises & pairs.resolves & ~pairs.is_gap).any(axis=0),
-        abrupt=(departed & ~beyond & (miss > 3 * CLEARLY**2 * predicted)).any(axis=0),
+        abrupt=(departed & ~beyond & (miss > 3 * SIGNIFICANT**2 * predicted)).any(axis=0),
     )
 
 
@@ -129,7 +130,7 @@ def compare(
     disputed, rival = differs.any(axis=0), least(errors, differs)
 
     # How far the local slope holds to three digits, in usual steps.
-    holds = departure.local & (CLEARLY * pairs.miss(k) < SAME * abs(pairs.short.term(k)))
+    holds = departure.local & (SIGNIFICANT * pairs.miss(k) < SAME * abs(pairs.short.term(k)))
     extent = xp.where(holds, pairs.long.step, 0).max(axis=0) / scales.usual[:, None]
     # Roughness that leaves f a quarter of its digits may be noise. For a tiny x, size says nothing:
     # the long rows may be far beyond its scale, or the short ones lost in a sum.
@@ -177,12 +178,12 @@ def saturates(pairs: Pairs) -> Array:
     xp, r = namespace(pairs.noise), pairs.ratio
     odd, even = pairs.odd / (1 - r), pairs.even / (1 - r * r)
     same = 4 * xp.hypot(odd[1:] - odd[:-1], even[1:] - even[:-1]) < xp.hypot(odd, even)[1:]
-    return (same & (pairs.misfit > CLEARLY * pairs.rounding)[1:]).any(axis=0)
+    return (same & (pairs.misfit > SIGNIFICANT * pairs.rounding)[1:]).any(axis=0)
 
 
 def kink(pairs: Pairs) -> Array:
     """Half the largest jump in slope that a pair shows, as an even part that grows linearly."""
     xp, short = namespace(pairs.noise), pairs.short
     is_linear = 3 * abs(pairs.ratio * pairs.long.even - short.even) < abs(short.even)
-    is_kink = is_linear & (abs(pairs.even) > VISIBLE * pairs.level)
+    is_kink = is_linear & (abs(pairs.even) > DETECTABLE * pairs.level)
     return xp.where(is_kink, abs(short.even) / short.step, 0).max(axis=0)

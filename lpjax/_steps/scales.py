@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from lpjax._base.namespace import Array, namespace
+from lpjax._base.namespace import namespace
+from lpjax._base.types import Array
 
 # Of neighbouring rows. It is not round, so that a grid in f does not line up with the steps.
 RATIO = 9.7
 # The most that f is followed, in units of max(1, |x|), while it shows no slope.
-FARTHEST = 1000
+MAX_DISTANCE = 1000
 
 
 class Scales(NamedTuple):
@@ -75,5 +76,5 @@ def scales_of(
     shortest = xp.where(
         position > 0, shortest, xp.maximum(shortest, eps**2 if eps < 1e-10 else eps**4)
     )
-    near, far = xp.minimum(near, one_way), xp.minimum(FARTHEST * unit, one_way)
+    near, far = xp.minimum(near, one_way), xp.minimum(MAX_DISTANCE * unit, one_way)
     return Scales(position, unit, start, usual, shortest, near, far, both_ways, inward, tiny)

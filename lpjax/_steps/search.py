@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import batch, loops
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout
 from lpjax._base.namespace import compiled, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import AxisLines, Objective
 from lpjax._steps import choice, table, walk
 from lpjax._steps.choice import Choice, Task
 from lpjax._steps.protocol import Findings, Formula
 from lpjax._steps.scales import RATIO, Scales, scales_of
-from lpjax._steps.table import CENTRAL, ONE_SIDED, RESOLVED, VISIBLE, Pairs, Precision, Rows
+from lpjax._steps.table import CENTRAL, DETECTABLE, ONE_SIDED, RESOLVED, Pairs, Precision, Rows
 
 # Axes are searched together up to this many entries of the Jacobian, since each has a table.
 _ENTRIES = 2**13
@@ -68,7 +68,7 @@ def axis_scales(objective: Objective, derivative: int = 1) -> Scales:
     return _scales(objective.eps, derivative, *objective.positions(), *extents)
 
 
-_scales = judging(static=2)(scales_of)
+_scales = jit_without_gradients(static=2)(scales_of)
 
 
 def task_for(objective: Objective, formula: Formula) -> Task:
@@ -177,7 +177,7 @@ def _joined(d: int, findings: Findings, spent: jax.Array) -> tuple[Findings, jax
     return joined, spent.sum(dtype=np.int32)
 
 
-@judging()
+@jit_without_gradients()
 def _begin(axes: _Axes, centre: jax.Array) -> _State:
     xp = namespace(centre)
     start, count = axes.scales.start, len(axes.number)
@@ -198,7 +198,7 @@ def _no_findings(count: int, centre: jax.Array, dtype: np.dtype) -> Findings:
     return findings._replace(slope=xp.where(defined[None], findings.slope, xp.nan))
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _next_row(layout: Layout, axes: _Axes, step: jax.Array) -> tuple[AxisLines, Any, Any]:
     xp = namespace(step)
     node = xp.where(step <= axes.scales.both_ways, CENTRAL, ONE_SIDED).astype(step.dtype)
@@ -215,7 +215,7 @@ def _with_row(
     return _State(rows, step, findings, state.spent + spent)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _advance(
     task: Task,
     rows: Rows,
@@ -265,7 +265,7 @@ def _bears_out(pairs: Pairs, claim: Claim, inward: jax.Array, precision: Precisi
     """Whether the first two rows have the claimed slope, and no kink."""
     pair = jax.tree.map(lambda array: array[0], pairs)
     slope, allowed = claim.slope * inward[:, None] * pair.long.step, claim.allowed * pair.long.step
-    bend = RESOLVED * abs(pair.short.even) + allowed * pair.ratio + VISIBLE * pair.rounding
+    bend = RESOLVED * abs(pair.short.even) + allowed * pair.ratio + DETECTABLE * pair.rounding
     fits = pair.has_slope(slope, allowed, claim.step[:, None] / pair.long.step, precision.rtol)
     return (fits & (abs(pair.even) <= bend)).all(axis=1)
 

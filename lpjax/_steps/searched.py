@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base.judging import judging
 from lpjax._base.layout import Layout, Vector, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import Objective, sizes
@@ -90,7 +90,7 @@ def _joint_share(
     return jnp.where(findings.searched[0], jnp.minimum(findings.step[0], 1), 1), spent
 
 
-@judging()
+@jit_without_gradients()
 def _about_one(scales: Scales) -> Scales:
     """Rows that lie on both sides of 1, and go no further than the axes' own did."""
     xp = namespace(scales)
@@ -98,7 +98,7 @@ def _about_one(scales: Scales) -> Scales:
     return scales._replace(start=start, near=start, far=start, usual=start / RATIO**2)
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _averaged(eps: float, findings: Findings, share: jax.Array, centre: jax.Array) -> Findings:
     """Dense directions average the noise. What the axes could not resolve still counts."""
     xp = namespace(share)
@@ -130,7 +130,7 @@ def measure_noise(objective: Objective) -> tuple[jax.Array, jax.Array]:
     return _at_least_rounding(objective.eps, findings.noise[0], centre), spent
 
 
-@judging(static=1)
+@jit_without_gradients(static=1)
 def _at_least_rounding(eps: float, noise: jax.Array, centre: jax.Array) -> jax.Array:
     """A line on which f fails shows nothing."""
     xp = namespace(noise)

@@ -15,16 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import Array, namespace, running_max
+from lpjax._base.namespace import namespace, running_max
 from lpjax._base.pytrees import pytree
+from lpjax._base.types import Array
 from lpjax._steps.scales import RATIO
 
 # The shorter node of a row, as a share of its step.
 CENTRAL, ONE_SIDED = -1.0, 0.5
 # One measure is clearly above another at this factor, which noise alone reaches very rarely.
-CLEARLY = 10
+SIGNIFICANT = 10
 # A value shows above the noise at this factor.
-VISIBLE = 4
+DETECTABLE = 4
 # A pair resolves f if its misfit is below this share of f's change. At a kink it is a quarter.
 RESOLVED = 0.1
 
@@ -43,7 +44,7 @@ class Precision(NamedTuple):
     @property
     def rtol(self) -> float:
         """The relative error to allow in a slope: 3e-7 in float64, and 8e-4 in float32."""
-        return max(self.values**0.4 / 2, CLEARLY * self.arithmetic)
+        return max(self.values**0.4 / 2, SIGNIFICANT * self.arithmetic)
 
 
 class Rows(NamedTuple):
@@ -146,7 +147,7 @@ class Pairs:
     @cached_property
     def rises(self) -> Array:
         """Whether the misfit is more than noise."""
-        return self.exists & ~(self.misfit <= CLEARLY * self.level)
+        return self.exists & ~(self.misfit <= SIGNIFICANT * self.level)
 
     @cached_property
     def resolves(self) -> Array:
@@ -170,8 +171,8 @@ class Pairs:
         # The quartic removes the shorter row's truncation, and is trusted to remove half at least.
         # But if that is far above the tolerance, the rows are too long to vouch for anything.
         truncation = abs(self.short.odd / self.ratio - linear) / 2
-        own = xp.minimum(truncation, CLEARLY**2 * rtol * (abs(linear) + bend))
-        own = own + VISIBLE * self.gains[0] * self.rounding / self.ratio
+        own = xp.minimum(truncation, SIGNIFICANT**2 * rtol * (abs(linear) + bend))
+        own = own + DETECTABLE * self.gains[0] * self.rounding / self.ratio
         is_short = abs(self.terms[2]) * share**2 <= allowed + rtol * bend / 4
         return (abs(linear - predicted) <= allowed + own) & is_short
 

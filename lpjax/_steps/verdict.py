@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lpjax._base.checks import warn_if_any
-from lpjax._base.judging import judging
-from lpjax._base.namespace import finite_or_zero, first_where, namespace, quiet
+from lpjax._base.namespace import finite_or_zero, first_where, namespace, no_float_warnings
+from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base.reporting import warn_if_any
 from lpjax._steps.choice import NEGLIGIBLE, TOLERATED
 from lpjax._steps.protocol import Findings
 from lpjax._steps.regimes import SAME
-from lpjax._steps.table import CLEARLY
+from lpjax._steps.table import SIGNIFICANT
 
 # The position of a cause is its code. Each has its status and its advice.
 CAUSES = {
@@ -44,7 +44,7 @@ class Trouble(NamedTuple):
         codes, pairs = np.zeros(axes, np.int32), np.zeros((axes, 2), dtype)
         return cls(codes, pairs, pairs, codes)
 
-    @quiet
+    @no_float_warnings
     def rescaled(self, per_slope: Any, per_step: Any) -> "Trouble":
         """For axes that are not those of x. Each factor is a scalar or (axis, 1)."""
         return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)
@@ -65,12 +65,12 @@ def scale_of(
         size.max(axis=0)[None], (size * units[:, None]).max(axis=0)[None] / units[:, None]
     )
     # An entry that stands out from its error is no true zero, and gets less excuse.
-    row = xp.where(size > 3 * error, row / CLEARLY, row)
+    row = xp.where(size > 3 * error, row / SIGNIFICANT, row)
     column = size.max(axis=1, keepdims=True)
     return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
 
 
-@judging()
+@jit_without_gradients()
 def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[jax.Array, Trouble]:
     """The error of each searched entry, and each axis's trouble.
 
@@ -83,7 +83,7 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
     error = xp.where(searched, xp.maximum(findings.error, miss / 2), 0)
     scale = xp.maximum(scale_of(jacobian, error, units, ~findings.rough), findings.floor)
     inaccurate = searched & ~(error <= TOLERATED * scale) & xp.isfinite(jacobian)
-    rough = inaccurate & (findings.rough | (miss > CLEARLY * findings.error))
+    rough = inaccurate & (findings.rough | (miss > SIGNIFICANT * findings.error))
     # Where other axes show that f is rounded, a flat one may be a single step of a staircase.
     noise = xp.where(searched & ~findings.stepped, findings.noise, 0).max(axis=0)
     hidden = searched & findings.stepped
@@ -111,7 +111,13 @@ def judge(findings: Findings, jacobian: jax.Array, units: jax.Array) -> tuple[ja
 
 def report(names: Callable[[int], str], trouble: Trouble) -> None:
     """Warns of any trouble: now, or when the traced program runs."""
-    warn_if_any(trouble.codes, functools.partial(_explained, names), trouble.slopes, trouble.steps)
+    warn_if_any(
+        trouble.codes,
+        functools.partial(_explained, names),
+        trouble.slopes,
+        trouble.steps,
+        may_call_back=True,
+    )
 
 
 def _explained(names: Callable[[int], str], codes: Any, slopes: Any, steps: Any) -> str:

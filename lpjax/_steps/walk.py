@@ -1,10 +1,11 @@
 """Which row a table needs next. The walk decides nothing else: the answer is `choose`'s."""
 
-from lpjax._base.namespace import Array, first_where, namespace
+from lpjax._base.namespace import first_where, namespace
+from lpjax._base.types import Array
 from lpjax._steps import regimes
 from lpjax._steps.choice import TOLERATED, Choice, Task
 from lpjax._steps.scales import RATIO, Scales
-from lpjax._steps.table import CLEARLY, VISIBLE, Pairs
+from lpjax._steps.table import DETECTABLE, SIGNIFICANT, Pairs
 
 ROWS = 16
 # Roughness above this share of f is looked into. Below it lie four printed digits and most solvers.
@@ -48,10 +49,12 @@ def _shorter(task: Task, pairs: Pairs, scales: Scales, size: Array, wants: Array
     lowest, misfit = pairs.short.step[0, :, 0], pairs.misfit[0]
     is_above = lowest > scales.usual
     # Noise is faint, lasts down to the usual step, and has no pattern.
-    faint = max(_FAINT, CLEARLY * task.precision.values) * regimes.magnitude(pairs, scales, size)
+    faint = max(_FAINT, SIGNIFICANT * task.precision.values) * regimes.magnitude(
+        pairs, scales, size
+    )
     is_noise = (misfit < faint) & ~is_above[:, None]
     is_noise = is_noise & ~pairs.rises[1] & ~regimes.saturates(pairs) & (regimes.kink(pairs) == 0)
-    is_rounding = (misfit <= VISIBLE * pairs.rounding[0]) & (misfit < xp.inf)
+    is_rounding = (misfit <= DETECTABLE * pairs.rounding[0]) & (misfit < xp.inf)
     descends = (wants & ~is_noise & ~is_rounding).any(axis=1) | (is_above & scales.tiny)
 
     target = xp.where(is_above, xp.minimum(scales.usual, lowest / RATIO), lowest / RATIO**6)
@@ -83,15 +86,15 @@ def _longer(
     climbs = wants & on_top(
         (~pairs.rises | improves | choice.unsettled[None]) & (pairs.misfit < xp.inf)
     )
-    slopes = on_top(abs(pairs.long.odd) > 2 * CLEARLY * pairs.noise)
-    bends = on_top(abs(pairs.long.even) > CLEARLY * pairs.noise)
+    slopes = on_top(abs(pairs.long.odd) > 2 * SIGNIFICANT * pairs.noise)
+    bends = on_top(abs(pairs.long.even) > SIGNIFICANT * pairs.noise)
     # Far from x, or across zero, f may fail. That is risked if nothing nearer shows any change.
     # Where failure is harmless, or has been risked already, it is enough that f is still straight.
     is_blind = ~(slopes | bends | choice.resolved).any(axis=1)
     is_free = (highest > scales.near) | task.catches
     may = is_free[:, None] & ~bends
     if task.formula.derivative == 2:  # A parabola that rounding hides needs the length.
-        may = may | on_top(pairs.noise < CLEARLY * pairs.rounding)
+        may = may | on_top(pairs.noise < SIGNIFICANT * pairs.rounding)
     leaves = is_blind | (climbs & inaccurate & may).any(axis=1)
     far = xp.where(choice.flat.all(axis=1), xp.minimum(scales.unit, scales.far), scales.far)
     limit = xp.where(leaves & (2 * highest > scales.near), far, scales.near)

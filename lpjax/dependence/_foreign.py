@@ -12,7 +12,7 @@ import scipy
 from jax.custom_derivatives import SymbolicZero
 
 from lpjax._base.checks import is_traced
-from lpjax._base.words import packed, unpacked
+from lpjax._base.words import from_words, to_words
 from lpjax.dependence import _quadrature
 
 
@@ -121,19 +121,19 @@ class SciPyLaw:
 
     def _on_host(self, fn: Callable[..., Any], x: jax.Array, args: Any, kwargs: Any) -> jax.Array:
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-        inputs = jax.tree.map(lambda a: packed(jnp.asarray(a, x.dtype)), (x, args, kwargs))
+        inputs = jax.tree.map(lambda a: to_words(jnp.asarray(a, x.dtype)), (x, args, kwargs))
 
         def widened(words: Any) -> Any:
-            return unpacked(np.array(words), like).astype(float)[()]
+            return from_words(np.array(words), like).astype(float)[()]
 
         def callback(*words: Any) -> np.ndarray:
             x, args, kwargs = jax.tree.map(widened, words)
             law = _OnHost(self.law, args, kwargs)
             with np.errstate(all="ignore"):
-                return packed(np.array(fn(law, np.asarray(x)), like.dtype))
+                return to_words(np.array(fn(law, np.asarray(x)), like.dtype))
 
-        shape = jax.eval_shape(packed, like)
-        return unpacked(
+        shape = jax.eval_shape(to_words, like)
+        return from_words(
             jax.pure_callback(callback, shape, *inputs, vmap_method="broadcast_all"), like
         )
 

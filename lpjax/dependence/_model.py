@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import containers, loops
-from lpjax._base.checks import is_traced, nan_unless, positive_int, typed_key, warn_if_any
+from lpjax._base.checks import is_traced, nan_unless, positive_int, typed_key
 from lpjax._base.layout import root_sum_squares
+from lpjax._base.reporting import warn_if_any
 from lpjax.dependence._parameters import real_array
 
 # What a point must satisfy, most basic first: the error to report, and a flag that is true where
@@ -203,7 +204,7 @@ class Model(abc.ABC):
                     raise ValueError(_explain(message, np.asarray(flags), np.asarray(vectors[0])))
         for message, flags in checks.items():
             if isinstance(message, Doubt):
-                warn_if_any(jnp.sum(~flags), functools.partial(lambda text, _: f"{text}.", message))
+                warn_if_any(jnp.sum(~flags), f"{message}.", may_call_back=True)
         return result
 
 

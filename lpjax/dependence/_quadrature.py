@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lpjax._base.namespace import constant, namespace, quiet
+from lpjax._base.namespace import namespace, no_float_warnings, stop_gradient
 
 Array: TypeAlias = Any  # NumPy's or JAX's
 Function = Callable[[Array], Array]
@@ -35,7 +35,7 @@ def is_small(own: Array) -> Array:
     return own < float(np.finfo(own.dtype).eps) ** 0.4
 
 
-@quiet
+@no_float_warnings
 def mended(
     own: Array, tail: Function, log_density: Function, x: Array, length: Array, room: Array
 ) -> Array:
@@ -57,7 +57,7 @@ def mended(
 
     squeeze = 1 / (1 + column(_NODES) * abs(length / room)[None])
     nodes = xp.concatenate([points(column(_NODES) * squeeze), points(column(_INWARD))])
-    logs = constant(log_density(xp.concatenate([x[None], nodes])))
+    logs = stop_gradient(log_density(xp.concatenate([x[None], nodes])))
     # Masses are in units of pdf(x)·length, so that none underflows.
     log_at_x, counts = logs[:1], xp.isfinite(logs[1:]) & (logs[1:] - logs[:1] > _NEGLIGIBLE)
     if xp is not np:  # Where the density is zero its logarithm has no derivative, so x stands in.
@@ -72,7 +72,7 @@ def mended(
 
     # Inwards from x, the law's own differences should be the integrals between their points.
     last = nodes[len(_NODES) - 1 : len(_NODES)]
-    tails = constant(tail(xp.concatenate([points(column(_ENDS)), last])))
+    tails = stop_gradient(tail(xp.concatenate([points(column(_ENDS)), last])))
     between = heights[len(_NODES) :] * column(_INWARD_WEIGHTS)
     between = unit[None] * between.reshape(len(_ENDS) - 1, -1, *x.shape).sum(axis=1)
     noise = xp.max(abs(xp.diff(tails[:-1], axis=0) - between), axis=0)

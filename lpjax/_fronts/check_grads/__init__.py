@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpjax._base import checks, containers, loops
+from lpjax._base.reporting import warn
 from lpjax._fronts.check_grads import failure, halving, report, sampling
 from lpjax._fronts.check_grads.autodiff import JaxFunction
 from lpjax._fronts.check_grads.cells import Tolerance
@@ -19,7 +20,7 @@ from lpjax._fronts.check_grads.handwritten import HandWritten
 from lpjax._fronts.check_grads.report import GradCheck
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
-from lpjax._steps.table import CLEARLY
+from lpjax._steps.table import SIGNIFICANT
 
 __all__ = ["GradCheck", "check_grads"]
 
@@ -96,7 +97,7 @@ def check_grads(
         evaluations += function.evaluations
     result = report.merged(found, evaluations)
     if result.cause:
-        checks.warn(str(result))
+        warn(str(result))
     return result
 
 
@@ -139,7 +140,7 @@ def _check_value(comparison: Comparison, claim: Claim) -> None:
     allowed = outputs.reduced(np.add, abs(outputs.weights) * each)
     noise = np.nan_to_num(comparison.estimates.noise[0, 0])
     misses = abs(outputs.products(value) - outputs.products(f.outputs.values))
-    if (differs := ~(misses <= allowed + CLEARLY * noise)).any():
+    if (differs := ~(misses <= allowed + SIGNIFICANT * noise)).any():
         raise failure.wrong_value(claim, outputs.only(int(np.argmax(differs))), value)
 
 

@@ -52,7 +52,7 @@ class JaxFunction(Function):
 
     def _output(self, *leaves: jax.Array) -> Any:
         call = self.inputs.call
-        return call.f(*call.with_tree(call.filled(leaves, call.leaves), {})[0])
+        return call.f(*call.with_tree(call.unflatten(leaves, call.leaves), {})[0])
 
     def _leaves(self, *leaves: jax.Array) -> Leaves:
         return self.outputs.moving(self._output(*leaves))
@@ -107,11 +107,11 @@ class JaxFunction(Function):
 
         def product(*arguments: Any) -> Any:
             x, vector = self.inputs.moving(arguments[:-1]), jax.tree.leaves(arguments[-1])
-            return target.call.filled(self._product(mode, x, vector)[1])
+            return target.call.unflatten(self._product(mode, x, vector)[1])
 
         names = ("cotangent", "VJP") if is_transposed(mode) else ("tangent", "JVP")
         weights = random_weights(len(source.values), seed=len(args))
-        vector = source.call.filled(source.jax_arrays(weights))
+        vector = source.call.unflatten(source.jax_arrays(weights))
         inputs = RealVector.of([*args, vector], [*self.inputs.roots, names[0]], product)
         (low, high), free = self.bounds, np.full(len(weights), np.inf)
         derived = JaxFunction(inputs, names[1], (np.r_[low, -free], np.r_[high, free]), self.step)

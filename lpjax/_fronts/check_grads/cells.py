@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.grid import Grid, Index
 from lpjax._steps.table import Precision
 
@@ -55,7 +55,7 @@ class Cells(NamedTuple):
     scale: np.ndarray
 
     @property
-    @quiet
+    @no_float_warnings
     def suspect(self) -> np.ndarray:
         return self.wrong | (abs(self.value - self.claimed) > self.noticeable)
 
@@ -64,7 +64,7 @@ class Cells(NamedTuple):
         """Where an error of 1% of the cell's own size would not have shown."""
         return (self.claimed != 0) & ~(self.resolution <= REQUIRED * abs(self.claimed))
 
-    @quiet
+    @no_float_warnings
     def ranked(self, flags: np.ndarray) -> list[Index]:
         """The flagged cells, from the largest difference down."""
         misses = np.nan_to_num(abs(self.value - self.claimed) / self.scale, nan=np.inf)
@@ -72,7 +72,7 @@ class Cells(NamedTuple):
         return [(row, column) for row, column in np.argwhere(flags)[order].tolist()]
 
 
-@quiet
+@no_float_warnings
 def compare(
     grid: Grid,
     tolerance: Tolerance,

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._estimator.status import Status
 from lpjax._fronts.check_grads import numerical
 from lpjax._fronts.check_grads.cells import Cells, Tolerance, compare
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.grid import Grid, Index
 from lpjax._fronts.check_grads.numerical import Slopes
-from lpjax._steps.table import CLEARLY
+from lpjax._steps.table import SIGNIFICANT
 
 # Each doubt that is followed up singly takes dozens of evaluations. After this many have led
 # nowhere, the verdict is "undecided" in any case, and the others are unlikely to change it.
@@ -43,7 +43,7 @@ class Comparison:
         self._trusts_zeros = np.zeros(grid.outputs.number, bool)
         self._estimate(0, np.ones(grid.shape, bool))
 
-    @quiet
+    @no_float_warnings
     def cells(self, claim: Claim) -> Cells:
         found, claimed = self.estimates, self._claimed[claim]
         # Where short and long steps differ, autodiff means the short ones. A solver's user may not.
@@ -170,7 +170,10 @@ class Comparison:
         if not np.isfinite(claimed):
             return 0.0
         # A rule such as 1 − tanh² gives zero while f's last digit still changes.
-        if claimed == 0 and abs(found.value) * found.step < CLEARLY * self._last_digit[index[1]]:
+        if (
+            claimed == 0
+            and abs(found.value) * found.step < SIGNIFICANT * self._last_digit[index[1]]
+        ):
             return float(abs(found.value))
         # A step that is longer than x may pass over the teeth of a saw, which look like noise.
         misses = abs(self.estimates.value[:, *index] - claimed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads import patterns
 from lpjax._fronts.check_grads.cells import REQUIRED, Cells
 from lpjax._fronts.check_grads.claim import Claim
@@ -105,7 +105,7 @@ def _place(vector: RealVector, group: Groups) -> str:
     return first if first == last else f"({first} … {last})"
 
 
-@quiet
+@no_float_warnings
 def _digits(number: float, error: float) -> str:
     """Down to the size of the error, within three to ten digits."""
     digits = np.clip(np.nan_to_num(np.log10(np.abs(number) / error)) + 2, 3, 10)

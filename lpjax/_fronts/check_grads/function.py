@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.layout import flattened
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._evaluation import bounds, domain
 from lpjax._fronts.check_grads.vectors import Groups, RealVector
 
@@ -63,7 +63,7 @@ class Function(abc.ABC):
         points = (np.clip(x + lines.combined(row), *self.bounds) for row in multiples[moves])
         results = map(self._flat, self._results(points))
         each = (next(results) if moved else self.outputs.values for moved in moves)
-        return np.array(list(map(quiet(reduce), each)))
+        return np.array(list(map(no_float_warnings(reduce), each)))
 
     def _flat(self, result: Any) -> np.ndarray:
         if not isinstance(result, Exception):

@@ -74,7 +74,9 @@ class HandWritten(Function):
         def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
             chosen = np.array([points[n] for n in numbers] if np.ndim(numbers) else points[numbers])
             if self._in_jax:
-                return call.with_tree(call.filled(self.inputs.jax_arrays(chosen), call.leaves), {})
+                return call.with_tree(
+                    call.unflatten(self.inputs.jax_arrays(chosen), call.leaves), {}
+                )
             return build(self.inputs.arrays(chosen), None)
 
         shared = () if self._in_jax else call.others.values()

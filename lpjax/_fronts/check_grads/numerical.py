@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.function import Function
 from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.vectors import Groups, random_weights
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._host.blackbox import blackbox
 from lpjax._steps.protocol import CENTRAL_DIFFERENCE
-from lpjax._steps.scales import FARTHEST
-from lpjax._steps.table import CLEARLY
+from lpjax._steps.scales import MAX_DISTANCE
+from lpjax._steps.table import SIGNIFICANT
 from lpjax.directions._coordinates import Separate
 
 # What still changes over the last of these intervals, a millionth of the first, is a jump.
@@ -67,7 +67,7 @@ def estimate(grid: Grid, units: np.ndarray | None = None, **options: Any) -> Slo
     return _as_slopes(found, unit[:, None], stride)
 
 
-@quiet
+@no_float_warnings
 def _as_slopes(found: Any, unit: np.ndarray, stride: float) -> Slopes:
     value, error, other, step, status = (
         np.reshape(np.asarray(array), (-1, len(unit))).T
@@ -115,7 +115,7 @@ def kinked_outputs(f: Function, outputs: Groups) -> np.ndarray:
         even = (values[1:] - values[0]).reshape(2, len(_LENGTHS), -1).sum(axis=0)
         powers = np.log(even[:-1] / even[1:]) / np.log(_LENGTHS[0] / _LENGTHS[1])
         is_power = (np.ptp(powers, axis=0) < _SAME_POWER) & (powers.max(axis=0) < _KINKED_POWER)
-        return is_power & (abs(even[-1]) > CLEARLY * f.eps * abs(values[0]))
+        return is_power & (abs(even[-1]) > SIGNIFICANT * f.eps * abs(values[0]))
 
 
 def is_on_a_stair(cell: Grid, found: Slopes, claimed: float) -> bool:
@@ -133,16 +133,20 @@ def is_on_a_stair(cell: Grid, found: Slopes, claimed: float) -> bool:
         (change,) = f.values(line, np.array([[t]]), lambda y: output.products(y - f.outputs.values))
         return (change.item() / t - found.value) / missing if np.isfinite(change) else 0.0
 
-    farthest = cell.units.item() * (FARTHEST if found.value == 0 else 1)
+    farthest = cell.units.item() * (MAX_DISTANCE if found.value == 0 else 1)
     lengths = np.geomspace(found.step, farthest, 2 + int(abs(np.log(farthest / found.step))))
     moves = (t for length in lengths for t in (length, -length) if low <= t <= high)
-    outside, beyond = next(((t, a) for t in moves if abs(a := share(t)) > 1 / CLEARLY), (0.0, 0.0))
+    outside, beyond = next(
+        ((t, a) for t in moves if abs(a := share(t)) > 1 / SIGNIFICANT), (0.0, 0.0)
+    )
     inside, before = 0.0, 0.0
     for _ in range(_BISECTIONS):
         jump = abs(missing * (beyond * outside - before * inside))
-        if not jump > max(abs(missing * outside) / CLEARLY**2, CLEARLY * found.error * found.step):
+        if not jump > max(
+            abs(missing * outside) / SIGNIFICANT**2, SIGNIFICANT * found.error * found.step
+        ):
             return False
-        if abs(a := share(middle := (inside + outside) / 2)) > 1 / CLEARLY:
+        if abs(a := share(middle := (inside + outside) / 2)) > 1 / SIGNIFICANT:
             outside, beyond = middle, a
         else:
             inside, before = middle, a

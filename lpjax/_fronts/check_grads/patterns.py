@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.cells import Cells
 from lpjax._fronts.check_grads.claim import FACTOR, Claim
 from lpjax._fronts.check_grads.function import is_transposed
@@ -70,7 +70,7 @@ def _swapped(grid: Grid) -> Grid | None:
     )
 
 
-@quiet
+@no_float_warnings
 def in_values(claimed: np.ndarray, value: np.ndarray, allowed: np.ndarray) -> str:
     """A mistake that relates the wrong numbers to the right ones."""
 

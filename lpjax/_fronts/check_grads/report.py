@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.cells import REQUIRED, Cells
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.comparison import Comparison
 from lpjax._fronts.check_grads.failure import described
 from lpjax._fronts.check_grads.function import Function
 from lpjax._fronts.check_grads.grid import Index
-from lpjax._steps.table import CLEARLY
+from lpjax._steps.table import SIGNIFICANT
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +85,7 @@ def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
     return GradCheck("passed", float(relative.max()), float(absolute.max()), 0, cause)
 
 
-@quiet
+@no_float_warnings
 def _resolutions(comparison: Comparison, cells: Cells) -> np.ndarray:
     """The relative one; and the absolute one in the entry of least weight."""
     return cells.resolution / np.array([cells.scale, comparison.grid.weights(np.minimum)])
@@ -110,7 +110,7 @@ def _cause(comparison: Comparison, claim: Claim, index: Index) -> str:
     if cells.resolution[index] <= REQUIRED * cells.scale[index]:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
     rounding = f.eps * abs(output.products(f.outputs.values).item())
-    if f.is_random or comparison.estimates.noise[0][index] > CLEARLY**2 * rounding > 0:
+    if f.is_random or comparison.estimates.noise[0][index] > SIGNIFICANT**2 * rounding > 0:
         return (
             "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
             "finely, or check at another point"

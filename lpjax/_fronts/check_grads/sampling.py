@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.claim import Claim
 from lpjax._fronts.check_grads.function import Function, is_transposed
 from lpjax._fronts.check_grads.vectors import Groups, RealVector, random_weights
@@ -43,7 +43,7 @@ def input_groups(f: Function, outputs: Groups, claims: Sequence[Claim]) -> Itera
         return
     x, low, high = inputs.values[kept], low[kept], high[kept]
 
-    @quiet
+    @no_float_warnings
     def within_bounds(weights: np.ndarray) -> Groups:
         below, above = x - low, high - x
         sizes = np.minimum(abs(weights), np.maximum(below, above))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.namespace import complex_of, quiet
+from lpjax._base.namespace import complex_of, no_float_warnings
 
 
 class RealVector:
@@ -36,7 +36,7 @@ class RealVector:
 
     @property
     def dtypes(self) -> set[np.dtype]:
-        return {array.dtype for array in self.call.merged(self.call.x, _complex_like)}
+        return {array.dtype for array in self.call.from_real_parts(self.call.x, _complex_like)}
 
     def name(self, coordinate: int, *, whole_array: bool = False) -> str:
         path = self.call.names(whole_leaves=whole_array)(int(coordinate)).removeprefix("x")
@@ -54,12 +54,14 @@ class RealVector:
         return [leaves[number] for number in self.call.moving]
 
     def flat(self, leaves: Iterable[Any]) -> np.ndarray:
-        return _joined(self.call.parts(map(np.asarray, leaves)))
+        return _joined(self.call.real_parts(map(np.asarray, leaves)))
 
     def arrays(self, values: np.ndarray) -> list[np.ndarray]:
         """The inverse of `flat`, in the leaves' own precision."""
         with np.errstate(over="ignore"):
-            return self.call.merged(self.call.cast(self.call.layout.split(values)), complex_of)
+            return self.call.from_real_parts(
+                self.call.cast(self.call.layout.split(values)), complex_of
+            )
 
     def jax_arrays(self, values: np.ndarray) -> list[jax.Array]:
         """`arrays`, on the leaves' own devices. A Python number stays weakly typed."""
@@ -91,7 +93,7 @@ class RealVector:
     @functools.cached_property
     def moduli(self) -> np.ndarray:
         """For each part of a complex entry, the size of the whole entry; elsewhere zero."""
-        wholes = self.call.merged(
+        wholes = self.call.from_real_parts(
             self.call.layout.split(self.values), lambda *parts: np.hypot(*parts)
         )
         pairs = zip(wholes, self.call.is_complex, strict=True)
@@ -147,7 +149,7 @@ class Groups(NamedTuple):
         vector[self.coordinates] = self.weights * np.repeat(factors, self.lengths)
         return vector
 
-    @quiet
+    @no_float_warnings
     def products(self, vector: np.ndarray) -> np.ndarray:
         """The inner product of each with `vector`."""
         return self.reduced(np.add, self.weights * vector[self.coordinates])

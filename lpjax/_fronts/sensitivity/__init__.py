@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from lpjax._base import keys
-from lpjax._base.checks import warn
-from lpjax._estimator.options import Settings, settle
+from lpjax._base.reporting import warn
+from lpjax._estimator.options import Settings, validate
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian
 from lpjax._fronts.sensitivity import inputs, law
@@ -115,8 +115,8 @@ def _estimator(
 ) -> tuple[Settings, Callable[..., Any] | None]:
     """The settings; and the estimator as a function of f alone, unless it is lpjax's own."""
     if estimator in (lp_grad, lp_jacobian, lp_estimate):
-        return settle(options), None
-    settings = settle({"on_failure": options.get("on_failure", "raise")})
+        return validate(options), None
+    settings = validate({"on_failure": options.get("on_failure", "raise")})
     if "on_failure" not in keys.parameters(estimator):
         options = {name: value for name, value in options.items() if name != "on_failure"}
     return settings, lambda f: estimator(f, 0, False, **options)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import quiet
+from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.sensitivity.inputs import Input
 from lpjax._fronts.sensitivity.law import Copula
 
@@ -43,7 +43,7 @@ class Terms(NamedTuple):
     full_bound: np.ndarray | None
 
 
-@quiet
+@no_float_warnings
 def terms(sample: Sample, inputs: list[Input]) -> Terms:
     table, _, grads, totals, copula = sample
 
@@ -104,7 +104,7 @@ def _main_effect(columns: np.ndarray, centred: np.ndarray) -> np.ndarray:
     return effect * (2 * centred - effect)
 
 
-@quiet
+@no_float_warnings
 def measures(sample: Sample, found: Terms, outputs: slice) -> dict[str, Any]:
     """The fields of a `Sensitivity` for the sum over `outputs`."""
     deviations = np.sum(sample.centred[:, outputs] ** 2, axis=1, keepdims=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lpjax._base.checks import warn
+from lpjax._base.reporting import warn
 from lpjax._fronts.sensitivity import measures, variance
 from lpjax._fronts.sensitivity.gradients import Values
 from lpjax._fronts.sensitivity.inputs import Input, Points
