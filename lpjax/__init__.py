@@ -2,9 +2,9 @@
 
 from lpjax import _moved as _moved
 from lpjax import dependence, directions, random, theory
+from lpjax._base.status import Status
 from lpjax._estimator.options import Options
-from lpjax._estimator.status import Status
-from lpjax._estimator.stencil import Stencil, stencil
+from lpjax._evaluation.stencil import Stencil, stencil
 from lpjax._fronts.check_grads import GradCheck, check_grads
 from lpjax._fronts.dependent_grad import dependent_grad, scale_by_metric
 from lpjax._fronts.differentiable import differentiable

@@ -17,9 +17,11 @@ from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
 from lpjax._base.namespace import complex_of, namespace, no_float_warnings, views_in_numpy
+from lpjax._base.types import AnyArray, Function, PyTree
 
 # A position or a keyword in a call.
 Slot = int | str
+Slots = Slot | tuple[Slot, ...]
 
 
 def is_inexact(leaf: Any) -> bool:
@@ -52,7 +54,8 @@ def by_slot(args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[Slot, Any]:
 class HostFunction:
     """Marks an f that runs in Python, and so may take x in any of `containers`."""
 
-    def completion(self, x: Any) -> containers.Complete:
+    def completion(self, x: PyTree) -> containers.Complete:
+        """What finishes each dataclass in a point, after its constructor has run."""
         return lambda record, built: built
 
 
@@ -68,7 +71,7 @@ class Call:
         scalar: Whether f must return a scalar. With None it need not, but is expected to.
         like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
-        in_numpy: Whether results in double precision stay in NumPy, as JAX would round them.
+        in_numpy: Whether results in float64 are returned in NumPy, since JAX would round them.
         x_in_numpy: Whether x has been put in NumPy, so that the estimate is computed there.
         members: If this call stands for a batch of calls on the host, their number. Results then
             stay as they are.
@@ -76,17 +79,17 @@ class Call:
 
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: Function,
         args: Sequence[Any],
         kwargs: Mapping[str, Any],
-        slots: Slot | tuple[Slot, ...],
+        slots: Slots,
         *,
         has_aux: bool = False,
         scalar: bool | None = True,
         selected: Sequence[bool] | None = None,
         in_numpy: bool = False,
         nested: bool = False,
-        like: Any = None,
+        like: PyTree = None,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.in_numpy, self.nested = in_numpy, nested
@@ -116,7 +119,7 @@ class Call:
         double = any(part.dtype == np.float64 for part in self.x)
         self.dtype = np.dtype(np.float64 if double else np.float32)
 
-    def for_batch(self, leaves: list[Any], others: list[Any], members: int) -> "Call":
+    def for_batch(self, leaves: list[Any], others: list[PyTree], members: int) -> "Call":
         """This call for many members at once, whose own values are `Batched` among these."""
         twin = copy.copy(self)
         twin.leaves, twin.others = leaves, dict(zip(self.others, others, strict=True))
@@ -140,7 +143,7 @@ class Call:
         return twin
 
     @no_float_warnings
-    def array(self, value: Any, dtype: Any = None) -> Any:
+    def array(self, value: Any, dtype: Any = None) -> AnyArray:
         """An option as an array, which is NumPy's if x is and its value is known."""
         if isinstance(value, Batched):
             return value.astype(dtype or value.dtype)
@@ -148,10 +151,10 @@ class Call:
             return jnp.asarray(value, dtype)
         return np.asarray(value, dtype)
 
-    def for_caller(self, tree: Any) -> Any:
+    def for_caller(self, tree: PyTree) -> PyTree:
         """Results as the caller gets them: JAX's arrays, wherever they were computed."""
 
-        def converted(leaf: Any) -> Any:
+        def converted(leaf: Any) -> AnyArray:
             if isinstance(leaf, jax.Array) or self.members is not None:
                 return leaf
             if self.in_numpy and leaf.dtype in (np.float64, np.complex128):
@@ -160,7 +163,7 @@ class Call:
 
         return jax.tree.map(converted, tree)
 
-    def _as_array(self, number: int) -> Any:
+    def _as_array(self, number: int) -> AnyArray:
         leaf = self.leaves[number]
         if not is_inexact(leaf):
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(self.tree)[number][0])
@@ -202,18 +205,18 @@ class Call:
 
         return name
 
-    def real_parts(self, arrays: Iterable[Any]) -> list[Any]:
+    def real_parts(self, arrays: Iterable[AnyArray]) -> list[AnyArray]:
         """One array for each moving leaf → one for each real part."""
         pairs = zip(arrays, self.is_complex, strict=True)
         return [part for a, is_pair in pairs for part in ((a.real, a.imag) if is_pair else (a,))]
 
-    def from_real_parts(self, parts: Iterable[Any], pair: Callable[[Any, Any], Any]) -> list[Any]:
+    def from_real_parts(self, parts: Iterable[AnyArray], pair: Function) -> list[AnyArray]:
         """The inverse of `real_parts`, where `pair` joins a real and an imaginary part."""
         it = iter(parts)
         return [pair(next(it), next(it)) if is_pair else next(it) for is_pair in self.is_complex]
 
-    def unjoined(self, parts: Iterable[Any]) -> list[Any]:
-        """A vector like `x` → one array for each real part of a leaf, which here it is already."""
+    def unjoined(self, parts: Iterable[AnyArray]) -> list[AnyArray]:
+        """A vector like `x` → one array for each real part of a leaf. See `JoinedCall`."""
         return list(parts)
 
     def cast(self, vector: Vector) -> Vector:
@@ -222,7 +225,7 @@ class Call:
 
     def unflatten(
         self, moving: Iterable[Any], others: Sequence[Any] | None = None, *, as_point: bool = False
-    ) -> Any:
+    ) -> PyTree:
         """x as it was given, with its moving leaves replaced and the rest from `others` or None."""
         leaves = list(others or [None] * len(self.leaves))
         for number, leaf in zip(self.moving, moving, strict=True):
@@ -232,11 +235,11 @@ class Call:
             return tree
         return containers.restored(self._given, tree, self._complete if as_point else None)
 
-    def aligned(self, name: str, value: Any) -> Any:
+    def aligned(self, name: str, value: Any) -> PyTree:
         """An option in the containers of x → the same for `tree`."""
         return containers.aligned(name, value, self._given)
 
-    def with_tree(self, tree: Any, others: Mapping[Slot, Any]) -> tuple[list, dict[str, Any]]:
+    def with_tree(self, tree: PyTree, others: Mapping[Slot, Any]) -> tuple[list, dict[str, Any]]:
         """The args and kwargs for f, with `tree` in the differentiated slots."""
         trees = (
             zip(self._slots, tree, strict=True)
@@ -259,7 +262,7 @@ class Call:
         args, kwargs = self.with_tree(None, others)
         return lambda moved, rest: ([*args[:slot], *moved, *args[slot + 1 :]], kwargs)
 
-    def at(self, point: Vector) -> Any:
+    def at(self, point: Vector) -> PyTree:
         """f at `point`."""
         tree = self.unflatten(self.from_real_parts(self.cast(point), lax.complex), self.leaves)
         # Every evaluation is meant to draw the same numbers, which `debug_key_reuse` must be told.
@@ -268,7 +271,7 @@ class Call:
         )
         return self.f(*args, **kwargs)
 
-    def per_part(self, name: str, prefix: Any) -> list[Any]:
+    def per_part(self, name: str, prefix: PyTree) -> list[AnyArray]:
         """A pytree prefix of `tree` → its entry for each real part, checked to broadcast."""
         prefix = self.aligned(name, prefix)
         if isinstance(prefix, list | tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
@@ -286,14 +289,14 @@ class Call:
         return [entries[number] for number, is_pair in pairs for _ in range(1 + is_pair)]
 
     @no_float_warnings
-    def as_jacobian(self, rows: Vector, output: Any, *, conjugate: bool = True) -> Any:
+    def as_jacobian(self, rows: Vector, output: PyTree, *, conjugate: bool = True) -> PyTree:
         """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
         leaves, treedef = jax.tree.flatten(output)
         stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
         in_numpy = self.in_numpy and not is_traced(rows)
         rows = self.cast([cast(Any, np.array(part)) for part in rows] if in_numpy else rows)
 
-        def block(leaf: Any, stop: int) -> Any:
+        def block(leaf: Any, stop: int) -> PyTree:
             span = slice(stop - math.prod(leaf.shape), stop)
             parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
@@ -303,10 +306,10 @@ class Call:
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 
     @no_float_warnings
-    def as_rows(self, name: str, jacobian: Any, output: Any) -> Vector:
+    def as_rows(self, name: str, jacobian: PyTree, output: PyTree) -> Vector:
         """The inverse of `as_jacobian`."""
 
-        def block(leaf: Any, tree: Any) -> Vector:
+        def block(leaf: Any, tree: PyTree) -> Vector:
             entries = subtrees_at(self.treedef, self.aligned(name, tree))
             arrays = [self.array(entries[number]) for number in self.moving]
             arrays = list(map(namespace(arrays).conj, arrays))
@@ -328,12 +331,12 @@ class Call:
         return [namespace(parts).concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
-def subtrees_at(treedef: Any, tree: Any) -> list[Any]:
+def subtrees_at(treedef: Any, tree: PyTree) -> list[PyTree]:
     """What `tree` holds where `treedef` has its leaves."""
     return treedef.flatten_up_to(tree)
 
 
-def leaves_of_prefix(name: str, prefix: Any, tree: Any) -> list[Any]:
+def leaves_of_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[PyTree]:
     """The entry of `prefix` above each leaf of `tree`. None counts as an entry."""
     entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda entry: entry is None)
     try:

@@ -2,11 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
+
+from lpjax._base.types import AnyArray, Function, PyTree
 
 
 class Batched(np.lib.mixins.NDArrayOperatorsMixin):
@@ -62,7 +64,7 @@ class Batched(np.lib.mixins.NDArrayOperatorsMixin):
     def swapaxes(self, first: int, second: int) -> "Batched":
         return Batched(self.stacked.swapaxes(first % self.ndim, second % self.ndim))
 
-    def _reduced(self, fn: Callable[..., Any], axis: Any = None, **options: Any) -> "Batched":
+    def _reduced(self, fn: Function, axis: Any = None, **options: Any) -> "Batched":
         if axis is None:
             axis = tuple(range(self.ndim))
         elif isinstance(axis, int):
@@ -112,7 +114,7 @@ def _lifted(value: Any) -> Any:
     return value[..., None] if isinstance(value, np.ndarray) else value
 
 
-def _joined(fn: Callable[..., Any], count: int, arrays: Any, axis: int = 0) -> Batched:
+def _joined(fn: Function, count: int, arrays: Any, axis: int = 0) -> Batched:
     stacked = [
         a.stacked if isinstance(a, Batched) else np.repeat(np.expand_dims(a, -1), count, -1)
         for a in arrays
@@ -120,11 +122,11 @@ def _joined(fn: Callable[..., Any], count: int, arrays: Any, axis: int = 0) -> B
     return Batched(fn(stacked, axis - 1 if axis < 0 else axis))
 
 
-def _one_by_one(fn: Callable[..., Any], args: Any, options: Any) -> Any:
+def _one_by_one(fn: Function, args: Any, options: Any) -> PyTree:
     """For a function with no rule here. A batch with no members takes its shapes from zeros."""
     count = size_of((args, options)) or 0
 
-    def member(number: int) -> Any:
+    def member(number: int) -> PyTree:
         def own(leaf: Any) -> Any:
             if not isinstance(leaf, Batched):
                 return leaf
@@ -137,13 +139,13 @@ def _one_by_one(fn: Callable[..., Any], args: Any, options: Any) -> Any:
     return jax.tree.map(lambda *each: Batched(np.stack(each, -1)[..., :count]), *results)
 
 
-def size_of(tree: Any) -> int | None:
+def size_of(tree: PyTree) -> int | None:
     """The number of members, or None if nothing in `tree` is batched."""
     batched = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Batched))
     return next((leaf.stacked.shape[-1] for leaf in batched), None)
 
 
-def asarray(value: Any) -> Any:
+def asarray(value: Any) -> AnyArray:
     return value if isinstance(value, Batched) else np.asarray(value)
 
 
@@ -151,21 +153,21 @@ def from_rows(rows: np.ndarray) -> Batched:
     return Batched(rows.transpose(*range(1, rows.ndim), 0))
 
 
-def as_rows(array: Any, count: int) -> np.ndarray:
+def as_rows(array: AnyArray, count: int) -> np.ndarray:
     """The inverse of `from_rows`. A plain array is the same for all `count` members."""
     if isinstance(array, Batched):
         return array.stacked.transpose(array.ndim, *range(array.ndim))
     return np.broadcast_to(array, (count, *np.shape(array)))
 
 
-def members(tree: Any, numbers: np.ndarray) -> Any:
+def members(tree: PyTree, numbers: np.ndarray) -> PyTree:
     """`tree` for a batch made of these of its members."""
     return jax.tree.map(
         lambda a: Batched(a.stacked.take(numbers, -1)) if isinstance(a, Batched) else a, tree
     )
 
 
-def take(array: Any, index: Any) -> Any:
+def take(array: AnyArray, index: Any) -> AnyArray:
     """`array[index]`, where each member may have an index of its own."""
     if not isinstance(index, Batched):
         return array[index]
@@ -175,23 +177,23 @@ def take(array: Any, index: Any) -> Any:
     return Batched(picked if array.ndim == 1 else np.moveaxis(picked, index.ndim, -1))
 
 
-def vmap(fn: Callable[..., Any]) -> Callable[..., Any]:
+def vmap(fn: Function) -> Function:
     """`jax.vmap` over the leading axis, for pytrees of NumPy arrays."""
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: Any) -> PyTree:
         count, results = len(jax.tree.leaves(args)[0]), fn(*jax.tree.map(from_rows, args))
         return jax.tree.map(lambda result: as_rows(result, count), results)
 
     return mapped
 
 
-def only_where(flags: Any, fn: Callable[..., Any], state: Any, *args: Any) -> Any:
+def only_where(flags: AnyArray, fn: Function, state: PyTree, *args: Any) -> PyTree:
     """`fn(state, *args)`, the new state. Members with no flag set are spared, and keep the old."""
     if not isinstance(flags, Batched) or (needed := flags.any().stacked).all():
         return fn(state, *args)
     (numbers,) = needed.nonzero()
 
-    def merged(old: Any, new: Any) -> Batched:
+    def merged(old: AnyArray, new: AnyArray) -> Batched:
         stacked = np.broadcast_to(_lifted(old), (*new.shape, len(needed))).copy()
         stacked[..., numbers] = _lifted(new)
         return Batched(stacked)

@@ -11,39 +11,40 @@ import numpy as np
 
 from lpjax._base.layout import Layout, Vector
 from lpjax._base.namespace import namespace
+from lpjax._base.types import Array
 
 
-def _avalanche(word: jax.Array) -> jax.Array:
+def _avalanche(word: Array) -> Array:
     """A bijection of uint32 in which each bit affects all others (MurmurHash3's constants)."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         word = (word ^ (word >> shift)) * np.uint32(multiplier)
     return word ^ (word >> 16)
 
 
-def seeds(key: jax.Array, count: int) -> jax.Array:
+def seeds(key: Array, count: int) -> Array:
     """`count` seeds for the functions below."""
     return jax.random.bits(key, (count, 2), jnp.uint32)
 
 
-def hashed(seed: jax.Array, index: jax.Array) -> jax.Array:
+def hashed(seed: Array, index: Array) -> Array:
     """32 random bits for each entry of `index`."""
     return _avalanche(_avalanche(index + seed[0]) ^ seed[1])
 
 
-def sign_of(word: jax.Array) -> jax.Array:
+def sign_of(word: Array) -> Array:
     """±1 as int8, from the lowest bit."""
     return 1 - 2 * (word & 1).astype(np.int8)
 
 
-def signs(seed: jax.Array, layout: Layout) -> Vector:
+def signs(seed: Array, layout: Layout) -> Vector:
     return [sign_of(hashed(seed, index)) for index in layout.indices(namespace(seed))]
 
 
-def flips(seed: jax.Array, count: int, dtype: np.dtype) -> jax.Array:
+def flips(seed: Array, count: int, dtype: np.dtype) -> Array:
     return sign_of(hashed(seed, jnp.arange(count, dtype=jnp.uint32))).astype(dtype)
 
 
-def distinct(seed: jax.Array, count: int, size: int) -> jax.Array:
+def distinct(seed: Array, count: int, size: int) -> Array:
     """`count` distinct integers, each uniform below `size`, in O(count) time and memory.
 
     One is drawn from each of `count` strata and all are rotated together. Sampling without

@@ -9,34 +9,35 @@ import numpy as np
 
 from lpjax._base import batch
 from lpjax._base.namespace import namespace
+from lpjax._base.types import AnyArray, Array, PyTree
 
 _WITHOUT_ONE_VALUE = jax.core.Tracer, batch.Batched
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether Python cannot branch on some leaf, which also holds for a batch of NumPy arrays."""
     return any(isinstance(leaf, _WITHOUT_ONE_VALUE) for leaf in jax.tree_util.tree_leaves(tree))
 
 
-def known_true(condition: Any) -> bool:
+def known_true(condition: AnyArray) -> bool:
     """Whether any entry of `condition` is true now; a traced condition is not known to be."""
     return not is_traced(condition) and bool(np.asarray(condition).any())
 
 
-def nan_unless(ok: Any, array: Any) -> jax.Array:
+def nan_unless(ok: AnyArray, array: AnyArray) -> Array:
     # A product, unlike a selection, spoils derivatives too, and keeps a sharding under `vmap`.
     xp = namespace(ok, array)
     return xp.where(xp.all(ok), 1, xp.nan).astype(array.dtype) * array
 
 
 @jax.custom_batching.custom_vmap
-def max_over_batch(array: jax.Array) -> jax.Array:
+def max_over_batch(array: Array) -> Array:
     """`array`; under `vmap`, its maximum over the batch."""
     return array
 
 
 @max_over_batch.def_vmap
-def _(size: int, batched: list[bool], array: jax.Array) -> tuple[jax.Array, bool]:
+def _(size: int, batched: list[bool], array: Array) -> tuple[Array, bool]:
     return max_over_batch(jnp.max(array, axis=0, initial=array.dtype.type(0))), False
 
 
@@ -84,7 +85,7 @@ def is_seed(value: Any) -> bool:
     return type(value) is int
 
 
-def typed_key(key: Any) -> jax.Array:
+def typed_key(key: Any) -> Array:
     """One typed PRNG key, from a typed or a legacy one or an integer seed."""
     if is_seed(key):
         return jax.random.key(key)

@@ -4,12 +4,13 @@ import contextlib
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 
 from lpjax._base.checks import is_seed, typed_key
+from lpjax._base.types import Array, Function, Key
 
 # How many estimators are evaluating f right now. Nested ones may share the caller's key, and
 # would be biased if they shared their directions too.
@@ -23,6 +24,7 @@ _THREEFRY = "threefry2x32"
 
 @contextlib.contextmanager
 def nested() -> Iterator[None]:
+    """Within this, f is being evaluated, and any estimator in it draws other directions."""
     token = _depth.set(_depth.get() + 1)
     try:
         yield
@@ -30,8 +32,8 @@ def nested() -> Iterator[None]:
         _depth.reset(token)
 
 
-def for_directions(key: Any) -> jax.Array:
-    """A key independent of what f draws. Without `key`, one that only a full design may use."""
+def for_directions(key: Key | None) -> Array:
+    """A key independent of what f draws. Without `key`, a fixed one, for exact designs."""
     key = jax.random.key(0, impl=_THREEFRY) if key is None else typed_key(key)
     if jax.random.key_impl(key) != _THREEFRY:
         # Other generators draw other numbers under `vmap`, and a direction is drawn more than once.
@@ -40,14 +42,14 @@ def for_directions(key: Any) -> jax.Array:
     return jax.random.fold_in(key, _SALT + _depth.get())
 
 
-def parameters(f: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+def parameters(f: Function) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(f).parameters
     except (TypeError, ValueError):  # Some compiled functions have no signature.
         return {}
 
 
-def is_open(name: str, f: Callable[..., Any], args: Sequence[Any]) -> bool:
+def is_open(name: str, f: Function, args: Sequence[Any]) -> bool:
     """Whether f has a parameter `name` that neither `args` nor a `partial` has filled."""
     known = parameters(f)
     if name not in known or (isinstance(f, functools.partial) and name in f.keywords):
@@ -59,7 +61,7 @@ def is_open(name: str, f: Callable[..., Any], args: Sequence[Any]) -> bool:
     )
 
 
-def for_objective(f: Callable[..., Any], args: Sequence[Any], key: Any) -> dict[str, Any]:
+def for_objective(f: Function, args: Sequence[Any], key: Key | None) -> dict[str, Key]:
     """The keyword that hands f the caller's key, so that noise common to all probes cancels."""
     if not is_open("key", f, args):
         return {}

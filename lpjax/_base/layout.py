@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ from lpjax._base import batch
 from lpjax._base.checks import max_over_batch
 from lpjax._base.loops import is_staging
 from lpjax._base.namespace import namespace
-from lpjax._base.types import Array, PyTree
+from lpjax._base.types import AnyArray, Array, PyTree
 
-Vector = list[jax.Array]
+Vector = list[Array]
 
+# Coordinates are numbered in 32 bits, with one to spare.
 MAX_COORDINATES = 2**31
 # A copy of this many entries is cheap beside the model that has them.
 SMALL_LEAF = 2**18
@@ -52,7 +53,7 @@ class Layout:
     @classmethod
     def of(cls, vector: Vector) -> "Layout":
         # Outside `jit` there is no mesh context in which to create a sharded array.
-        def sharding_of(part: Any) -> NamedSharding | None:
+        def sharding_of(part: AnyArray) -> NamedSharding | None:
             sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
             return sharding if sharding and any(sharding.spec) and is_staging() else None
 
@@ -72,31 +73,31 @@ class Layout:
         """Whether a vector is better computed again than stored."""
         return self.d > LARGE_D
 
-    def split(self, flat: Any) -> Vector:
+    def split(self, flat: AnyArray) -> Vector:
         """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
 
-    def split_at_run_time(self, flat: jax.Array, zero: jax.Array) -> Vector:
+    def split_at_run_time(self, flat: Array, zero: Array) -> Vector:
         """`split`, given an `unknown_zero`. Leaves of one shape then share their kernels."""
 
-        def piece(start: int, shape: tuple[int, ...]) -> jax.Array:
+        def piece(start: int, shape: tuple[int, ...]) -> Array:
             part = lax.dynamic_slice_in_dim(flat, _as_data(start, zero), math.prod(shape), -1)
             return part.reshape(flat.shape[:-1] + shape)
 
         return list(map(piece, self.starts, self.shapes))
 
-    def join(self, vector: Vector) -> jax.Array:
+    def join(self, vector: Vector) -> Array:
         """The coordinates of `vector` as one array of shape `(d,)`."""
         return jnp.asarray(flattened(vector))
 
-    def indices(self, xp: Any = jnp) -> Vector:
+    def indices(self, xp: ModuleType = jnp) -> Vector:
         """The vector of coordinate numbers 0, …, d − 1, as uint32 arrays of the module `xp`."""
         if xp is np:
             return self.split(np.arange(self.d, dtype=np.uint32))
         return list(map(_indices, self.starts, self.shapes, self.shardings))
 
-    def unstored_indices(self, zero: jax.Array) -> Vector:
+    def unstored_indices(self, zero: Array) -> Vector:
         """`indices`, from a uint32 zero that XLA cannot know before the iteration that needs them.
 
         It then cannot move them out of a loop and store them.
@@ -112,20 +113,20 @@ def layout_of_shapes(shapes: Iterable[tuple[int, ...]]) -> Layout:
     return Layout(shapes, (None,) * len(shapes))
 
 
-def unknown_zero(array: jax.Array) -> jax.Array:
+def unknown_zero(array: Array) -> Array:
     """A uint32 zero that XLA cannot fold, and that `vmap` does not batch."""
     first = lax.stop_gradient(array.ravel()[:1])
     return max_over_batch(jnp.any((first < 1) & (first > 1))).astype(np.uint32)
 
 
-def _as_data(start: int, zero: jax.Array) -> jax.Array:
+def _as_data(start: int, zero: Array) -> Array:
     """`start`, as data and not as code, so that XLA compiles one kernel for leaves of one shape."""
     return lax.dynamic_index_in_dim(np.array([start, 0], np.uint32), zero, keepdims=False)
 
 
 def _indices(
-    start: Any, shape: Sequence[int], sharding: NamedSharding | None, one: Any = 1
-) -> jax.Array:
+    start: AnyArray, shape: Sequence[int], sharding: NamedSharding | None, one: AnyArray = 1
+) -> Array:
     # Built axis by axis: reshaping a flat range would tie every shard to the whole of it.
     index = jnp.full(shape, start, jnp.uint32, device=sharding)
     for axis in range(len(shape)):
@@ -135,22 +136,22 @@ def _indices(
     return index
 
 
-def dot(u: Vector, v: Vector, dtype: DTypeLike) -> jax.Array:
+def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:
     return sum((jnp.sum(a * b) for a, b in zip(u, v, strict=True)), jnp.zeros((), dtype))
 
 
-def any_true(flags: Vector) -> jax.Array:
-    nothing: Any = np.False_
+def any_true(flags: Vector) -> Array:
+    nothing: AnyArray = np.False_
     return functools.reduce(operator.or_, (part.any() for part in flags), nothing)
 
 
-def largest(vector: Vector) -> jax.Array:
+def largest(vector: Vector) -> Array:
     """The largest absolute entry."""
     xp = namespace(vector)
     return xp.stack([abs(part).max(initial=0) for part in vector]).max()
 
 
-def root_sum_squares(numbers: jax.Array, axis: int | None = None) -> jax.Array:
+def root_sum_squares(numbers: Array, axis: int | None = None) -> Array:
     if namespace(numbers) is np:
         return np.hypot.reduce(numbers, axis=axis, initial=0)
     peak = abs(numbers).max(axis, keepdims=True)  # Squares of tiny or huge numbers leave float32.
@@ -158,7 +159,7 @@ def root_sum_squares(numbers: jax.Array, axis: int | None = None) -> jax.Array:
     return peak.reshape(norm.shape) * norm
 
 
-def entry(array: jax.Array, i: jax.Array) -> jax.Array:
+def entry(array: Array, i: Array) -> Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     if namespace(array, i) is np:
         return batch.take(array, i)
@@ -168,7 +169,7 @@ def entry(array: jax.Array, i: jax.Array) -> jax.Array:
     return jnp.asarray(array).at[i[None]].get(out_sharding=NamedSharding(mesh, PartitionSpec()))[0]
 
 
-def looked_up(table: jax.Array, indices: jax.Array) -> jax.Array:
+def looked_up(table: Array, indices: Array) -> Array:
     """`table[indices]`, sharded as `indices` is."""
     if namespace(table, indices) is np:
         return batch.take(table, indices)
@@ -176,10 +177,10 @@ def looked_up(table: jax.Array, indices: jax.Array) -> jax.Array:
     return jnp.asarray(table).at[indices].get(out_sharding=sharding if any(sharding.spec) else None)
 
 
-def flattened(vector: Vector, leading: int = 0) -> jax.Array:
+def flattened(vector: Vector, leading: int = 0) -> Array:
     """One array with an entry for each coordinate after the `leading` axes, on every device."""
 
-    def flat(part: jax.Array) -> jax.Array:
+    def flat(part: Array) -> Array:
         if isinstance(part, jax.Array) and any((sharding := jax.typeof(part).sharding).spec):
             part = jax.sharding.reshard(part, sharding.update(spec=PartitionSpec()))
         return part.reshape(*part.shape[:leading], math.prod(part.shape[leading:]))
@@ -200,7 +201,7 @@ def broadcast(vector: Vector, layout: Layout) -> Vector:
     return [a if a.shape == shape else namespace(a).broadcast_to(a, shape) for a, shape in pairs]
 
 
-def spread_over(step: jax.Array, part: jax.Array) -> jax.Array:
+def broadcast_like(step: Array, part: Array) -> Array:
     """A step that a whole leaf shares, for each entry, so that results are sharded like it."""
     if step.shape == part.shape:
         return step
@@ -210,7 +211,7 @@ def spread_over(step: jax.Array, part: jax.Array) -> jax.Array:
     return namespace(step, part).broadcast_to(step, part.shape)
 
 
-def unsharded(array: jax.Array) -> jax.Array:
+def unsharded(array: Array) -> Array:
     """Keeps XLA from sharding `array` like the parameters that it meets later."""
     mesh = jax.typeof(array).sharding.mesh
     if not mesh.auto_axes:

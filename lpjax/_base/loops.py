@@ -1,7 +1,7 @@
 """Loops that are staged under `jit` and plain Python outside it.
 
 Outside `jit`, `lax.scan` would compile its body on every call and would forbid Python branches
-in the objective. `jax.grad` does neither, so neither may we. What does not involve the objective
+in the objective. `jax.grad` does neither, so neither may lpjax. What does not involve the objective
 runs on NumPy, or is jitted in module-level functions so that a first call compiles few programs.
 """
 
@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, known_true, max_over_batch
 from lpjax._base.namespace import namespace, numpy_or
+from lpjax._base.types import AnyArray, Array, Function, PyTree
 
 State = TypeVar("State")
 
@@ -31,19 +32,19 @@ def is_staging() -> bool:
     return is_traced(checkpoint_name(np.int32(0), ""))  # An operation that compiles nothing.
 
 
-def is_ruled_out(condition: Any) -> bool:
+def is_ruled_out(condition: AnyArray) -> bool:
     """Whether `condition` is known to be false everywhere, so that work for it can be skipped."""
     return not is_traced(condition) and not known_true(condition)
 
 
-def is_arrays(tree: Any) -> bool:
+def is_arrays(tree: PyTree) -> bool:
     return all(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(tree))
 
 
-def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def jit_if_possible(*static: str) -> Callable[[Function], Function]:
     """`compiled`, unless an argument is no pytree of arrays, as a user's `Design` need not be."""
 
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(fn: Function) -> Function:
         jitted = jax.jit(fn, static_argnames=static)
 
         def run(*args: Any, **kwargs: Any) -> Any:
@@ -54,21 +55,22 @@ def jit_if_possible(*static: str) -> Callable[[Callable[..., Any]], Callable[...
     return decorate
 
 
-def map_each(fn: Callable[..., Any], *xs: jax.Array) -> Any:
+def map_each(fn: Function, *xs: Array) -> PyTree:
+    """`lax.map`, over the leading axis of each of `xs`."""
     if is_staging():
         return lax.map(lambda entries: fn(*entries), xs)
     return jax.tree.map(lambda *ys: namespace(ys).stack(ys), *map(fn, *xs))
 
 
-def vmap(size: int, fn: Callable[..., Any]) -> Callable[..., Any]:
+def vmap(size: int, fn: Function) -> Function:
     """`jax.vmap` for a batch of this size. A batch of one leaves `fn` without the extra axis."""
     if size != 1:
         return jax.vmap(fn)
     return lambda *args: jax.tree.map(lambda a: a[None], fn(*jax.tree.map(lambda a: a[0], args)))
 
 
-def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
-    """Joins the results of `fn` on runs of `size` entries of `xs`, and on what is left."""
+def map_chunks(fn: Callable[[Array], PyTree], xs: AnyArray, size: int) -> PyTree:
+    """Joins the results of `fn` on chunks of `size` entries of `xs`, and on what is left."""
     if size >= len(xs):
         return fn(xs)
     whole = len(xs) - len(xs) % size
@@ -79,7 +81,7 @@ def map_chunks(fn: Callable[[jax.Array], Any], xs: Any, size: int) -> Any:
     return jax.tree.map(lambda *ys: namespace(ys).concatenate(ys), results, fn(xs[whole:]))
 
 
-def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: jax.Array) -> Any:
+def not_hoisted(fn: Function, varying: Array, *args: Array) -> PyTree:
     """`fn(*args)` in the body of a loop, from where XLA would otherwise move it and store it.
 
     XLA drops a barrier too early. So every array that `fn` reads is made to depend on `varying`,
@@ -88,7 +90,7 @@ def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: jax.Array) ->
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     never = jnp.isnan(varying).any()
 
-    def tied(array: Any) -> Any:
+    def tied(array: AnyArray) -> AnyArray:
         is_number = jnp.issubdtype(array.dtype, jnp.number)
         return jnp.where(never, np.zeros((), array.dtype), array) if is_number else array
 
@@ -97,7 +99,7 @@ def not_hoisted(fn: Callable[..., Any], varying: jax.Array, *args: jax.Array) ->
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def anywhere(flags: Any) -> jax.Array:
+def anywhere(flags: AnyArray) -> Array:
     """Whether any flag is set, in any member of a batch, so that `vmap` keeps a branch a branch."""
     flags = flags.stacked if isinstance(flags, Batched) else flags
     if not is_traced(flags):
@@ -107,14 +109,14 @@ def anywhere(flags: Any) -> jax.Array:
     return lax.pmax(flag.astype(jnp.int32), axes) > 0 if (axes := tuple(_varying(flag))) else flag
 
 
-def _varying(array: Any) -> frozenset[Any]:
+def _varying(array: AnyArray) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which `array` may differ."""
     kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
     manual = getattr(kind, "manual_axis_type", None)  # JAX 0.10 renamed it.
     return frozenset(manual.varying if manual else getattr(kind, "vma", None) or ())
 
 
-def averaged_like(old: jax.Array, new: jax.Array, context: Any) -> jax.Array:
+def averaged_like(old: Array, new: Array, context: PyTree) -> Array:
     """`new`, averaged wherever it must stay one number because `old` was.
 
     That is over the devices of a `shard_map`, and over a `vmap` that does not batch `context`.
@@ -127,12 +129,12 @@ def averaged_like(old: jax.Array, new: jax.Array, context: Any) -> jax.Array:
 
 
 @jax.custom_batching.custom_vmap
-def _mean_of_batch(value: jax.Array, context: Any) -> jax.Array:
+def _mean_of_batch(value: Array, context: PyTree) -> Array:
     return value
 
 
 @_mean_of_batch.def_vmap
-def _(size: int, batched: Any, value: jax.Array, context: Any) -> tuple[jax.Array, bool]:
+def _(size: int, batched: Any, value: Array, context: PyTree) -> tuple[Array, bool]:
     if any(batched[1]):
         return _mean_of_batch(value, context), batched[0]
     return _mean_of_batch(value.mean(axis=0), context), False
@@ -141,11 +143,11 @@ def _(size: int, batched: Any, value: jax.Array, context: Any) -> tuple[jax.Arra
 def match_varying_axes(
     body: Callable[[State], State], state: State
 ) -> tuple[Callable[[State], State], State]:
-    """`body` and `state`, made to vary alike, as a loop or a branch in a `shard_map` demands."""
+    """`body` and `state`, cast to vary over the same axes, as loops in a `shard_map` must."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return body, state
 
-    def widened(array: Any, like: Any) -> Any:
+    def widened(array: AnyArray, like: PyTree) -> AnyArray:
         axes = tuple(_varying(like) - _varying(array))
         cast: Any = (
             functools.partial(lax.pcast, to="varying")
@@ -160,14 +162,14 @@ def match_varying_axes(
     return match_varying_axes(body, wider)
 
 
-def repeat(count: int, body: Callable[[Any, State], State], state: State) -> State:
+def repeat(count: int, body: Callable[[Array, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
     return lax.fori_loop(
         0, count, body, match_varying_axes(functools.partial(body, jnp.int32(0)), state)[1]
     )
 
 
-def when(flags: Any, then: Callable[[State], State], state: State) -> State:
+def when(flags: AnyArray, then: Callable[[State], State], state: State) -> State:
     """`then(state)` if `anywhere(flags)`, else `state`. It must leave unflagged work alone."""
     needed = anywhere(flags)
     if is_traced(needed) and is_staging():
@@ -176,8 +178,8 @@ def when(flags: Any, then: Callable[[State], State], state: State) -> State:
     return state if is_ruled_out(needed) else then(state)
 
 
-def refine(
-    body: Callable[[State], State], state: State, rounds: int, pending: Callable[[State], jax.Array]
+def while_pending(
+    body: Callable[[State], State], state: State, rounds: int, pending: Callable[[State], Array]
 ) -> State:
     """Applies `body` while anything is pending, at most `rounds` times.
 

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -12,9 +11,16 @@ from numpy.polynomial import Chebyshev
 
 from lpjax._base.bits import sign_of
 from lpjax._base.layout import Vector, largest
+from lpjax._base.types import Array
 
 # Relative error allowed in the quantile function, by the number of 32-bit words in a draw.
 _TOLERANCE = {1: 1e-6, 2: 1e-10}
+# Below this |g|^p, exp(−|g|^p) rounds to 1 in float64.
+_FLAT_DENSITY = 1e-17
+# More than twice the logarithm of any d.
+_MAX_LOG_D = 64
+# Up to here, a power is computed by a few multiplications.
+_MAX_INTEGER_POWER = 64
 
 
 def words_per_draw(dtype: np.dtype) -> int:
@@ -29,7 +35,7 @@ def _quantile_ratio(p: float, root: int, t: np.ndarray) -> np.ndarray:
         u < 0.5, scipy.special.gammaincinv(1 / p, u), scipy.special.gammainccinv(1 / p, np.exp(-w))
     )
     # |G|^p underflows where the density is flat to rounding, and there Q is linear.
-    return np.where(power < 1e-17, scipy.special.gamma(1 + 1 / p), power ** (1 / p) / u)
+    return np.where(power < _FLAT_DENSITY, scipy.special.gamma(1 + 1 / p), power ** (1 / p) / u)
 
 
 @functools.cache
@@ -50,11 +56,11 @@ def _fit(p: float, words: int) -> tuple[int, Chebyshev]:
     raise ValueError(f"The quantile function could not be fitted at `p={p}`. Try a nearby p.")
 
 
-def _clenshaw(series: Chebyshev, t: jax.Array) -> jax.Array:
+def _clenshaw(series: Chebyshev, t: Array) -> Array:
     z = t * (2 / float(series.domain[1])) - 1
     double = 4 * z * z - 2
 
-    def last_two(coefficients: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    def last_two(coefficients: np.ndarray) -> tuple[Array, Array]:
         b0 = b1 = jnp.zeros_like(z)
         for coefficient in reversed(coefficients.tolist()):
             b0, b1 = double * b0 + (coefficient - b1), b0
@@ -65,13 +71,13 @@ def _clenshaw(series: Chebyshev, t: jax.Array) -> jax.Array:
     return (even0 - double / 2 * even1) + z * (odd0 - odd1)
 
 
-def open_uniform(words: Sequence[jax.Array], dtype: np.dtype) -> jax.Array:
+def open_uniform(words: Sequence[Array], dtype: np.dtype) -> Array:
     """A positive uniform draw. The lowest bit of the first word is left over for a sign."""
     fraction = 0.5 if len(words) == 1 else (words[1].astype(dtype) + 0.5) * 2.0**-32
     return ((words[0] >> 1).astype(jnp.int32).astype(dtype) + fraction) * 2.0**-31
 
 
-def from_bits(words: Sequence[jax.Array], p: float, dtype: np.dtype) -> jax.Array:
+def from_bits(words: Sequence[Array], p: float, dtype: np.dtype) -> Array:
     """Draws with density proportional to exp(−|g|^p), from `words_per_draw` uint32 arrays."""
     magnitude = open_uniform(words, dtype)
     if p != math.inf:
@@ -82,12 +88,12 @@ def from_bits(words: Sequence[jax.Array], p: float, dtype: np.dtype) -> jax.Arra
     return sign_of(words[0]).astype(dtype) * magnitude
 
 
-def norm(vector: Vector, p: float) -> jax.Array:
+def norm(vector: Vector, p: float) -> Array:
     """The ℓp norm, scaled by the largest entry so that no power underflows."""
     peak = largest(vector)
-    if p * float(jnp.finfo(peak.dtype).eps) > 64:  # d^(1/p) rounds to 1.
+    if p * float(jnp.finfo(peak.dtype).eps) > _MAX_LOG_D:  # d^(1/p) rounds to 1.
         return peak
-    power = int(p) if p.is_integer() and p <= 64 else p
+    power = int(p) if p.is_integer() and p <= _MAX_INTEGER_POWER else p
     # Rounding can put a ratio just above 1, which a huge p would blow up.
     total = sum(jnp.sum(jnp.minimum(jnp.abs(part) / peak, 1) ** power) for part in vector)
     return peak * jnp.maximum(total, 1) ** (1 / p)

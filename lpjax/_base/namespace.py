@@ -6,6 +6,7 @@ since `a += b` would change a NumPy array that someone else holds, and would not
 
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -14,12 +15,12 @@ import numpy as np
 from jax import lax
 
 from lpjax._base.batch import Batched
-from lpjax._base.types import Array, Function
+from lpjax._base.types import AnyArray, Array, Function, PyTree
 
 AnyFunction = TypeVar("AnyFunction", bound=Function)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     if len(trees) == 1 and type(trees[0]) is np.ndarray:
         return np
@@ -50,7 +51,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
     return lambda fn: numpy_or(jax.jit(fn, static_argnames=static), fn)
 
 
-def is_on_one_cpu(tree: Any) -> bool:
+def is_on_one_cpu(tree: PyTree) -> bool:
     """Whether NumPy can read these arrays, none of which is traced, where they lie."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     devices = {device for array in arrays for device in array.devices()}
@@ -58,12 +59,12 @@ def is_on_one_cpu(tree: Any) -> bool:
     return is_local and jax.sharding.get_abstract_mesh().empty
 
 
-def views_in_numpy(tree: Any) -> Any:
+def views_in_numpy(tree: PyTree) -> PyTree:
     """`tree`, with views in NumPy of its JAX arrays, none of which is traced."""
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: PyTree) -> PyTree:
     """`lax.stop_gradient`."""
     return tree if namespace(tree) is np else lax.stop_gradient(tree)
 
@@ -73,7 +74,7 @@ def finite_or_zero(array: Array) -> Array:
     return xp.where(xp.isfinite(array), array, 0)
 
 
-def first_where(flags: Sequence[Any], choices: Sequence[Any]) -> Array:
+def first_where(flags: Sequence[AnyArray], choices: Sequence[AnyArray]) -> Array:
     """`select` with zero as the default, in a form that XLA fuses and NumPy does quickly."""
     xp, chosen = namespace(flags, choices), 0
     for flag, choice in zip(reversed(flags), reversed(choices), strict=True):
@@ -102,7 +103,7 @@ def scattered(how: str, start: float, shape: tuple[int, ...], index: Any, values
     if namespace(index, values) is jnp:
         return getattr(jnp.full(shape, start, values.dtype).at[index], how)(values)
     if isinstance(values, Batched):
-        stacked: Any = values.stacked
+        stacked: AnyArray = values.stacked
         return Batched(scattered(how, start, shape + stacked.shape[-1:], index, stacked))
     result = np.full(shape, start, values.dtype)
     {"add": np.add, "min": np.minimum}[how].at(result, index, values)

@@ -1,14 +1,14 @@
 """The mean of slope times direction: a gradient in coordinates scaled by the step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, dot, root_sum_squares
+from lpjax._base.types import AnyArray, Array
 from lpjax.directions import Design
 
 
@@ -16,11 +16,11 @@ class Recovered(NamedTuple):
     """A vector, and the root-mean-square error that unprobed directions leave in each entry."""
 
     vector: Vector
-    sampling_error: jax.Array
-    not_sparse: Any = np.False_
+    sampling_error: Array
+    not_sparse: AnyArray = np.False_
 
 
-def project(design: Design, vector: Vector) -> jax.Array:
+def project(design: Design, vector: Vector) -> Array:
     """The slopes that a linear f with this gradient would have."""
     request = design.request
     return loops.map_each(
@@ -28,14 +28,14 @@ def project(design: Design, vector: Vector) -> jax.Array:
     )
 
 
-def kept_part(slopes: jax.Array, kept: jax.Array, centred: bool) -> jax.Array:
+def kept_part(slopes: Array, kept: Array, centred: bool) -> Array:
     """`slopes`, zero where not kept, less their mean if `centred`."""
     mean = jnp.mean(slopes, where=kept) if centred else 0
     return jnp.where(kept, slopes - mean, 0)
 
 
 def average(
-    design: Design, slopes: jax.Array, kept: jax.Array, summed: Vector | None, *, refit: bool
+    design: Design, slopes: Array, kept: Array, summed: Vector | None, *, refit: bool
 ) -> Recovered:
     """The paper's estimator, from the directions that are `kept`.
 
@@ -58,7 +58,8 @@ def average(
     return Recovered(vector, root_sum_squares(slopes) * jnp.sqrt(relative_mse / (rank * d)))
 
 
-def _least_squares(design: Design, slopes: jax.Array, kept: jax.Array, start: Vector) -> Vector:
+def _least_squares(design: Design, slopes: Array, kept: Array, start: Vector) -> Vector:
+    """Conjugate gradients, which need one iteration for each dropped direction and a few more."""
     request = design.request
     scale = root_sum_squares(slopes) + jnp.finfo(request.dtype).tiny
 

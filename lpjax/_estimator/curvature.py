@@ -1,8 +1,7 @@
 """Second derivatives, from second differences along a basis and along the sums of its pairs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
@@ -12,146 +11,163 @@ from lpjax._base.layout import Layout, Vector, any_true, entry, flattened
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.status import Status, code_of
+from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import restrict
 from lpjax._estimator.options import Settings
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective, sizes
-from lpjax._steps import fixed, verdict
-from lpjax._steps.fixed import Fixed, Given
-from lpjax._steps.protocol import Findings, Formula
-from lpjax._steps.search import search, task_for
-from lpjax._steps.verdict import Trouble
+from lpjax._evaluation.stencil import Stencil
+from lpjax._steps import initial
+from lpjax._steps.diagnosis import Diagnosis, diagnose
+from lpjax._steps.protocol import SearchResult
+from lpjax._steps.scales import balanced_step
+from lpjax._steps.search import options_for, search
+from lpjax._steps.table import DETECTABLE
 
-# Rows: the nodes beside 0, and their weights for the second and the first derivative.
+# Rows: the nodes other than 0, and their weights for the second and for the first derivative.
 _CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
 _ONE_SIDED = np.array([[1, 2, 3], [-5, 4, -1], [3, -1.5, 1 / 3]])
+# How many steps from x a one-sided line reaches.
+ONE_SIDED_REACH = 3
 
 
-def _formula(rule: np.ndarray) -> Formula:
-    nodes, weights = map(tuple, rule[:2, rule[0] != 0].tolist())
-    return Formula(nodes, weights, order=2, derivative=2)
+class _SecondDifference(Stencil):
+    derivative = 2
+
+    @property
+    def one_sided(self) -> Stencil:
+        return _SecondDifference(*_ONE_SIDED[:2])
 
 
-_SECOND_DIFFERENCE = _formula(_CENTRAL)._replace(one_sided=_formula(_ONE_SIDED))
+SECOND_DIFFERENCE = _SecondDifference(*_CENTRAL[:2, :2])
 
 
 class Differences(NamedTuple):
     """In units of the basis: `second` is (d, d, output), and `first` is (d, output)."""
 
-    second: jax.Array
-    first: jax.Array
-    spent: jax.Array
+    second: Array
+    first: Array
+    spent: Array
 
 
 class Curvature(NamedTuple):
-    """`step` is each coordinate's signed move, and `turned` says where it is made one way only."""
+    """A Hessian, as (d, d, output), and how it was measured.
+
+    Attributes:
+        step: Each coordinate's move, with its sign.
+        one_sided: The coordinates that move one way only.
+        search: None if the step was fixed or given.
+    """
 
     objective: Objective
-    step: jax.Array
-    turned: jax.Array
-    findings: Findings | None
-    hessian: jax.Array
-    gradient: jax.Array
-    trouble: Trouble
-    spent: jax.Array
+    step: Array
+    one_sided: Array
+    search: SearchResult | None
+    hessian: Array
+    gradient: Array
+    diagnosis: Diagnosis
+    spent: Array
 
 
 def measure(call: Call, settings: Settings) -> Curvature:
     objective, lengths = restrict.objective_and_units(call, settings)
-    centre, findings = objective.centre.values, None
-    spent: Any = np.int32(1)
-    if isinstance(settings.step, Fixed):
-        lengths = [objective.eps**0.25 * part for part in lengths]
-    elif not isinstance(settings.step, Given):
-        findings, cost = search(objective, task_for(objective, _SECOND_DIFFERENCE), centre)
-        lengths, spent = call.layout.split(findings.step), spent + cost
+    centre, result = objective.centre.values, None
+    spent: AnyArray = np.int32(1)
+    if settings.step is None or settings.step.searches:
+        result, more = search(objective, options_for(objective, SECOND_DIFFERENCE), centre)
+        lengths, spent = call.layout.split(result.step), spent + more
+    elif settings.h is None:
+        lengths = [balanced_step(objective.eps, order=2, derivative=2) * part for part in lengths]
     lengths = [call.array(settings.sigma, call.dtype) * part for part in lengths]
     lengths = objective.representable(lengths, 1.0)
-    step, turned = _fitted(objective.domain, lengths, call.x, searched=findings is not None)
-    found = differences(objective, namespace(step).diag(step), turned)
+    step, one_sided = _confine(objective.domain, lengths, call.x, searched=result is not None)
+    found = differences(objective, namespace(step).diag(step), one_sided)
     hessian, gradient = _per_unit(found, step, objective.domain)
-    trouble = _trouble(findings, hessian, flattened(fixed.units(call.x, call.dtype)))
-    return Curvature(
-        objective, step, turned, findings, hessian, gradient, trouble, spent + found.spent
-    )
+    diagnosis = _diagnose(result, hessian, flattened(initial.units(call.x, call.dtype)))
+    spent = spent + found.spent
+    return Curvature(objective, step, one_sided, result, hessian, gradient, diagnosis, spent)
 
 
 @compiled("searched")
-def _fitted(
-    domain: Domain, lengths: Vector, x: Vector, *, searched: bool
-) -> tuple[jax.Array, jax.Array]:
-    """`Curvature.step` and `Curvature.turned`."""
+def _confine(domain: Domain, lengths: Vector, x: Vector, *, searched: bool) -> tuple[Array, Array]:
+    """`Curvature.step` and `Curvature.one_sided`, so that all points lie in `domain`."""
     xp, step = namespace(lengths, x), lengths
     if x[0].dtype == np.float64:  # A move that x makes exactly, or the slope would leak in.
         pairs = zip(sizes(x, lengths[0].dtype), lengths, strict=True)
         step = [_rounded(size + part) - size for size, part in pairs]
     if domain.has_edges:
         # A line that is one-sided for one coordinate is so for the other too, so all need room.
+        reach = domain.inward_offset([ONE_SIDED_REACH * part for part in lengths])
         # A product, as XLA would make it, so that NumPy gives the points that caches hold.
-        inward = [part * (1 / 3) for part in domain.oriented([3 * part for part in lengths])]
+        inward = [part * (1 / ONE_SIDED_REACH) for part in reach]
         # With a fixed or given step, caches hold the inward points even if no bound is near.
-        is_near = any_true(domain.cramped(step)) | (not searched)
+        is_near = any_true(domain.crosses_bound(step)) | (not searched)
         step = [xp.where(is_near, *pair) for pair in zip(inward, step, strict=True)]
-    return flattened(step), flattened(domain.cramped(list(map(abs, step))))
+    return flattened(step), flattened(domain.crosses_bound(list(map(abs, step))))
 
 
-def _rounded(array: jax.Array) -> jax.Array:
+def _rounded(array: Array) -> Array:
     """Keeps XLA from simplifying away the rounding in `array`."""
     return array if namespace(array) is np else lax.optimization_barrier(array)
 
 
 @pytree
 class _PairLines:
+    """Line i follows the sum of the rows `first[i]` and `second[i]`; if equal, that one row."""
+
     layout: Layout = static()
-    basis: jax.Array
-    first: Any
-    second: Any
+    basis: Array
+    first: AnyArray
+    second: AnyArray
 
     @compiled()
-    def __call__(self, i: jax.Array) -> Vector:
+    def __call__(self, i: Array) -> Vector:
         xp = namespace(i)
         a, b = entry(self.first, i), entry(self.second, i)
         return self.layout.split(entry(self.basis, a) + xp.where(a == b, 0, entry(self.basis, b)))
 
 
-def rules(domain: Domain, one_sided: jax.Array, dtype: np.dtype) -> Any:
-    """Nodes and weights, which broadcast to (line, row of `_CENTRAL`, node)."""
+def stencil_tables(domain: Domain, one_sided: Array, dtype: np.dtype) -> AnyArray:
+    """`_CENTRAL` or `_ONE_SIDED` for each line. The result broadcasts to (line, row, node)."""
     if not domain.has_edges:
         return _CENTRAL[None, :, :2].astype(dtype)
-    both = (rule[None].astype(dtype) for rule in (_ONE_SIDED, _CENTRAL))
+    both = (table[None].astype(dtype) for table in (_ONE_SIDED, _CENTRAL))
     return namespace(one_sided).where(one_sided[:, None, None], *both)
 
 
-def differences(objective: Objective, basis: jax.Array, turned: jax.Array) -> Differences:
+def differences(objective: Objective, basis: Array, one_sided: Array) -> Differences:
     """d² + d evaluations, in one round, along the rows of `basis`."""
     first, second = np.triu_indices(len(basis))
     lines = _PairLines(objective.call.layout, basis, np.int32(first), np.int32(second))
-    rule = rules(objective.domain, turned[first] | turned[second], basis.dtype)
-    active = rule[:, 0] != 0 if objective.domain.has_edges else None
-    values, spent = objective.along(lines, len(first), rule[:, 0], active)
-    bends, slopes = _combined(len(basis), rule, values, objective.centre.values)
-    return Differences(bends, slopes, spent)
+    table = stencil_tables(objective.domain, one_sided[first] | one_sided[second], basis.dtype)
+    active = table[:, 0] != 0 if objective.domain.has_edges else None
+    values, spent = objective.along(lines, len(first), table[:, 0], active)
+    second_differences, slopes = _combined(len(basis), table, values, objective.centre.values)
+    return Differences(second_differences, slopes, spent)
 
 
 @compiled("d")
-def _combined(
-    d: int, rule: jax.Array, values: jax.Array, centre: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _combined(d: int, table: Array, values: Array, centre: Array) -> tuple[Array, Array]:
     xp = namespace(values)
-    changes = xp.where(rule[:, 0, :, None] == 0, 0, limbs.minus(values, centre, rule.dtype))
-    bends, slopes = (xp.sum(rule[:, row, :, None] * changes, axis=1) for row in (1, 2))
+    changes = xp.where(table[:, 0, :, None] == 0, 0, limbs.minus(values, centre, table.dtype))
+    second_differences, slopes = (
+        xp.sum(table[:, row, :, None] * changes, axis=1) for row in (1, 2)
+    )
     first, second = np.triu_indices(d)
     line = np.zeros((d, d), np.int32)
     line[first, second] = line[second, first] = np.arange(len(first))
-    own = bends[line.diagonal()]
+    own = second_differences[line.diagonal()]
     # Each entry and its mirror image come from the same numbers, in the same order.
-    mixed = (bends - (own[first] + own[second])) / 2
-    return xp.where((first == second)[:, None], bends, mixed)[line], slopes[line.diagonal()]
+    mixed = (second_differences - (own[first] + own[second])) / 2
+    return xp.where((first == second)[:, None], second_differences, mixed)[line], slopes[
+        line.diagonal()
+    ]
 
 
 @compiled()
-def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.Array, jax.Array]:
+def _per_unit(found: Differences, step: Array, domain: Domain) -> tuple[Array, Array]:
     """A coordinate that cannot move has zeros, and one whose step has rounded away has NaN."""
     xp = namespace(step)
     divisor = xp.where(step == 0, xp.nan, step)
@@ -159,22 +175,21 @@ def _per_unit(found: Differences, step: jax.Array, domain: Domain) -> tuple[jax.
         divisor = flattened(domain.where_fixed(xp.inf, Layout.of(domain.near).split(divisor)))  # type: ignore[union-attr]
     areas = (divisor[:, None] * divisor[None])[:, :, None]
     inside = xp.logical_not(domain.violated)
-    return nan_unless(inside, found.second / areas), nan_unless(
-        inside, found.first / divisor[:, None]
-    )
+    hessian, gradient = found.second / areas, found.first / divisor[:, None]
+    return nan_unless(inside, hessian), nan_unless(inside, gradient)
 
 
 @jit_without_gradients()
-def _trouble(findings: Findings | None, hessian: jax.Array, units: jax.Array) -> Trouble:
+def _diagnose(result: SearchResult | None, hessian: Array, units: Array) -> Diagnosis:
     xp = namespace(hessian)
-    findings = findings or Findings.none(len(units), hessian.shape[-1], units.dtype, xp)
+    result = result or SearchResult.empty(len(units), hessian.shape[-1], units.dtype, xp)
     diagonal, areas = xp.diagonal(hessian).T, xp.outer(units, units)[:, :, None]
     # A Hessian often has true zeros. They are judged against its largest entry, in either units.
     size = finite_or_zero(abs(hessian))
     largest = xp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
     largest = xp.minimum(largest, xp.max(size, axis=(0, 1))[None])
-    floor = xp.where(abs(diagonal) <= 4 * findings.error, largest, 0)
-    findings = findings._replace(floor=xp.maximum(findings.floor, floor))
-    trouble = verdict.judge(findings, diagonal, units**2)[1]
+    for_zeros = xp.where(abs(diagonal) <= DETECTABLE * result.error, largest, 0)
+    result = result._replace(min_scale=xp.maximum(result.min_scale, for_zeros))
+    found = diagnose(result, diagonal, units**2)[1]
     failed = ~xp.all(xp.isfinite(hessian), axis=(1, 2))
-    return trouble._replace(codes=xp.where(failed, verdict.code("non-finite"), trouble.codes))
+    return found._replace(status=Status(xp.where(failed, code_of("non-finite"), found.status.code)))

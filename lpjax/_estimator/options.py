@@ -1,7 +1,6 @@
 """The options that every estimator takes, and their validation."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any, Literal, TypedDict, TypeVar
 
 import jax
@@ -13,10 +12,11 @@ from jax.typing import ArrayLike
 from lpjax._base import checks, containers
 from lpjax._base.arguments import Call
 from lpjax._base.pytrees import pytree, static
-from lpjax._estimator.stencil import Stencil, stencil
+from lpjax._base.types import AnyArray, Function, PyTree
 from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.jax_objective import JaxObjective
 from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.stencil import Stencil, stencil
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
@@ -24,14 +24,13 @@ from lpjax._steps.guarded import Guarded
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import Searched
 from lpjax.directions import Design, Directions, Request, sphere
-from lpjax.directions._coordinates import Coordinates, Separate
-from lpjax.directions._sampled import Sampled
+from lpjax.directions._coordinates import SEPARATE_AXES
 from lpjax.directions._structured import Structured
 
 # Up to here, float32 along the axes is within a digit of dense directions.
 _SMALL_D = 32
 
-Front = TypeVar("Front", bound=Callable[..., Any])
+Front = TypeVar("Front", bound=Function)
 
 
 class Options(TypedDict, total=False):
@@ -68,12 +67,12 @@ class Options(TypedDict, total=False):
     p: float | None
     L: int | None
     N: int | None
-    h: Any
+    h: PyTree
     sigma: ArrayLike
     directions: Directions | None
     stencil: Stencil | None
     batch_size: int | None
-    bounds: Any
+    bounds: PyTree
     on_failure: Literal["raise", "drop"]
     mesh: Mesh | None
     sparsity: int | None
@@ -88,7 +87,7 @@ class Settings:
 
     step: Step | None
     sigma: ArrayLike
-    bounds: Any
+    bounds: PyTree
     directions: Directions | None = static()
     stencil: Stencil = static()
     N: int | None = static()
@@ -97,25 +96,25 @@ class Settings:
     mesh: Mesh | None = static()
     sparsity: int | None = static()
 
+    @property
+    def h(self) -> PyTree:
+        """The step, if the user gave one; else None."""
+        return None if self.step is None else self.step.h
+
     def directions_for(self, call: Call, request: Request) -> Directions:
-        """Dense directions average rounding, but let one input's trouble into every entry."""
+        """Dense directions average rounding, but let a fault in one input into every entry."""
         if self.directions is not None:
             return self.directions
         d = request.layout.d
         precise = call.on_host or call.dtype == np.float64 or d <= _SMALL_D
-        separate = precise and request.rank >= d and not isinstance(self.step, Given)
-        return Separate() if separate else Structured()
+        return SEPARATE_AXES if precise and request.rank >= d and self.h is None else Structured()
 
     @property
     def ignores_leaves(self) -> bool:
         """Whether the estimate depends on x's coordinates alone, not on where its leaves end."""
-        h = self.step.h if isinstance(self.step, Given) else 1.0
-        one_step = jax.tree_util.all_leaves([h]) and not np.ndim(h)
-        return (
-            one_step
-            and self.bounds is None
-            and isinstance(self.directions, Structured | Sampled | Coordinates | Separate | None)
-        )
+        one_step = self.h is None or (jax.tree_util.all_leaves([self.h]) and not np.ndim(self.h))
+        directions_do = getattr(self.directions, "ignores_leaves", self.directions is None)
+        return one_step and self.bounds is None and directions_do
 
     def step_for(self, design: Design) -> Step:
         if design.request.layout.d == 0:
@@ -127,17 +126,16 @@ class Settings:
         return Fixed() if self.bounds is None else Guarded()
 
     def objective(self, call: Call, step: Step | None = None) -> Objective:
-        """f, as the evaluation stage for its kind."""
-        trusts_eps, readings = isinstance(step, Fixed | Guarded), bounds.read(call, self.bounds)
+        """f, ready to be evaluated at `step`; without one, at x alone."""
+        trusts_eps, readings = step is not None and step.trusts_eps, bounds.read(call, self.bounds)
         if not call.on_host:
-            where = domain.around(call, readings)
             return JaxObjective(
                 call,
-                where,
+                domain.around(call, readings),
                 self.batch_size,
                 self.mesh,
                 trusts_eps=trusts_eps,
-                own_step=not isinstance(step, Given | None),
+                is_step_automatic=step is not None and step.h is None,
             )
         if self.mesh is not None:
             raise ValueError(
@@ -150,6 +148,7 @@ class Settings:
 
     @property
     def one_point(self) -> bool:
+        """Whether an estimate has a single value of f, and so needs one from an earlier call."""
         return len(self.stencil) == 1 and self.N == 1
 
 
@@ -194,7 +193,9 @@ def validate(options: Options, *, has_memory: bool = False) -> Settings:
     return settings
 
 
-def _directions(p: float | None, directions: Any, sparsity: int | None) -> Directions | None:
+def _directions(
+    p: float | None, directions: Directions | None, sparsity: int | None
+) -> Directions | None:
     if p is not None:
         if directions is not None:
             raise ValueError(
@@ -217,7 +218,7 @@ def _directions(p: float | None, directions: Any, sparsity: int | None) -> Direc
     return Structured(always_hartley=True)
 
 
-def _chosen_stencil(L: int | None, given: Any) -> Stencil:
+def _chosen_stencil(L: int | None, given: Stencil | None) -> Stencil:
     if given is None:
         return stencil(L)
     if not isinstance(given, Stencil):
@@ -230,7 +231,7 @@ def _chosen_stencil(L: int | None, given: Any) -> Stencil:
     return given
 
 
-def _step(h: Any) -> Step | None:
+def _step(h: PyTree) -> Step | None:
     if h is None:
         return None
     if isinstance(h, str):
@@ -241,8 +242,8 @@ def _step(h: Any) -> Step | None:
     return Given(h)
 
 
-def _check_positive(name: str, value: Any) -> None:
-    array = value if checks.is_traced(value) else np.asarray(value)
+def _check_positive(name: str, value: ArrayLike) -> None:
+    array: AnyArray = value if checks.is_traced(value) else np.asarray(value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise TypeError(f"`{name}` must hold real numbers, got {value!r}. Pass e.g. `{name}=1e-3`.")
     if checks.known_true(~((array > 0) & (array < np.inf))):

@@ -1,12 +1,13 @@
 """Where an estimate's own arithmetic runs: on NumPy wherever that spares a compilation."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lpjax._base import containers, loops
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_seed, is_traced, typed_key
 from lpjax._base.namespace import is_on_one_cpu
+from lpjax._base.types import Key, PyTree
 from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings
 from lpjax._host import callback
@@ -18,9 +19,16 @@ _LARGEST_D = 2**14
 
 
 def run(
-    estimate: Callable[..., Result], call: Call, settings: Settings, key: Any, *operands: Any
+    estimate: Callable[..., Result],
+    call: Call,
+    settings: Settings,
+    key: Key | None,
+    *operands: PyTree,
 ) -> Result:
-    """`estimate(call, settings, key, *operands)`. Only JAX draws directions, and it keeps those."""
+    """`estimate(call, settings, key, *operands)`.
+
+    Random and dense directions are drawn by JAX, so an estimate that uses them stays there.
+    """
     if not pipeline.has_separate_axes(call, settings):
         return estimate(call, settings, key, *operands)
     if key is not None and not is_seed(key):
@@ -29,11 +37,12 @@ def run(
 
 
 def along_given_lines(
-    estimate: Callable[..., Result], call: Call, settings: Settings, *operands: Any
+    estimate: Callable[..., Result], call: Call, settings: Settings, *operands: PyTree
 ) -> Result:
     """`estimate(call, settings, *operands)`, for one that draws no directions.
 
-    It must close over no traced value, and hand its arrays back through `call.for_caller`.
+    It runs on NumPy if nothing is traced, and a traced blackbox runs it in one callback. So it must
+    close over no traced value, and return its arrays through `call.for_caller`.
     """
     inputs = call.leaves, list(call.others.values()), settings, operands
     if call.in_numpy:  # The front has seen that nothing else is traced.
@@ -45,7 +54,7 @@ def along_given_lines(
     if not call.on_host:
         return estimate(call, settings, *operands)
 
-    def on_batch(inputs: Any, members: int) -> Result:
+    def on_batch(inputs: PyTree, members: int) -> Result:
         leaves, others, settings, operands = inputs
         return estimate(call.for_batch(leaves, others, members), settings, *operands)
 

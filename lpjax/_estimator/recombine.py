@@ -2,95 +2,111 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, any_true, flattened, spread_over
+from lpjax._base.layout import Vector, any_true, broadcast_like, flattened
 from lpjax._base.namespace import namespace
+from lpjax._base.types import Array
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.precision import marked_as_estimate
-from lpjax._steps import fixed, verdict
-from lpjax._steps.protocol import Findings
+from lpjax._steps import initial
+from lpjax._steps.diagnosis import Diagnosis, diagnose
+from lpjax._steps.protocol import SearchResult
 from lpjax.directions import Design
-from lpjax.directions._coordinates import SeparateAxes
+from lpjax.directions._coordinates import Axes, separable
 from lpjax.directions._structured import Hartley
 
 
 class Measurement(NamedTuple):
-    """Row j of each part of `rows` belongs to the gradient of output j.
+    """An estimate, before it is given the structure of x.
 
-    If the step was checked or searched, `search_error` is (axis, output).
+    Attributes:
+        rows: Row j of each part belongs to the gradient of output j.
+        sampling_error: For each output, the error that unprobed directions leave in each entry.
+        not_sparse: For each output, whether `sparsity` entries fail to explain its slopes.
+        dropped: How many directions were left out.
+        rounded_away: Whether the step of any coordinate is zero.
+        search_error: If a step was searched for, the error as (axis, output).
+        diagnosis: Likewise, what is wrong with each axis.
     """
 
     rows: Vector
-    sampling_error: jax.Array
-    not_sparse: jax.Array
-    dropped: jax.Array
-    rounded_away: jax.Array
-    search_error: jax.Array | None = None
-    trouble: verdict.Trouble | None = None
+    sampling_error: Array
+    not_sparse: Array
+    dropped: Array
+    rounded_away: Array
+    search_error: Array | None = None
+    diagnosis: Diagnosis | None = None
 
 
 @loops.jit_if_possible("drop", "sparsity")
 def recombine(
     design: Design,
-    slopes: jax.Array,
+    slopes: Array,
     summed: Vector | None,
     step: Vector,
-    findings: Findings | None,
+    search: SearchResult | None,
     guess: Vector | None,
     x: Vector,
     domain: Domain,
-    centre: jax.Array | None,
+    centre: Array | None,
     *,
     drop: bool,
     sparsity: int | None,
 ) -> Measurement:
-    xp, request = namespace(slopes), design.request
-    step = list(map(spread_over, step, x))
-    # A fixed coordinate has no step, and gradient 0.
-    divisors = domain.where_fixed(xp.inf, [xp.where(part > 0, part, xp.nan) for part in step])
-    slopes = marked_as_estimate(slopes)
-    finite, is_separate = xp.isfinite(slopes), isinstance(design, SeparateAxes)
-    enough = finite.sum(axis=0) > int(request.centred) if drop else finite.all(axis=0) | is_separate
-    valid = enough & xp.logical_not(domain.violated)
-    if centre is not None:
-        valid = valid & xp.isfinite(centre).all(axis=1)
-    if findings is not None:
-        valid = valid & ~xp.isnan(findings.slope[0])
+    """The gradients that have these slopes. The first arrays are the fields of a `Sample`."""
+    xp, slopes = namespace(slopes), marked_as_estimate(slopes)
+    step, finite = list(map(broadcast_like, step, x)), xp.isfinite(slopes)
 
     # The guess is a control variate: only what it fails to predict is estimated.
     guess = guess and [rows * part[None] for rows, part in zip(guess, step, strict=True)]
-    recover: Any = (
-        functools.partial(_separately, design, drop)
-        if isinstance(design, SeparateAxes)
-        else loops.vmap(slopes.shape[1], functools.partial(_one_output, design, drop, sparsity))
-    )
-    vector, sampling_error, not_sparse = recover(slopes.T, finite.T, summed, guess)
-    vector = vector if guess is None else list(map(operator.add, vector, guess))
-    # A product, unlike a selection, spoils derivatives too.
-    spoiler = xp.where(valid, 1, xp.nan).astype(slopes.dtype)
+    if axes := separable(design):
+        recovered = _separately(axes, drop, slopes.T, finite.T, guess)
+    else:
+        recover = functools.partial(_one_output, design, drop, sparsity)
+        recovered = loops.vmap(slopes.shape[1], recover)(slopes.T, finite.T, summed, guess)
+    vector = recovered.vector if guess is None else list(map(operator.add, recovered.vector, guess))
+
+    valid = _is_valid(design, drop, finite, search, centre) & xp.logical_not(domain.violated)
+    # A product, unlike a selection, makes derivatives NaN too.
+    one_or_nan = xp.where(valid, 1, xp.nan).astype(slopes.dtype)
+    # A fixed coordinate has no step, and gradient 0.
+    divisors = domain.where_fixed(xp.inf, [xp.where(part > 0, part, xp.nan) for part in step])
     rows = [
-        spoiler.reshape(-1, *[1] * divisor.ndim) * (part / divisor[None])
+        one_or_nan.reshape(-1, *[1] * divisor.ndim) * (part / divisor[None])
         for part, divisor in zip(vector, divisors, strict=True)
     ]
     dropped = (~finite.all(axis=1) & drop).sum(dtype=np.int32)
     rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
-    measured = Measurement(rows, sampling_error, not_sparse, dropped, rounded_away)
-    if findings is None:
-        return measured
-    jacobian = flattened(rows, leading=1).T
-    error, trouble = verdict.judge(findings, jacobian, flattened(fixed.units(x, request.dtype)))
-    return measured._replace(search_error=error, trouble=trouble)
+    found = Measurement(rows, recovered.sampling_error, recovered.not_sparse, dropped, rounded_away)
+    if search is None:
+        return found
+    units = flattened(initial.units(x, design.request.dtype))
+    error, diagnosis = diagnose(search, flattened(rows, leading=1).T, units)
+    return found._replace(search_error=error, diagnosis=diagnosis)
+
+
+def _is_valid(
+    design: Design, drop: bool, finite: Array, search: SearchResult | None, centre: Array | None
+) -> Array:
+    """For each output, whether it has enough finite slopes, and is not known to fail at x."""
+    xp = namespace(finite)
+    if drop:
+        valid = finite.sum(axis=0) > int(design.request.centred)
+    else:
+        valid = finite.all(axis=0) | design.is_separable
+    if centre is not None:
+        valid = valid & xp.isfinite(centre).all(axis=1)
+    return valid if search is None else valid & ~xp.isnan(search.slope[0])
 
 
 def _separately(
-    design: SeparateAxes, drop: bool, slopes: jax.Array, finite: jax.Array, _: Any, guess: Any
+    design: Axes, drop: bool, slopes: Array, finite: Array, guess: Vector | None
 ) -> Recovered:
     """For all outputs at once, which are the first axis."""
     xp = namespace(slopes)
@@ -105,8 +121,8 @@ def _one_output(
     design: Design,
     drop: bool,
     sparsity: int | None,
-    slopes: jax.Array,
-    finite: jax.Array,
+    slopes: Array,
+    finite: Array,
     summed: Vector | None,
     guess: Vector | None,
 ) -> Recovered:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ from jax import lax
 
 from lpjax._base import loops
 from lpjax._base.layout import root_sum_squares
+from lpjax._base.types import Array
 from lpjax._estimator.average import Recovered, kept_part
 from lpjax.directions import Request
 from lpjax.directions._structured import Hartley
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
-# The share of the gradient's squared norm that may lie outside the entries found.
+# The fraction of the gradient's squared norm that may lie outside the entries found.
 _MAX_UNEXPLAINED = 0.08
 
 
@@ -36,20 +36,21 @@ def check_supported(sparsity: int, request: Request) -> None:
         )
 
 
-def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int) -> Recovered:
+def pursue(design: Hartley, slopes: Array, kept: Array, *, sparsity: int) -> Recovered:
+    """Picks the columns that best explain the slopes, one at a time, and fits their entries."""
     request, d = design.request, design.request.layout.d
     rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
     slopes = kept_part(slopes, kept, request.centred)
     scale = root_sum_squares(slopes)
     slopes /= jnp.where(scale > 0, scale, 1)
 
-    def column(k: jax.Array) -> jax.Array:
+    def column(k: Array) -> Array:
         return kept_part(design.unsigned_column(k), kept, request.centred)
 
     # Spare picks repair early mistakes, so that far fewer directions suffice.
     picks = min(2 * sparsity, request.rank // 2)
 
-    def pick(t: jax.Array, state: Any) -> Any:
+    def pick(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         support, basis, residual = state
         scores = jnp.abs(design.unsigned_sums(residual)).at[support].set(-1, mode="drop")
         k = jnp.argmax(scores).astype(support.dtype)
@@ -63,8 +64,8 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
     support, _, _ = loops.repeat(picks, pick, start)
     columns = jax.vmap(column, out_axes=1)(support)
 
-    def fit(chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The entries, and the share of the gradient's squared norm that they miss."""
+    def fit(chosen: Array) -> tuple[Array, Array]:
+        """The entries, and the fraction of the gradient's squared norm that they miss."""
         matrix = jnp.where(chosen[None], columns, 0)
         entries = jnp.where(chosen, jnp.linalg.lstsq(matrix, slopes)[0], 0)
         # The best of d columns absorbs about 2 ln d / N of any residual, signal or not.
@@ -72,6 +73,7 @@ def pursue(design: Hartley, slopes: jax.Array, kept: jax.Array, *, sparsity: int
         return entries, jnp.sum((slopes - _matmul(matrix, entries)) ** 2) * jnp.exp(absorbed)
 
     entries, unexplained = fit(jnp.ones(picks, bool))
+    # The largest of d errors is √(2 ln d) deviations. An entry counts at twice that.
     significant = jnp.abs(entries) > jnp.sqrt(8 * math.log(d) * unexplained) / rank
     entries, unexplained = fit(significant.at[lax.top_k(jnp.abs(entries), sparsity)[1]].set(True))
 

@@ -7,8 +7,6 @@ the curvature changes over the Newton step, as in Kantorovich's theorem. For suc
 changes by all of its size, for |x|ᵖ by (p − 2)/(p − 1), and for a quadratic not at all.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -17,52 +15,53 @@ from lpjax._base.layout import Layout, Vector, entry
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import curvature
-from lpjax._estimator.curvature import Curvature, Differences
+from lpjax._estimator.curvature import ONE_SIDED_REACH, Curvature, Differences
 from lpjax._evaluation import limbs
+from lpjax._steps.table import DETECTABLE
 
-# Two curvatures agree within this share, which moves a standard error by about an eighth. It is
+# Two curvatures agree within this fraction, which moves a standard error by about an eighth. It is
 # half of what the theorem allows, and so half of the least change at a smooth degenerate minimum.
-AGREEMENT = 1 / 4
-# A second difference counts if it is this many times its noise.
-CLEAR = 4
+CURVATURE_RTOL = 1 / 4
 
 
 @pytree
 class _ShiftedPoints:
-    """Line i leads to node i of all rows' nodes, counted from x + `shift`."""
+    """Line i leads to x + `shift` + `nodes[i]` times the row `row_numbers[i]`."""
 
     layout: Layout = static()
-    shift: jax.Array
-    rows: jax.Array
-    row_numbers: Any
-    nodes: jax.Array
+    shift: Array
+    rows: Array
+    row_numbers: AnyArray
+    nodes: Array
 
     @compiled()
-    def __call__(self, i: jax.Array) -> Vector:
+    def __call__(self, i: Array) -> Vector:
         row = entry(self.rows, entry(self.row_numbers, i))
         return self.layout.split(self.shift + entry(self.nodes, i) * row)
 
 
-def drifts(
+def curvature_changes(
     found: Curvature,
-    rows: jax.Array,
+    rows: Array,
     at_x: Differences,
-    noise: jax.Array,
-    stretch: float,
+    noise: Array,
+    max_stretch: float,
     *,
-    wanted: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    wanted: Array,
+) -> tuple[Array, Array]:
     """Whether the curvature along any of `rows` would change by too much; and the evaluations.
 
-    f is evaluated at most `stretch` steps along the Newton step, and the change is extrapolated.
+    f is evaluated at most `max_stretch` steps along the Newton step, and the change is
+    extrapolated.
     """
     objective, d = found.objective, len(rows)
-    rule = curvature.rules(objective.domain, found.turned, rows.dtype)
+    table = curvature.stencil_tables(objective.domain, found.one_sided, rows.dtype)
     extents = objective.domain.extents(d, rows.dtype)
-    share, shift = _newton_step(stretch, at_x, rows, found.step, found.turned, extents)
-    nodes, active = _nodes(rule, found.step, wanted)
-    row_numbers = np.array([0, *np.repeat(np.arange(d), rule.shape[-1])], np.int32)
+    fraction, shift = _newton_step(max_stretch, at_x, rows, found.step, found.one_sided, extents)
+    nodes, active = _nodes(table, found.step, wanted)
+    row_numbers = np.array([0, *np.repeat(np.arange(d), table.shape[-1])], np.int32)
     lines = _ShiftedPoints(objective.call.layout, shift, rows, row_numbers, nodes)
     one = np.ones((1, 1), rows.dtype)
     values, spent = objective.along(lines, len(nodes), one, active, tolerant=True)
@@ -70,62 +69,67 @@ def drifts(
         # An exception there counts as the edge of fn's domain, unless fn now raises at x too.
         failed = _any_failed(values, active)
         spent = spent + objective.along(lines, 1, 0 * one, failed)[1]
-    return _has_changed(objective.eps, values[:, 0], rule, at_x, found.step, noise, share), spent
+    return _has_changed(
+        objective.eps, values[:, 0], table, at_x, found.step, noise, fraction
+    ), spent
 
 
 @jit_without_gradients(static=1)
 def _newton_step(
-    stretch: float,
+    max_stretch: float,
     at_x: Differences,
-    rows: jax.Array,
-    step: jax.Array,
-    turned: jax.Array,
-    extents: tuple[jax.Array, jax.Array, jax.Array],
-) -> tuple[jax.Array, jax.Array]:
-    """The share of it that is within reach, and that move. It holds what a bound holds."""
+    rows: Array,
+    step: Array,
+    one_sided: Array,
+    extents: tuple[Array, Array, Array],
+) -> tuple[Array, Array]:
+    """The fraction of the Newton step that is within reach, and that move.
+
+    A coordinate that f pushes against its bound stays there.
+    """
     xp, slopes, (near, far, inward) = namespace(rows), at_x.first[:, 0], extents
-    free = (step != 0) & ~(turned & (slopes > 0))
+    free = (step != 0) & ~(one_sided & (slopes > 0))
     scale, values, vectors = scaled_eigh(at_x.second[:, :, 0], free)
     with jax.default_matmul_precision("highest"):
         along_rows = -vectors @ (xp.where(free, slopes / scale, 0) @ vectors / values) / scale
-        along_rows = xp.where(free & ~(turned & (along_rows < 0)), along_rows, 0)
+        along_rows = xp.where(free & ~(one_sided & (along_rows < 0)), along_rows, 0)
         newton = finite_or_zero(along_rows @ rows)
-    taken = xp.max(abs(rows), axis=0) * xp.where(turned, 3, 1).astype(rows.dtype)
+    taken = xp.max(abs(rows), axis=0) * xp.where(one_sided, ONE_SIDED_REACH, 1).astype(rows.dtype)
     room = xp.maximum(xp.where(newton * inward > 0, far, near) - taken, 0)
-    reach = xp.minimum(room, stretch * abs(step))
-    share = xp.minimum(xp.min(xp.where(newton == 0, 1, reach / abs(newton))), 1)
-    return share, share * newton
+    reach = xp.minimum(room, max_stretch * abs(step))
+    fraction = xp.minimum(xp.min(xp.where(newton == 0, 1, reach / abs(newton))), 1)
+    return fraction, fraction * newton
 
 
 @compiled()
-def _nodes(rule: jax.Array, step: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _nodes(table: Array, step: Array, wanted: Array) -> tuple[Array, Array]:
     """The centre and then each row's nodes; and which of them to evaluate."""
-    xp = namespace(rule, step, wanted)
-    nodes = xp.where(step[:, None] != 0, rule[:, 0], 0).ravel()
+    xp = namespace(table, step, wanted)
+    nodes = xp.where(step[:, None] != 0, table[:, 0], 0).ravel()
     active = xp.concatenate([xp.ones(1, bool), nodes != 0]) & wanted
     return xp.concatenate([xp.zeros(1, nodes.dtype), nodes]), active[:, None]
 
 
 @compiled()
-def _any_failed(values: jax.Array, active: jax.Array) -> jax.Array:
+def _any_failed(values: Array, active: Array) -> Array:
     return (namespace(values).isnan(values[:, :, 0, 0]) & active).any().reshape(1, 1)
 
 
 @jit_without_gradients(static=1)
 def _has_changed(
     eps: float,
-    values: jax.Array,
-    rule: jax.Array,
+    values: Array,
+    table: Array,
     at_x: Differences,
-    step: jax.Array,
-    noise: jax.Array,
-    share: jax.Array,
-) -> jax.Array:
+    step: Array,
+    noise: Array,
+    fraction: Array,
+) -> Array:
     """A value that is not finite counts as a change: f ends before its minimum."""
     xp = namespace(values)
     before = xp.diag(at_x.second[:, :, 0])
     changes = limbs.minus(values[1:], values[0], step.dtype).reshape(len(step), -1)
-    after = xp.sum(xp.where(rule[:, 0] == 0, 0, rule[:, 1] * changes), axis=1)
-    blur = xp.maximum(xp.max(noise), 2 * eps * limbs.magnitude(values[0, 0], step.dtype))
-    agrees = abs(after - before) <= AGREEMENT * share * before + CLEAR * blur
+    after = xp.sum(xp.where(table[:, 0] == 0, 0, table[:, 1] * changes), axis=1)
+    uncertainty = xp.maximum(xp.max(noise), 2 * eps * limbs.magnitude(values[0, 0], step.dtype))
+    agrees = abs(after - before) <= CURVATURE_RTOL * fraction * before + DETECTABLE * uncertainty
     return ~xp.all(agrees | (step == 0))

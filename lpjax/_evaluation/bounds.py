@@ -10,16 +10,17 @@ from lpjax._base import containers
 from lpjax._base.arguments import Call
 from lpjax._base.namespace import first_where
 from lpjax._base.reporting import can_warn, warn, warn_if_any
+from lpjax._base.types import AnyArray, PyTree
 
 # The low and the high bounds of each part of x, in the caller's own precision.
-Sides = tuple[list[Any], list[Any]]
+Sides = tuple[list[AnyArray], list[AnyArray]]
 
 
 class Readings(NamedTuple):
-    """What `bounds` may mean. The first that `applies` holds, and that may be traced."""
+    """The possible meanings of `bounds`. The first that `applies` is used, which may be traced."""
 
     sides: list[Sides]
-    applies: list[Any]
+    applies: list[AnyArray]
 
     def chosen(self) -> Sides:
         if len(self.sides) == 1:
@@ -27,7 +28,7 @@ class Readings(NamedTuple):
         return jax.tree.map(lambda *ends: first_where(self.applies, ends), *self.sides)
 
 
-def checked(bounds: Any) -> Any:
+def checked(bounds: PyTree) -> PyTree:
     """`bounds` as a pytree. Which way round a sequence is meant shows only once x is known."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's, which holds a scalar as (1,).
         return tuple(
@@ -44,7 +45,7 @@ def checked(bounds: Any) -> Any:
     return bounds
 
 
-def read(call: Call, bounds: Any) -> Readings | None:
+def read(call: Call, bounds: PyTree) -> Readings | None:
     if bounds is None:
         return None
     if any(call.is_complex):
@@ -61,32 +62,32 @@ def read(call: Call, bounds: Any) -> Readings | None:
                 f"`bounds` lists {len(bounds)} (min, max) pairs, which needs x to be a vector of "
                 "that length. For any other x, pass `bounds=(low, high)`."
             )
-        return Readings([_spread(call, bounds)], [True])
+        return Readings([_per_part(call, bounds)], [True])
     pairs = _table(*zip(*bounds, strict=True))
     if len(bounds) != 2:
-        return Readings([_spread(call, pairs)], [True])
+        return Readings([_per_part(call, pairs)], [True])
     return _two_by_two(call, bounds, _table(*bounds), pairs)
 
 
-def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -> Readings:
-    """Two pairs for two inputs are (low, high) or SciPy's pairs. x must keep to all that hold it.
+def _two_by_two(call: Call, bounds: PyTree, sides: np.ndarray, pairs: np.ndarray) -> Readings:
+    """With two inputs, two pairs can be read as (low, high) or as SciPy's (min, max) pairs.
 
-    An intersection that is a point would give a gradient of 0 where one reading has a slope, so
-    there one of them must be preferred.
+    f is kept inside every reading that contains x. But if only one reading fixes an input, the
+    intersection would give it a gradient of 0, so there one of them must be preferred.
     """
     if not (_is_box(sides) and _is_box(pairs)):
-        return Readings([_spread(call, pairs if _is_box(pairs) else sides)], [True])
-    as_sides, as_pairs = _spread(call, sides), _spread(call, pairs)
-    in_pairs = _holds_x(call, as_pairs)
-    in_both = in_pairs & _holds_x(call, as_sides)
+        return Readings([_per_part(call, pairs if _is_box(pairs) else sides)], [True])
+    as_sides, as_pairs = _per_part(call, sides), _per_part(call, pairs)
+    in_pairs = _contains_x(call, as_pairs)
+    in_both = in_pairs & _contains_x(call, as_sides)
     both = np.array([np.maximum(sides[0], pairs[0]), np.minimum(sides[1], pairs[1])])
-    disputed = (sides[0] == sides[1]) != (pairs[0] == pairs[1])
+    fixed_by_one = (sides[0] == sides[1]) != (pairs[0] == pairs[1])
 
     # SciPy writes pairs as a list of tuples, and sides as a tuple of lists. Without None, a
     # program written before pairs were accepted could have meant sides by either.
     style = (type(bounds), type(bounds[0])) if None in (*bounds[0], *bounds[1]) else None
-    both = np.where(disputed, pairs if style == (list, tuple) else sides, both)
-    if disputed.any() and style not in ((list, tuple), (tuple, list)):
+    both = np.where(fixed_by_one, pairs if style == (list, tuple) else sides, both)
+    if fixed_by_one.any() and style not in ((list, tuple), (tuple, list)):
         message = (
             f"With two inputs, `bounds={bounds}` could be (low, high) or a (min, max) pair for "
             "each, and one reading fixes an input. Where x lies in both, it is read as (low, high)."
@@ -96,40 +97,41 @@ def _two_by_two(call: Call, bounds: Any, sides: np.ndarray, pairs: np.ndarray) -
             warn_if_any(in_both[None], message, may_call_back=call.on_host)
         else:  # No status covers this, so it is said while tracing, wherever x may lie.
             warn(message)
-    return Readings([_spread(call, both), as_pairs, as_sides], [in_both, in_pairs, True])
+    return Readings([_per_part(call, both), as_pairs, as_sides], [in_both, in_pairs, True])
 
 
-def _table(low: Any, high: Any) -> np.ndarray:
-    return np.array([_filled(np.array(low), -np.inf), _filled(np.array(high), np.inf)], float)
+def _table(low: AnyArray, high: AnyArray) -> np.ndarray:
+    return np.array([_none_as(np.array(low), -np.inf), _none_as(np.array(high), np.inf)], float)
 
 
 def _is_box(table: np.ndarray) -> bool:
+    """Whether these bounds are in order, and let some input move."""
     return bool(np.all(table[0] <= table[1]) and np.any(table[0] < table[1]))
 
 
-def _holds_x(call: Call, sides: Sides) -> Any:
-    inside: Any = np.True_
+def _contains_x(call: Call, sides: Sides) -> AnyArray:
+    inside: AnyArray = np.True_
     for part, *ends in zip(call.x, *sides, strict=True):
         low, high = (call.array(end, part.dtype) for end in ends)
         inside = inside & ((low <= part) & (part <= high)).all()
     return inside
 
 
-def _spread(call: Call, bounds: Any) -> Sides:
+def _per_part(call: Call, bounds: PyTree) -> Sides:
     low, high = (
-        [_filled(entry, open_end) for entry in call.per_part("bounds", side)]
+        [_none_as(entry, open_end) for entry in call.per_part("bounds", side)]
         for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     return low, high
 
 
-def _filled(side: Any, open_end: float) -> Any:
+def _none_as(side: AnyArray, open_end: float) -> AnyArray:
     if side is None or getattr(side, "dtype", None) == np.dtype(object):
         return np.where(np.equal(side, np.array(None)), open_end, side).astype(float)
     return side
 
 
-def _is_pairs(bounds: Any) -> bool:
+def _is_pairs(bounds: PyTree) -> bool:
     def is_pair(entry: Any) -> bool:
         ends = numbers.Real | None
         return (

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-Mapper = Callable[[jax.Array], Any]
+from lpjax._base.types import Array, PyTree
+
+Mapper = Callable[[Array], PyTree]
 
 
-def divided(mesh: Mesh, fn: Mapper, count: int, inputs: Any) -> tuple[Any, int]:
+def divided(mesh: Mesh, fn: Mapper, count: int, inputs: PyTree) -> tuple[Any, int]:
     """`fn(arange(count))`, each device taking a share, and the number of indices in all shares.
 
     Shares are equal, so spare places repeat the last index. Only results cross devices.
@@ -23,14 +25,14 @@ def divided(mesh: Mesh, fn: Mapper, count: int, inputs: Any) -> tuple[Any, int]:
     # `shard_map` cannot close over values whose type holds an explicit mesh.
     spread = _with_vmap if any(m.explicit_axes for m in meshes) else _with_shard_map
 
-    def run() -> Any:
+    def run() -> PyTree:
         shares = jnp.minimum(jnp.arange(share * mesh.size), count - 1).reshape(mesh.size, share)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], spread(mesh, fn, shares))
 
     return jax.jit(run)(), share * mesh.size
 
 
-def _with_shard_map(mesh: Mesh, fn: Mapper, shares: jax.Array) -> Any:
+def _with_shard_map(mesh: Mesh, fn: Mapper, shares: Array) -> PyTree:
     axes = mesh.axis_names
     return jax.shard_map(
         lambda share: lax.all_gather(fn(share[0]), axes),
@@ -41,6 +43,6 @@ def _with_shard_map(mesh: Mesh, fn: Mapper, shares: jax.Array) -> Any:
     )(shares)
 
 
-def _with_vmap(mesh: Mesh, fn: Mapper, shares: jax.Array) -> Any:
+def _with_vmap(mesh: Mesh, fn: Mapper, shares: Array) -> PyTree:
     shares = jax.sharding.reshard(shares, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
     return jax.sharding.reshard(jax.vmap(fn)(shares), NamedSharding(mesh, PartitionSpec()))

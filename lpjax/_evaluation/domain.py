@@ -1,7 +1,7 @@
-"""Where f may be evaluated: everywhere, or in a box. Other stages ask, and need not know."""
+"""Where f may be evaluated: everywhere, or in a box. Both answer the same questions."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
 from lpjax._base.layout import Layout, Vector, any_true, flattened
 from lpjax._base.namespace import compiled, namespace, scattered, stop_gradient
+from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.bounds import Readings
 
 
@@ -29,10 +30,7 @@ class Everywhere(NamedTuple):
     def clip(self, point: Vector) -> Vector:
         return point
 
-    def shortened(self, lengths: Vector) -> Vector:
-        return lengths
-
-    def oriented(self, lengths: Vector) -> Vector:
+    def inward_offset(self, lengths: Vector) -> Vector:
         signs = bits.signs(namespace(lengths).zeros(2, np.uint32), Layout.of(lengths))
         return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), lengths, signs)
 
@@ -42,10 +40,10 @@ class Everywhere(NamedTuple):
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Everywhere":
         return self
 
-    def cramped(self, lengths: Vector) -> Vector:
+    def crosses_bound(self, lengths: Vector) -> Vector:
         return [namespace(part).zeros(part.shape, bool) for part in lengths]
 
-    def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
+    def extents(self, d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
         return np.full(d, np.inf, dtype), np.full(d, np.inf, dtype), np.ones(d, dtype)
 
 
@@ -54,7 +52,7 @@ class Box(NamedTuple):
 
     Attributes:
         near: The distance to the nearer bound, less what rounding could take from it.
-        room: The same for the farther bound.
+        far: The same for the farther bound.
         inward: The sign of the way to the farther bound.
         fixed: Where the bounds are equal.
         violated: Whether x is outside.
@@ -63,10 +61,10 @@ class Box(NamedTuple):
     low: Vector
     high: Vector
     near: Vector
-    room: Vector
+    far: Vector
     inward: Vector
     fixed: Vector
-    violated: jax.Array
+    violated: Array
 
     @property
     def has_edges(self) -> bool:
@@ -74,40 +72,38 @@ class Box(NamedTuple):
 
     @compiled()
     def clip(self, point: Vector) -> Vector:
-        """The last guard against rounding: steps are chosen so that it has nothing to do."""
+        """`point`, moved into the box. Steps stay inside, so this only undoes rounding."""
         # Unlike `jnp.clip`, this does not halve the derivative on the boundary.
         xp, ends = namespace(point), zip(point, self.low, self.high, strict=True)
         return [xp.where(x < low, low, xp.where(x > high, high, x)) for x, low, high in ends]
 
-    def shortened(self, lengths: Vector) -> Vector:
-        return jax.tree.map(namespace(self, lengths).minimum, lengths, self.room)
-
-    def oriented(self, lengths: Vector) -> Vector:
-        """An offset that moves by `lengths`, or as far as it can: inward, else with mixed signs."""
-        return jax.tree.map(operator.mul, self.shortened(lengths), self.inward)
+    def inward_offset(self, lengths: Vector) -> Vector:
+        """A move by `lengths`, or as far as fits, inward. Without bounds, it has mixed signs."""
+        lengths = jax.tree.map(namespace(self, lengths).minimum, lengths, self.far)
+        return jax.tree.map(operator.mul, lengths, self.inward)
 
     def where_fixed(self, value: float, vector: Vector) -> Vector:
         """`vector`, with `value` at the coordinates that cannot move."""
         xp = namespace(self, vector)
         return jax.tree.map(lambda fixed, part: xp.where(fixed, value, part), self.fixed, vector)
 
-    def cramped(self, lengths: Vector) -> Vector:
+    def crosses_bound(self, lengths: Vector) -> Vector:
         """Where a move by `lengths` is not possible both ways."""
         return jax.tree.map(operator.gt, lengths, self.near)
 
     @compiled("d", "dtype")
-    def extents(self, d: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
-        """`near`, `room` and `inward`, each as one array."""
-        return flattened(self.near), flattened(self.room), flattened(self.inward)
+    def extents(self, d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """`near`, `far` and `inward`, each as one array."""
+        return flattened(self.near), flattened(self.far), flattened(self.inward)
 
     @compiled("count")
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":
         """The box of those t for which x + t[groups] · units is in this one."""
-        unit, inward, near, room = map(flattened, (units, self.inward, self.near, self.room))
+        unit, inward, near, far = map(flattened, (units, self.inward, self.near, self.far))
         xp = namespace(unit)
 
         def reach(sign: int) -> Vector:
-            free = xp.where(sign * unit * inward > 0, room, near)
+            free = xp.where(sign * unit * inward > 0, far, near)
             return [sign * least_distance(free, units, groups, count)]
 
         box, _ = _box([xp.zeros(count, unit.dtype)], reach(-1), reach(1), unit.dtype)
@@ -117,7 +113,7 @@ class Box(NamedTuple):
 Domain = Everywhere | Box
 
 
-def least_distance(free: jax.Array, units: Vector, groups: Vector, count: int) -> jax.Array:
+def least_distance(free: Array, units: Vector, groups: Vector, count: int) -> Array:
     """For each group, the t at which t · units first moves a coordinate by its entry of `free`."""
     xp, unit = namespace(free, units), abs(flattened(units))
     group = flattened([xp.broadcast_to(a, b.shape) for a, b in zip(groups, units, strict=True)])
@@ -143,7 +139,8 @@ def around(call: Call, bounds: Readings | None) -> Domain:
 
 
 @compiled("dtype")
-def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, jax.Array]:
+def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, Array]:
+    """The box, and whether it is empty."""
     each, xp = jax.tree.map, namespace(x, low, high)
     x, low, high = stop_gradient((x, low, high))
     margin = [(abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
@@ -156,7 +153,7 @@ def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, ja
         low,
         high,
         near=each(lambda a, b, m: xp.maximum(xp.minimum(a, b) - m, 0), below, above, margin),
-        room=each(lambda a, b, m: xp.maximum(xp.maximum(a, b) - m, 0), below, above, margin),
+        far=each(lambda a, b, m: xp.maximum(xp.maximum(a, b) - m, 0), below, above, margin),
         inward=each(lambda a, b: xp.where(a > b, -1, 1).astype(dtype), below, above),
         fixed=each(xp.equal, low, high),
         violated=any_true([gap < 0 for gap in below + above]),

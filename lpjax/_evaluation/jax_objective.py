@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from lpjax._base.checks import is_traced
 from lpjax._base.factored import Factored, formed
 from lpjax._base.layout import LARGE_D, Vector, entry
 from lpjax._base.namespace import compiled, namespace, stop_gradient
+from lpjax._base.types import AnyArray, Array, Function, PyTree
 from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import (
@@ -43,13 +45,15 @@ _NEEDS_VALUES = (
 
 # A batch of this many numbers stays in cache yet hides the cost of a loop iteration.
 _BATCH_ENTRIES = 2**19
-_MAX_BATCH = 128
+# Batches gain little beyond this many points, and below `_MIN_BATCH` they lose to pairs on CPU.
+_MIN_BATCH, _MAX_BATCH = 8, 128
+# In half precision a move spans at least this many spacings, or rounding would bias it.
+_HALF_PRECISION_SPACINGS = 3
 
 
 def default_batch_size(count: int, d: int) -> int:
     limit = _BATCH_ENTRIES // max(d, 1)
-    if limit < 8:
-        # On CPU, pairs of long directions beat both singles and fours, until memory matters more.
+    if limit < _MIN_BATCH:  # Pairs, until memory matters more.
         limit = 2 if d <= LARGE_D else 1
     limit = min(limit, _MAX_BATCH, count)
     # A remainder is padded with evaluations that serve nothing.
@@ -57,6 +61,12 @@ def default_batch_size(count: int, d: int) -> int:
 
 
 class JaxObjective(Objective):
+    """A JAX function.
+
+    With `is_step_automatic`, its matrix products run at the highest precision unless the user has
+    chosen another, and `eps` then allows for that.
+    """
+
     def __init__(
         self,
         call: Call,
@@ -65,12 +75,14 @@ class JaxObjective(Objective):
         mesh: Mesh | None,
         *,
         trusts_eps: bool,
-        own_step: bool,
+        is_step_automatic: bool,
     ) -> None:
         super().__init__(call, domain, trusts_eps=trusts_eps)
         self._batch_size, self._mesh = batch_size, mesh
         self._x = [part.astype(call.dtype) for part in call.x]
-        self._precision = precision.highest_unless_chosen if own_step else contextlib.nullcontext
+        self._precision = (
+            precision.highest_unless_chosen if is_step_automatic else contextlib.nullcontext
+        )
         self._traceable, self._interpreter = True, Interpreter(self.fallbacks)
         try:
             self._traced = Traced(self._call_f, self._x)
@@ -81,7 +93,7 @@ class JaxObjective(Objective):
                 raise
             self._traceable = False
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
-        if self._traceable and own_step:
+        if self._traceable and is_step_automatic:
             self.eps = max(self.eps, precision.eps_of_products(self._traced.jaxpr.jaxpr))
 
     @property
@@ -97,7 +109,7 @@ class JaxObjective(Objective):
         output = jax.tree.map(
             lambda a: np.asarray(a) if isinstance(a, str) else jnp.asarray(a), output
         )
-        self.admit(output)
+        self.check_output(output)
         if not self._traceable:
             self.warn_if_coarser(output)
         return Centre(limbs.from_jax(output, self.call.dtype), output, aux)
@@ -108,10 +120,10 @@ class JaxObjective(Objective):
         centre = self._traced.centre(x) if self._traceable else self._call_f(x)
         return centre._replace(values=self._placed(centre.values))
 
-    def _values(self, point: Vector) -> jax.Array:
+    def _values(self, point: Vector) -> Array:
         return self._traced.values(point) if self._traceable else self._call_f(point).values
 
-    def _placed(self, values: jax.Array) -> Any:
+    def _placed(self, values: Array) -> AnyArray:
         """`values` where x is. They are traced even so if f closes over a traced array."""
         return np.asarray(values) if self.call.x_in_numpy and not is_traced(values) else values
 
@@ -119,61 +131,67 @@ class JaxObjective(Objective):
         self,
         lines: Lines,
         count: int,
-        nodes: Any,
-        active: Any = None,
+        nodes: AnyArray,
+        active: AnyArray = None,
         reduce: Reduce = unreduced,
         *,
         tolerant: bool = False,
-    ) -> tuple[Any, jax.Array]:
+    ) -> tuple[PyTree, Array]:
         xp = namespace(self._x, lines, nodes, active)
         nodes, numbers = xp.asarray(nodes, self.call.dtype), xp.arange(count)
         if (mesh := self._mesh) is None:
             values, spent = self._in_batches(lines, nodes, active, numbers, tolerant)
             return reduce(values, numbers), spent
 
-        def on_devices(_: Any) -> tuple[Any, jax.Array]:
-            def share(indices: jax.Array) -> Any:
+        def on_devices(_: Any) -> tuple[PyTree, Array]:
+            def on_one_device(indices: Array) -> PyTree:
                 return reduce(self._in_batches(lines, nodes, None, indices)[0], indices)
 
             inputs = list(self.call.arguments.values())
-            results, lines_run = devices.divided(mesh, share, count, inputs)
+            results, lines_run = devices.divided(mesh, on_one_device, count, inputs)
             return results, jnp.int32(lines_run * nodes.shape[-1])
 
         if active is None:
             return on_devices(None)
-        blank = reduce(self._blank(jnp, count, nodes.shape[-1]), numbers)
+        blank = reduce(self._zero_values(jnp, count, nodes.shape[-1]), numbers)
         return loops.when(active, on_devices, (blank, jnp.int32(0)))
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
-    ) -> tuple[Any, jax.Array, jax.Array]:
+        self,
+        lines: Lines,
+        count: int,
+        nodes: AnyArray,
+        active: AnyArray,
+        reduce: Reduce,
+        trial: Trial,
+    ) -> tuple[PyTree, Array, Array]:
         """The trial's points go as a few more lines, so that f is compiled once for both."""
         width, is_plain = nodes.shape[-1], self._mesh is None and self._traceable
         if not is_plain or getattr(lines, "factored", False) or len(trial.nodes) % width:
             return super().along_with_trial(lines, count, nodes, active, reduce, trial)
-        table = _with_rows(count, nodes, trial.nodes)
+        table = _append_rows(count, nodes, trial.nodes)
         both = Partial(_followed_by, lines, count, trial.line)
         if active is not None:
             wanted = jnp.broadcast_to(trial.wanted, trial.nodes.shape)
-            active = _with_rows(count, jnp.broadcast_to(active, (count, width)), wanted)
+            active = _append_rows(count, jnp.broadcast_to(active, (count, width)), wanted)
         values, spent = self.along(both, len(table), table, active)
-        values, tried = _parted(count, values)
+        values, tried = _split_off_trial(count, values)
         return reduce(values, np.arange(count)), spent, tried
 
     def _in_batches(
         self,
         lines: Lines,
-        nodes: jax.Array,
-        active: Any,
-        indices: jax.Array,
+        nodes: Array,
+        active: AnyArray,
+        indices: Array,
         tolerant: bool = False,
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[Array, Array]:
         """The values, and the evaluations spent. A batch with nothing active is skipped."""
         xp, count, width = namespace(indices), len(indices), nodes.shape[-1]
         evaluate, entries = self._evaluator(lines, tolerant=tolerant)
         size = min(self._batch_size or default_batch_size(count, entries), count)
         size = size if self._traceable else 1
-        each: Callable[..., Any] = functools.partial(loops.vmap, size)
+        each: Function = functools.partial(loops.vmap, size)
         if xp is np:
             each, evaluate = batch.vmap, functools.partial(self._from_numpy, tolerant)
         else:
@@ -183,21 +201,21 @@ class JaxObjective(Objective):
             size = -(-count // batches)
             indices = jnp.pad(indices, (0, batches * size - count), "edge")
 
-        def rows(table: Any, indices: jax.Array) -> jax.Array:
+        def rows(table: AnyArray, indices: Array) -> Array:
             """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
             if np.ndim(table) == 2 and len(table) > 1:
                 is_whole = len(table) == len(indices) and self._mesh is None
                 table = table if is_whole else each(functools.partial(entry, table))(indices)
             return xp.broadcast_to(table, (len(indices), width)).T
 
-        def one_batch(indices: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one_batch(indices: Array) -> tuple[Array, Array]:
             stored = None if getattr(lines, "unstored", False) else each(lines)(indices)
 
-            def at_node(node: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def at_node(node: Array, wanted: Array) -> tuple[Array, Array]:
                 offsets = stored or loops.not_hoisted(each(lines), node, indices)
                 if active is None:
                     return evaluate(node, offsets), wanted
-                blank, node = self._blank(xp, len(indices)), xp.where(wanted, node, 0)
+                blank, node = self._zero_values(xp, len(indices)), xp.where(wanted, node, 0)
                 values = loops.when(wanted, lambda _: evaluate(node, offsets), blank)
                 return values, xp.broadcast_to(wanted.any(), wanted.shape)
 
@@ -228,10 +246,10 @@ class JaxObjective(Objective):
     def batch_size(self, count: int) -> int | None:
         d = self.call.layout.d
         # The caller holds each batch as well, so long directions come singly.
-        size = self._batch_size or (1 if d > 2**19 else default_batch_size(count, d))
+        size = self._batch_size or (1 if d > _BATCH_ENTRIES else default_batch_size(count, d))
         return size if self._mesh is None and count % size == 0 and loops.is_staging() else None
 
-    def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., jax.Array], int]:
+    def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., Array], int]:
         """(node, offset) → values; and the most entries in an array that one evaluation makes."""
         d = self.call.layout.d
         if not self._traceable:
@@ -248,17 +266,17 @@ class JaxObjective(Objective):
             return self._at, d
         return self._at_shared, self._interpreter.largest // 4
 
-    def _point(self, node: jax.Array, offset: list[Any]) -> Vector:
+    def _point(self, node: Array, offset: list[AnyArray]) -> Vector:
         return self.domain.clip(_moved(self.call.x, node, formed(offset)))
 
-    def _at(self, node: jax.Array, offset: list[Any]) -> jax.Array:
+    def _at(self, node: Array, offset: list[AnyArray]) -> Array:
         return self._values(self._point(node, offset))
 
-    def _at_unstored(self, node: jax.Array, offset: Vector) -> jax.Array:
+    def _at_unstored(self, node: Array, offset: Vector) -> Array:
         # XLA would compute the offset in each place where f reads x, but it repeats no division.
         return self._values([a / jnp.where(a == a, 1, a) for a in self._point(node, offset)])
 
-    def _from_numpy(self, tolerant: bool, nodes: Any, offsets: list[Any]) -> Any:
+    def _from_numpy(self, tolerant: bool, nodes: AnyArray, offsets: list[AnyArray]) -> AnyArray:
         """The values of a batch, with nothing but f left to JAX."""
         points = batch.vmap(self._point)(nodes, offsets)
         if len(nodes) > 1:
@@ -266,8 +284,10 @@ class JaxObjective(Objective):
         evaluate = self._values_or_nan if tolerant and not self._traceable else self._values
         return self._placed(evaluate(jax.device_put([part[0] for part in points])))[None]
 
-    def _at_shared(self, node: jax.Array, offset: list[Any]) -> jax.Array:
-        def moved(number: int, move: Any) -> Any:
+    def _at_shared(self, node: Array, offset: list[AnyArray]) -> Array:
+        """f at a low-rank offset, sharing the products with the weights among a batch."""
+
+        def moved(number: int, move: Array | Factored) -> Array | Perturbed:
             if isinstance(move, Factored):  # In its own dtype, to which f's jaxpr first casts it.
                 return Perturbed(self.call.x[number], move.scaled(node), number)
             return self._x[number] + node * move
@@ -277,16 +297,16 @@ class JaxObjective(Objective):
         )
         return self._interpreter.formed(results[:1], "the output")[0]
 
-    def _at_or_nan(self, node: jax.Array, offset: Vector) -> jax.Array:
+    def _at_or_nan(self, node: Array, offset: Vector) -> Array:
         return self._values_or_nan(self._point(node, offset))
 
-    def _values_or_nan(self, point: Vector) -> jax.Array:
+    def _values_or_nan(self, point: Vector) -> Array:
         try:
             return self._values(point)
         except Exception:  # As for a blackbox: a trial point must not end the call.
-            return self._blank(np) * np.nan
+            return self._zero_values(np) * np.nan
 
-    def _blank(self, xp: Any, *leading: int) -> jax.Array:
+    def _zero_values(self, xp: ModuleType, *leading: int) -> Array:
         like = limbs.from_jax.eval_shape(self.output, self.call.dtype)
         return xp.zeros((*leading, *like.shape), like.dtype)
 
@@ -294,25 +314,26 @@ class JaxObjective(Objective):
         return _representable(self.call.x, step, stride)
 
 
-def _followed_by(lines: Lines, count: int, last: Lines, i: jax.Array) -> Vector:
+def _followed_by(lines: Lines, count: int, last: Lines, i: Array) -> Vector:
+    """Line i of `lines`; from `count` on, the one line of `last`."""
     xp = namespace(i)
     pairs = zip(formed(lines(xp.minimum(i, count - 1))), last(xp.zeros_like(i)), strict=True)
     return [xp.where(i < count, *pair) for pair in pairs]
 
 
 @compiled("count")
-def _with_rows(count: int, nodes: jax.Array, more: jax.Array) -> jax.Array:
+def _append_rows(count: int, nodes: Array, more: Array) -> Array:
     xp, width = namespace(more), nodes.shape[-1]
     return xp.concatenate([xp.broadcast_to(nodes, (count, width)), more.reshape(-1, width)])
 
 
 @compiled("count")
-def _parted(count: int, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _split_off_trial(count: int, values: Array) -> tuple[Array, Array]:
     return values[:count], values[count:].reshape(1, -1, *values.shape[2:])
 
 
 @compiled()
-def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
+def _moved(x: Vector, node: Array, offset: Vector) -> Vector:
     return jax.tree.map(lambda part, move: part.astype(node.dtype) + node * move, x, offset)
 
 
@@ -320,14 +341,13 @@ def _moved(x: Vector, node: jax.Array, offset: Vector) -> Vector:
 def _representable(x: Vector, step: Vector, stride: float) -> Vector:
     xp = namespace(x)
 
-    def rounded(part: jax.Array, step: jax.Array) -> jax.Array:
+    def rounded(part: Array, step: Array) -> Array:
         size, info = abs(stop_gradient(part)).astype(step.dtype), jnp.finfo(part.dtype)
         move, shared = stride * step, step.shape != part.shape
         size = xp.max(size) if shared else size
-        if info.bits < 32:  # Any shorter, and rounding would bias the moves or lose them.
-            move = xp.where(
-                move > 0, xp.maximum(move, (1 if shared else 3) * float(info.eps) * size), move
-            )
+        if info.bits < 32:
+            least = (1 if shared else _HALF_PRECISION_SPACINGS) * float(info.eps) * size
+            move = xp.where(move > 0, xp.maximum(move, least), move)
         if shared:  # A multiple of the widest spacing is a move that every entry can make.
             spacing = float(info.eps) * 2.0 ** xp.floor(xp.log2(xp.maximum(size, move)))
             return xp.round(move / spacing) * spacing / stride

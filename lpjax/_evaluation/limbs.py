@@ -4,22 +4,22 @@ The values at one point form an array of shape (outputs, limbs), whose limbs sum
 That lets float32 carry a large count, or a host function's float64, exactly.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.types import Array, PyTree
+
 
 @jax.jit(static_argnames="dtype")
-def from_jax(output: Any, dtype: np.dtype) -> jax.Array:
+def from_jax(output: PyTree, dtype: np.dtype) -> Array:
     leaves = [leaf.ravel() for leaf in jax.tree.leaves(output)]
     if any(leaf.dtype.itemsize == 8 for leaf in leaves):
         dtype = np.dtype(np.float64)
     if not any(leaf.dtype in (jnp.int32, jnp.uint32) for leaf in leaves):
         return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])[:, None]
 
-    def limbs(leaf: jax.Array) -> jax.Array:
+    def limbs(leaf: Array) -> Array:
         if leaf.dtype in (jnp.int32, jnp.uint32):
             return jnp.stack([leaf - leaf % 256, leaf % 256], axis=-1)
         return jnp.stack([leaf, jnp.zeros_like(leaf)], axis=-1)
@@ -42,12 +42,12 @@ def from_host(rest: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.stack(limbs, axis=-1)
 
 
-def minus(values: jax.Array, reference: jax.Array, dtype: np.dtype) -> jax.Array:
+def minus(values: Array, reference: Array, dtype: np.dtype) -> Array:
     """`values - reference`, without the axis of limbs."""
     change = values - reference[(None,) * (values.ndim - reference.ndim)]
     first, *rest = (change[..., limb] for limb in range(change.shape[-1]))
     return sum(rest, first).astype(dtype)
 
 
-def magnitude(values: jax.Array, dtype: np.dtype) -> jax.Array:
+def magnitude(values: Array, dtype: np.dtype) -> Array:
     return abs(values.sum(axis=-1)).astype(dtype)

@@ -16,13 +16,15 @@ from lpjax._base.layout import Layout, Vector, entry, flattened
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
+from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
-# Lines that are marked `factored` may give `Factored` parts; `unstored` ones are called again at
-# each node.
-Lines = Callable[[jax.Array], list[Any]]
-Reduce = Callable[[jax.Array, Any], Any]
+# Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
+# again at each node, so that the offset takes no memory.
+Lines = Callable[[Array], list[AnyArray]]
+# (The values on some lines, their numbers) → what is kept of them.
+Reduce = Callable[[Array, AnyArray], PyTree]
 
 
 @pytree
@@ -30,11 +32,11 @@ class AxisLines:
     """Line i moves coordinate `axes[i]` alone, by `lengths[i]`."""
 
     layout: Layout = static()
-    axes: jax.Array
-    lengths: jax.Array
+    axes: Array
+    lengths: Array
 
     @compiled()
-    def __call__(self, i: jax.Array) -> Vector:
+    def __call__(self, i: Array) -> Vector:
         xp = namespace(i)
         axis, length = entry(self.axes, i).astype(np.uint32), entry(self.lengths, i)
         return [xp.where(index == axis, length, 0) for index in self.layout.indices(xp)]
@@ -44,11 +46,11 @@ def one_line(offset: Vector) -> Lines:
     return Partial(_same, offset)
 
 
-def _same(offset: Vector, i: jax.Array) -> Vector:
+def _same(offset: Vector, i: Array) -> Vector:
     return offset
 
 
-def unreduced(values: jax.Array, numbers: jax.Array) -> jax.Array:
+def unreduced(values: Array, numbers: Array) -> Array:
     return values
 
 
@@ -56,16 +58,16 @@ class Trial(NamedTuple):
     """Points of one line that only test an estimate, so that a failure there is NaN."""
 
     line: Lines
-    nodes: jax.Array
-    wanted: Any = np.True_
+    nodes: Array
+    wanted: AnyArray = np.True_
 
 
 class Centre(NamedTuple):
-    """f at x itself, with `values` as `limbs` holds them."""
+    """f at x itself: its output, the same as `limbs` holds it, and its aux."""
 
-    values: jax.Array
-    output: Any
-    aux: Any
+    values: Array
+    output: PyTree
+    aux: PyTree
 
 
 class Objective(abc.ABC):
@@ -82,7 +84,7 @@ class Objective(abc.ABC):
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
-        self.output: Any = None
+        self.output: PyTree = None
         self.fallbacks: dict[int, str] = {}
 
     @functools.cached_property
@@ -103,12 +105,12 @@ class Objective(abc.ABC):
         self,
         lines: Lines,
         count: int,
-        nodes: Any,
-        active: Any = None,
+        nodes: AnyArray,
+        active: AnyArray = None,
         reduce: Reduce = unreduced,
         *,
         tolerant: bool = False,
-    ) -> tuple[Any, jax.Array]:
+    ) -> tuple[PyTree, Array]:
         """f at x + node · lines(i), as (line, node, output, limb); and the evaluations spent.
 
         `nodes` and `active` broadcast to (line, node); results that are not active are arbitrary.
@@ -117,14 +119,20 @@ class Objective(abc.ABC):
         """
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
-    ) -> tuple[Any, jax.Array, jax.Array]:
+        self,
+        lines: Lines,
+        count: int,
+        nodes: AnyArray,
+        active: AnyArray,
+        reduce: Reduce,
+        trial: Trial,
+    ) -> tuple[PyTree, Array, Array]:
         """`along`, with the values of `trial` as a third result. An executor gets both at once."""
         values, spent = self.along(lines, count, nodes, active, reduce)
         tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted, tolerant=True)
         return values, spent + more, tried
 
-    def positions(self) -> tuple[jax.Array, jax.Array]:
+    def positions(self) -> tuple[Array, Array]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
         size = _flat_sizes(self.call.x, self.call.dtype)
         return size, size
@@ -156,7 +164,7 @@ class Objective(abc.ABC):
     def representable(self, step: Vector, stride: float) -> Vector:
         """`step`, rounded so that `stride * step` is a move that x can make, or to zero."""
 
-    def split_aux(self, result: Any) -> tuple[Any, Any]:
+    def split_aux(self, result: PyTree) -> tuple[PyTree, PyTree]:
         if not self.call.has_aux:
             return result, None
         if not (isinstance(result, tuple | list) and len(result) == 2):
@@ -166,7 +174,7 @@ class Objective(abc.ABC):
             )
         return result[0], result[1]
 
-    def admit(self, output: Any) -> None:
+    def check_output(self, output: PyTree) -> None:
         """Checks an output of f, given as a tree of arrays, and records its shapes."""
         leaves = jax.tree.leaves(output)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
@@ -188,7 +196,7 @@ class Objective(abc.ABC):
             )
         self.output = shapes
 
-    def warn_if_coarser(self, output: Any) -> None:
+    def warn_if_coarser(self, output: PyTree) -> None:
         """For an f whose output dtype shows only after the default step has been chosen."""
         if self.trusts_eps and coarsest_eps(jax.tree.leaves(output)) > self.eps:
             warn(
@@ -207,18 +215,18 @@ def sizes(x: Vector, dtype: np.dtype) -> Vector:
 
 
 @compiled("dtype")
-def _flat_sizes(x: Vector, dtype: np.dtype) -> jax.Array:
+def _flat_sizes(x: Vector, dtype: np.dtype) -> Array:
     return flattened(sizes(x, dtype))
 
 
-def coarsest_eps(arrays: Iterable[Any]) -> float:
+def coarsest_eps(arrays: Iterable[AnyArray]) -> float:
     floats = (array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating))
     return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
 
 
-def _shapes(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+def _shapes(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:
     return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 
-def _described(tree: Any) -> Any:
+def _described(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)

@@ -10,17 +10,20 @@ from jax.tree_util import Partial
 from lpjax._base.arguments import Call, HostFunction
 from lpjax._base.layout import Vector, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
+from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import least_distance
 from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, Trial, unreduced
 
 
 class _Distances(Call):
+    """A call at t = 0, which places its arrays as `inner` does. `Restricted` evaluates it."""
+
     def __init__(self, inner: Call, count: int, name: Callable[[int], str]) -> None:
         origin = np.zeros(count, inner.dtype)
         super().__init__(HostFunction(), [origin], {}, 0)  # type: ignore[arg-type]
         self.x = [inner.array(origin, inner.dtype)]
         self.x_in_numpy, self.for_caller = inner.x_in_numpy, inner.for_caller  # type: ignore[method-assign]
-        self.on_host, self._name = inner.on_host, name
+        self.on_host, self.has_aux, self._name = inner.on_host, inner.has_aux, name
 
     def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
         return self._name
@@ -47,11 +50,11 @@ class Restricted(Objective):
         self.domain = inner.domain.restricted(units, groups, count)
 
     @property
-    def output(self) -> Any:
+    def output(self) -> PyTree:
         return self.inner.output
 
     @output.setter
-    def output(self, output: Any) -> None:
+    def output(self, output: PyTree) -> None:
         self.inner.output = output
 
     def _at_centre(self) -> Centre:
@@ -61,17 +64,23 @@ class Restricted(Objective):
         self,
         lines: Lines,
         count: int,
-        nodes: Any,
-        active: Any = None,
+        nodes: AnyArray,
+        active: AnyArray = None,
         reduce: Reduce = unreduced,
         *,
         tolerant: bool = False,
-    ) -> tuple[Any, jax.Array]:
+    ) -> tuple[PyTree, Array]:
         return self.inner.along(self._lift(lines), count, nodes, active, reduce, tolerant=tolerant)
 
     def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
-    ) -> tuple[Any, jax.Array, jax.Array]:
+        self,
+        lines: Lines,
+        count: int,
+        nodes: AnyArray,
+        active: AnyArray,
+        reduce: Reduce,
+        trial: Trial,
+    ) -> tuple[PyTree, Array, Array]:
         trial = trial._replace(line=self._lift(trial.line))
         return self.inner.along_with_trial(self._lift(lines), count, nodes, active, reduce, trial)
 
@@ -85,26 +94,21 @@ class Restricted(Objective):
     def _lift(self, lines: Lines) -> Lines:
         return Partial(_lifted, lines, self.units, self.groups)
 
-    def positions(self) -> tuple[jax.Array, jax.Array]:
+    def positions(self) -> tuple[Array, Array]:
         return _positions(self.inner.positions()[1], self.units, self.groups, self.call.layout.d)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return step
 
 
-def one_group(vector: Vector) -> Vector:
-    """The `groups` that move all coordinates together."""
-    return [np.zeros((), np.int32)] * len(vector)  # type: ignore[list-item]
-
-
-def along_one_line(inner: Objective, offset: Vector) -> Restricted:
-    return Restricted(inner, offset, one_group(offset), 1)
+def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restricted:
+    """t ↦ f(x + t · offset)."""
+    one_group: list[Any] = [np.zeros((), np.int32)] * len(offset)
+    return Restricted(inner, offset, one_group, 1, lambda _: name)
 
 
 @compiled("count")
-def _positions(
-    inner: jax.Array, units: Vector, groups: Vector, count: int
-) -> tuple[jax.Array, jax.Array]:
+def _positions(inner: Array, units: Vector, groups: Vector, count: int) -> tuple[Array, Array]:
     xp = namespace(inner)
     nearest = least_distance(
         xp.where(inner > 0, inner, xp.inf), stop_gradient(units), groups, count
@@ -113,9 +117,9 @@ def _positions(
 
 
 @compiled()
-def _moves(distances: jax.Array, units: Vector, groups: Vector) -> Vector:
+def _moves(distances: Array, units: Vector, groups: Vector) -> Vector:
     return jax.tree.map(lambda unit, group: unit * looked_up(distances, group), units, groups)
 
 
-def _lifted(lines: Lines, units: Vector, groups: Vector, i: jax.Array) -> Vector:
+def _lifted(lines: Lines, units: Vector, groups: Vector, i: Array) -> Vector:
     return _moves(lines(i)[0], units, groups)

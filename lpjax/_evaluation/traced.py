@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from lpjax._base.layout import Vector
+from lpjax._base.types import Array
 from lpjax._evaluation.objective import Centre
 
 
@@ -17,7 +18,7 @@ class Traced:
     """`jaxpr` gives the values first, and then the arrays in the output and in aux."""
 
     def __init__(self, evaluate: Callable[[Vector], Centre], x: Vector) -> None:
-        def arrays(x: Vector) -> list[jax.Array]:
+        def arrays(x: Vector) -> list[Array]:
             leaves, self._structure = jax.tree.flatten(evaluate(x))
             self._others = {n: a for n, a in enumerate(leaves) if not isinstance(a, jax.Array)}
             return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
@@ -25,7 +26,7 @@ class Traced:
         self._evaluate, self._mesh = evaluate, jax.sharding.get_abstract_mesh()
         self.jaxpr = jax.make_jaxpr(arrays)(x)
 
-    def values(self, point: Vector) -> jax.Array:
+    def values(self, point: Vector) -> Array:
         if not self._applies_to(point):
             return self._evaluate(point).values
         return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*point)[0])

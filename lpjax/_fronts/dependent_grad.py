@@ -15,7 +15,7 @@ from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import HostFunction, positions
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import root_sum_squares
-from lpjax._estimator.status import Status, first_that_holds
+from lpjax._base.status import Status, first_that_holds
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad

@@ -1,7 +1,7 @@
 """An estimated derivative rule, so that autodiff passes through a function it cannot serve."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn, Unpack
 
 import jax
@@ -9,24 +9,25 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lpjax._base import keys
-from lpjax._base.arguments import Call, by_slot, is_inexact, positions
+from lpjax._base.arguments import Call, Slots, by_slot, is_inexact, positions
 from lpjax._base.checks import is_traced
-from lpjax._base.layout import unflattened
-from lpjax._estimator import pipeline, placement
+from lpjax._base.layout import Vector, unflattened
+from lpjax._base.types import Array, Function, Key, PyTree
+from lpjax._estimator import pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._fronts import wrapper
 
 # Stands for a leaf that has no tangent.
-_STILL = object()
+_NO_TANGENT = object()
 
 
 @lists_options
 def differentiable(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] | None = None,
     has_aux: bool = False,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """f, with its estimated Jacobian as its derivative rule for `jax.grad`, `jvp` and `vjp`.
 
     A plain call evaluates f once; a differentiated one, L·N + 1 times. The Jacobian is dense, so
@@ -53,10 +54,10 @@ def differentiable(
     wrapper.check_signature(f, 0 if argnums is None else argnums)
     settings = validate(options)
 
-    def with_rule(*args: Any, key: Any = None, **kwargs: Any) -> Any:
+    def with_rule(*args: Any, key: Key | None = None, **kwargs: Any) -> PyTree:
         kwargs |= keys.for_objective(f, args, key)
         slots = None if argnums is None else positions(argnums, len(args))
-        application = _Application(f, slots, has_aux, settings, (args, kwargs, key))
+        application = _TracedCall(f, slots, has_aux, settings, (args, kwargs, key))
         function = jax.custom_jvp(application.value)
         function.defjvp(application.rule, symbolic_zeros=True)
         output, aux = function(application.operands)
@@ -65,27 +66,29 @@ def differentiable(
     return wrapper.like(f, with_rule)
 
 
-class _Application:
+class _TracedCall:
     """One call of f, as a function of its traced leaves. JAX may apply the rule after the trace
     that made them has ended, so none may be reached through a closure."""
 
     def __init__(
-        self, f: Callable[..., Any], slots: Any, has_aux: bool, settings: Settings, inputs: Any
+        self, f: Function, slots: Slots | None, has_aux: bool, settings: Settings, inputs: PyTree
     ) -> None:
         self.f, self.slots, self.has_aux = f, slots, has_aux
         leaves, self.treedef = jax.tree.flatten((*inputs, settings))
         self.static = [None if is_traced(leaf) else leaf for leaf in leaves]
         self.operands = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
 
-    def _inputs(self, operands: dict[int, Any], rest: Sequence[Any]) -> Any:
+    def _inputs(self, operands: dict[int, Array], rest: Sequence[Any]) -> PyTree:
         return jax.tree.unflatten(self.treedef, [operands.get(n, a) for n, a in enumerate(rest)])
 
-    def _call(self, args: Any, kwargs: Any, slots: Any, selected: list[bool]) -> Call:
+    def _call(
+        self, args: Sequence[PyTree], kwargs: dict[str, PyTree], slots: Slots, selected: list[bool]
+    ) -> Call:
         return Call(
             self.f, args, kwargs, slots, has_aux=self.has_aux, scalar=False, selected=selected
         )
 
-    def value(self, operands: dict[int, Any]) -> tuple[Any, Any]:
+    def value(self, operands: dict[int, Array]) -> tuple[PyTree, PyTree]:
         args, kwargs, *_ = self._inputs(operands, self.static)
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
@@ -93,12 +96,12 @@ class _Application:
         _, output, aux = validate({}).objective(call).centre
         return _as_floats(call.for_caller(output)), aux
 
-    def rule(self, primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> Any:
+    def rule(self, primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Array]]) -> PyTree:
         moved = {n: t for n, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
-        args, kwargs, *_ = self._inputs(moved, [_STILL] * len(self.static))
+        args, kwargs, *_ = self._inputs(moved, [_NO_TANGENT] * len(self.static))
         slots = self._slots_with_tangents(args, kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
-        selected = [leaf is not _STILL for leaf in leaves]
+        selected = [leaf is not _NO_TANGENT for leaf in leaves]
 
         linearise = jax.custom_jvp(functools.partial(self._linearise, slots, selected))
         linearise.defjvp(_refuse_second_derivative)
@@ -113,11 +116,11 @@ class _Application:
         )
         return (output, aux), (change, zero_from_primal(aux, symbolic_zeros=True))
 
-    def _slots_with_tangents(self, args: Any, kwargs: Any) -> Any:
+    def _slots_with_tangents(self, args: Sequence[PyTree], kwargs: dict[str, PyTree]) -> PyTree:
         found = tuple(
             slot
             for slot, tree in by_slot(args, kwargs).items()
-            if any(leaf is not _STILL for leaf in jax.tree.leaves(tree))
+            if any(leaf is not _NO_TANGENT for leaf in jax.tree.leaves(tree))
         )
         if self.slots is None:
             return found[0] if len(found) == 1 else found
@@ -128,29 +131,28 @@ class _Application:
             )
         return self.slots
 
-    def _linearise(self, slots: Any, selected: list[bool], operands: dict[int, Any]) -> Any:
+    def _linearise(self, slots: Slots, selected: list[bool], operands: dict[int, Array]) -> PyTree:
         args, kwargs, key, settings = self._inputs(operands, self.static)
         call = self._call(args, kwargs, slots, selected)
         output, aux, rows = placement.run(_linearised, call, settings, key)
         return _as_floats(output), aux, rows
 
 
-def _linearised(call: Call, settings: Settings, key: Any) -> Any:
-    run = pipeline.probe(call, settings, key, with_value=True)
-    measured = pipeline.measurement(run)
-    pipeline.report_trouble(run, measured)
-    return *run.result, call.for_caller(run.objective.call.unjoined(measured.rows))
+def _linearised(call: Call, settings: Settings, key: Key | None) -> tuple[PyTree, PyTree, Vector]:
+    run = pipeline.run(call, settings, key, with_value=True)
+    rows = call.for_caller(run.objective.call.unjoined(problems.checked_rows(run)))
+    return pipeline.output_at_x(run.objective), run.objective.centre.aux, rows
 
 
-def _select(slots: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def _select(slots: Slots, args: Sequence[Any], kwargs: dict[str, Any]) -> PyTree:
     return jax.tree.map(by_slot(args, kwargs).get, slots)
 
 
-def _as_floats(output: Any) -> Any:
+def _as_floats(output: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else leaf.astype(float), output)
 
 
-def _refuse_second_derivative(primals: Any, tangents: Any) -> NoReturn:
+def _refuse_second_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise TypeError(
         "`differentiable` gives f a first derivative only. For a second, use `lp_hessian(f)`."
     )

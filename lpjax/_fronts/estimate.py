@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import jax
@@ -11,16 +11,13 @@ from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.namespace import namespace, no_float_warnings
 from lpjax._base.pytrees import static
-from lpjax._estimator import pipeline, placement, restrict
+from lpjax._base.status import Status, code_of
+from lpjax._base.types import Array, Function, Key, PyTree
+from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, validate
-from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
-from lpjax._estimator.pipeline import Run
-from lpjax._estimator.probe import Prober
-from lpjax._estimator.status import Status, first_that_holds
-from lpjax._fronts.wrapper import front
-from lpjax._steps.protocol import Step
-from lpjax._steps.searched import measure_noise
+from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._fronts.wrapper import along_directions, along_pattern, front, with_aux
 from lpjax.directions import Directions
 
 
@@ -47,29 +44,29 @@ class Estimate:
         other_h: `h`, likewise with a step that selects that slope.
     """
 
-    grad: Any
-    error: Any
-    h: Any
-    evaluations: jax.Array
+    grad: PyTree
+    error: PyTree
+    h: PyTree
+    evaluations: Array
     status: Status
-    value: jax.Array
-    noise: jax.Array
-    dropped: jax.Array
-    statuses: Any = None
+    value: Array
+    noise: Array
+    dropped: Array
+    statuses: PyTree = None
     directions: Directions | None = static(default=None)
-    other_grad: Any = None
-    other_h: Any = None
+    other_grad: PyTree = None
+    other_h: PyTree = None
 
 
 @lists_options
 def lp_estimate(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     *,
     pattern: Any = None,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
 
     Four errors are added in quadrature. Sampling error follows from the spread of the slopes.
@@ -87,80 +84,75 @@ def lp_estimate(
         >>> print(f"{estimate.grad:.2f} ± {estimate.error:.2f}, {estimate.status}")
         0.96 ± 0.04, ok
     """
-    if pattern is not None:
-        restrict.refuse_directions(options, "`pattern` sets the directions")
-    settings, known = validate(options), None if pattern is None else Pattern(pattern)
-
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
-        if known:
-            refuse_guess(guess)
-            with_pattern = functools.partial(_with_pattern, known)
-            found, aux = placement.along_given_lines(with_pattern, call, settings)
-        else:
-            found, aux = placement.run(_plain, call, settings, key, guess)
-        return (found, aux) if has_aux else found
-
-    return front(f, argnums, has_aux, estimate, scalar=False if known else None)
+    if pattern is None:
+        return front(
+            f, argnums, has_aux, along_directions(_estimate, validate(options)), scalar=None
+        )
+    restrict.refuse_directions(options, "`pattern` sets the directions")
+    settings, estimate = validate(options), functools.partial(_with_pattern, Pattern(pattern))
+    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
 
 
-def _assessed(plan: tuple[Settings, Step, Prober], guess: Any) -> tuple[Run, Assessment, Estimate]:
-    """With the fields that do not depend on the structure of x."""
-    objective = plan[2].objective
-    noise = measure_noise(objective)
-    run = pipeline.start(*plan)
-    found = assess(run, noise, guess)
-    noises = unflattened(found.noise, objective.output)
-    fields = found.spent, found.status, run.result[0], noises, found.measured.dropped
-    return run, found, Estimate(None, None, None, *fields)
+def _estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) -> PyTree:
+    found = assess(pipeline.plan(call, settings, key), guess)
+    run = found.run
+    call, output = run.objective.call, run.objective.output
+    estimate = Estimate(
+        grad=call.as_jacobian(found.measured.rows, output),
+        error=call.as_jacobian(found.error, output, conjugate=False),
+        other_grad=call.as_jacobian(found.other_rows, output),
+        directions=settings.directions_for(call, run.probe.design.request),
+        **_overall(call, found),
+        **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
+    )
+    return with_aux(estimate, run.objective)
+
+
+def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> PyTree:
+    compressed = Compressed(pattern, call, settings)
+    found = assess(compressed.plan)
+    entries, errors = compressed.entries(found.measured.rows), abs(compressed.entries(found.error))
+    is_incomplete, spent = compressed.is_incomplete(found.run, entries, errors)
+    # A kink fails that test too.
+    is_incomplete = is_incomplete & (found.status != "not smooth")
+    code = namespace(is_incomplete).where(
+        is_incomplete, code_of("pattern incomplete"), found.status.code
+    )
+    step, other_step = compressed.moves(found.run.sample.step), compressed.moves(found.other_step)
+    codes = call.layout.split(found.statuses[0][compressed.colouring.colours])
+    estimate = Estimate(
+        grad=compressed.jacobian(entries),
+        error=compressed.jacobian(errors),
+        other_grad=compressed.jacobian(compressed.entries(found.other_rows)),
+        **_overall(call, found._replace(status=Status(code), spent=found.spent + spent)),
+        **_per_input(call, settings, step, other_step, codes),
+    )
+    return with_aux(estimate, found.run.objective)
+
+
+def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
+    """The fields of an `Estimate` that do not have the structure of x."""
+    objective = found.run.objective
+    fields = {
+        "evaluations": found.spent,
+        "status": found.status,
+        "value": pipeline.output_at_x(objective),
+        "noise": unflattened(found.noise, objective.output),
+        "dropped": found.measured.dropped,
+    }
+    return call.for_caller(fields)
 
 
 @no_float_warnings
 def _per_input(
     call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
-) -> dict[str, Any]:
-    def as_h(step: Vector) -> Any:
+) -> dict[str, PyTree]:
+    """The fields that have the structure of x. A complex input has two steps and two codes."""
+
+    def as_h(step: Vector) -> PyTree:
         h = [abs(part) / call.array(settings.sigma, call.dtype) for part in step]
         return call.unflatten(call.for_caller(call.from_real_parts(h, namespace(h).minimum)))
 
-    statuses = call.unflatten(
-        map(Status, call.for_caller(call.from_real_parts(codes, namespace(codes).maximum)))
-    )
+    codes = call.for_caller(call.from_real_parts(codes, namespace(codes).maximum))
+    statuses = call.unflatten(map(Status, codes))
     return {"h": as_h(step), "other_h": as_h(other_step), "statuses": statuses}
-
-
-def _plain(call: Call, settings: Settings, key: Any, guess: Any) -> tuple[Estimate, Any]:
-    run, found, estimate = _assessed(pipeline.plan(call, settings, key), guess)
-    call, output = run.objective.call, run.objective.output
-    estimate = dataclasses.replace(
-        call.for_caller(estimate),
-        grad=call.as_jacobian(found.measured.rows, output),
-        error=call.as_jacobian(found.error, output, conjugate=False),
-        directions=settings.directions_for(call, run.probe.design.request),
-        other_grad=call.as_jacobian(found.other_rows, output),
-        **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
-    )
-    return estimate, run.result[1]
-
-
-def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> tuple[Estimate, Any]:
-    compressed = Compressed(pattern, call, settings)
-    run, found, estimate = _assessed(compressed.plan(settings), None)
-    entries, errors = (
-        compressed.entries(found.measured.rows),
-        abs(compressed.entries(found.error)),
-    )
-    omits, spent = compressed.omits_entries(run, entries, errors)
-    moves = compressed.moves(run), compressed.moves(run, found.other_step)
-    belied, codes = first_that_holds({"pattern incomplete": omits}), found.statuses[0]
-    is_belied = omits & (found.status != "not smooth")
-    code = namespace(is_belied).where(is_belied, belied.code, found.status.code)
-    estimate = dataclasses.replace(
-        call.for_caller(estimate),
-        grad=compressed.jacobian(entries),
-        error=compressed.jacobian(errors),
-        evaluations=call.for_caller(estimate.evaluations + spent),
-        status=Status(call.for_caller(code)),
-        other_grad=compressed.jacobian(compressed.entries(found.other_rows)),
-        **_per_input(call, settings, *moves, call.layout.split(codes[compressed.colours])),
-    )
-    return estimate, run.result[1]

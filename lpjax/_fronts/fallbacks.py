@@ -1,11 +1,12 @@
 """Which weights lose the speed of low-rank directions, and why."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 
 from lpjax._base.arguments import Call
+from lpjax._base.types import Function, Key, PyTree
 from lpjax._estimator import pipeline
 from lpjax._estimator.options import Options, lists_options, validate
 from lpjax._fronts.wrapper import front
@@ -15,7 +16,7 @@ from lpjax.directions._low_rank import is_factored
 
 @lists_options
 def fallbacks(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     **options: Unpack[Options],
@@ -37,11 +38,11 @@ def fallbacks(
     defaults: Options = {"directions": low_rank(), "N": 2}
     settings = validate(defaults | options)
 
-    def report(call: Call, key: Any, guess: Any) -> dict[str, str]:
+    def report(call: Call, key: Key | None, guess: PyTree) -> dict[str, str]:
         reasons: dict[int, str] = {}
 
         def trace() -> None:
-            run = pipeline.probe(call, settings, 0)
+            run = pipeline.run(call, settings, 0)
             for number, step in enumerate(run.sample.step):
                 if step.ndim or call.on_host:
                     reasons[number] = "formed for a blackbox, `bounds`, or an `h` for each entry"

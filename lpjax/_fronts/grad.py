@@ -1,22 +1,23 @@
 """The counterparts of `jax.grad`, `jax.value_and_grad` and `jax.jacobian`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
-from lpjax._estimator import pipeline, placement, restrict
+from lpjax._base.types import Function, Key, PyTree
+from lpjax._estimator import pipeline, problems, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
-from lpjax._estimator.pattern import Compressed, Pattern, refuse_guess
-from lpjax._fronts.wrapper import front
+from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._fronts.wrapper import Estimator, along_directions, along_pattern, front, with_aux
 
 
 @lists_options
 def lp_grad(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `jax.grad`, but from values of f alone: f is never differentiated.
 
     With directions Vᵢ, nodes βₗ and weights Cₗ, the estimate is
@@ -56,11 +57,11 @@ def lp_grad(
 
 @lists_options
 def lp_value_and_grad(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `jax.value_and_grad`, at one evaluation more than `lp_grad`. Its arguments apply.
 
     Example:
@@ -74,13 +75,13 @@ def lp_value_and_grad(
 
 @lists_options
 def lp_jacobian(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     *,
     pattern: Any = None,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `jax.jacobian`, for f with a pytree of real arrays as output.
 
     All outputs share the same L·N evaluations. See `lp_grad` for the other arguments.
@@ -103,29 +104,21 @@ def lp_jacobian(
     restrict.refuse_directions(options, "`pattern` sets the directions")
     settings, known = validate(options), Pattern(pattern)
 
-    def sparse(call: Call, settings: Settings) -> Any:
+    def estimate(call: Call, settings: Settings) -> PyTree:
         compressed = Compressed(known, call, settings)
-        run = pipeline.start(*compressed.plan(settings))
-        measured = pipeline.measurement(run)
-        pipeline.report_trouble(run, measured, compressed.in_units_of_x)
-        jacobian = compressed.jacobian(compressed.entries(measured.rows))
-        return (jacobian, run.result[1]) if has_aux else jacobian
+        run = compressed.plan.run()
+        rows = problems.checked_rows(run, rescale=compressed.in_units_of_x)
+        return with_aux(compressed.jacobian(compressed.entries(rows)), run.objective)
 
-    def estimate(call: Call, key: Any, guess: Any) -> Any:
-        refuse_guess(guess)
-        return placement.along_given_lines(sparse, call, settings)
-
-    return front(f, argnums, has_aux, estimate, scalar=False)
+    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
 
 
-def _derivative(options: Options, *, with_value: bool = False) -> Callable[[Call, Any, Any], Any]:
-    settings = validate(options)
-
-    def estimate(call: Call, settings: Settings, key: Any, guess: Any) -> Any:
-        run = pipeline.probe(call, settings, key, with_value=with_value or call.has_aux)
-        derivative = pipeline.derivative(run, guess)
+def _derivative(options: Options, *, with_value: bool = False) -> Estimator:
+    def estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) -> PyTree:
+        run = pipeline.run(call, settings, key, with_value=with_value or call.has_aux)
+        derivative = problems.derivative(run, guess)
         if with_value:
-            return run.result if call.has_aux else run.result[0], derivative
-        return (derivative, run.result[1]) if call.has_aux else derivative
+            return with_aux(pipeline.output_at_x(run.objective), run.objective), derivative
+        return with_aux(derivative, run.objective)
 
-    return lambda call, key, guess: placement.run(estimate, call, settings, key, guess)
+    return along_directions(estimate, validate(options))

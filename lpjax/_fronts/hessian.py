@@ -2,30 +2,30 @@
 
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 import jax
 import numpy as np
 
-from lpjax._base import loops
 from lpjax._base.arguments import Call
+from lpjax._base.layout import unflattened
 from lpjax._base.namespace import no_float_warnings
-from lpjax._estimator import covariance, curvature, pipeline, placement, restrict
+from lpjax._base.status import Status
+from lpjax._base.types import Array, Function, PyTree
+from lpjax._estimator import covariance, curvature, pipeline, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
-from lpjax._estimator.status import Status
-from lpjax._fronts.wrapper import front
-from lpjax._steps import verdict
+from lpjax._fronts.wrapper import along_given_lines, front, with_aux
+from lpjax._steps import diagnosis
 
 
 @lists_options
 def lp_hessian(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `jax.hessian`, from values of f alone. The result is exactly symmetric.
 
     With D(v) = f(x + v) − 2 f(x) + f(x − v) and a step hᵢ along each axis,
@@ -50,20 +50,12 @@ def lp_hessian(
     """
     settings = _validate(options)
 
-    def estimate(call: Call, settings: Settings) -> Any:
+    def estimate(call: Call, settings: Settings) -> PyTree:
         found = _measure(call, settings)
-        if call.on_host or not loops.is_staging():
-            verdict.report(call.names(), found.trouble)
-        leaves, treedef = jax.tree.flatten(found.objective.output)
-        stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
-        blocks = (
-            _as_hessian(call, found.hessian[:, :, stop - math.prod(leaf.shape) : stop], leaf.shape)
-            for leaf, stop in zip(leaves, stops, strict=True)
-        )
-        hessian = jax.tree.unflatten(treedef, blocks)
-        return (hessian, found.objective.centre.aux) if has_aux else hessian
+        diagnosis.warn(found.diagnosis, call.names(), may_call_back=call.on_host)
+        return with_aux(_as_hessian(call, found.hessian, found.objective.output), found.objective)
 
-    return front(f, argnums, has_aux, _placed(estimate, settings), scalar=None)
+    return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=None)
 
 
 @jax.tree_util.register_dataclass
@@ -83,22 +75,22 @@ class HessianEstimate:
         status: A `Status`.
     """
 
-    hessian: Any
-    error: Any
-    covariance: Any
-    grad: Any
-    value: jax.Array
-    evaluations: jax.Array
+    hessian: PyTree
+    error: PyTree
+    covariance: PyTree
+    grad: PyTree
+    value: Array
+    evaluations: Array
     status: Status
 
 
 @lists_options
 def lp_hessian_estimate(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> Function:
     """Like `lp_hessian` for a scalar f, but returns a `HessianEstimate`.
 
     It takes d² + d more evaluations, along the Hessian's eigenvectors. They give the error, and an
@@ -114,25 +106,21 @@ def lp_hessian_estimate(
     """
     settings = _validate(options)
 
-    def estimate(call: Call, settings: Settings) -> Any:
+    def estimate(call: Call, settings: Settings) -> PyTree:
         found = _measure(call, settings)
-        inverse = covariance.invert(found)
-        matrices = found.hessian[:, :, 0], inverse.error, inverse.covariance
-        hessian, error, inverted = (
-            _as_hessian(call, matrix[:, :, None], ()) for matrix in matrices
-        )
-        grad = call.as_jacobian(call.layout.split(found.gradient.T), found.objective.output)
-        value, aux = pipeline.result_of(found.objective)
+        inverse, objective = covariance.invert(found), found.objective
         result = HessianEstimate(
-            hessian, error, inverted, grad, value, *call.for_caller((inverse.spent, inverse.status))
+            hessian=_as_hessian(call, found.hessian, objective.output),
+            error=_as_hessian(call, inverse.error[:, :, None], objective.output),
+            covariance=_as_hessian(call, inverse.covariance[:, :, None], objective.output),
+            grad=call.as_jacobian(call.layout.split(found.gradient.T), objective.output),
+            value=pipeline.output_at_x(objective),
+            evaluations=call.for_caller(inverse.spent),
+            status=call.for_caller(inverse.status),
         )
-        return (result, aux) if has_aux else result
+        return with_aux(result, objective)
 
-    return front(f, argnums, has_aux, _placed(estimate, settings))
-
-
-def _placed(estimate: Callable[..., Any], settings: Settings) -> Callable[[Call, Any, Any], Any]:
-    return lambda call, key, guess: placement.along_given_lines(estimate, call, settings)
+    return front(f, argnums, has_aux, along_given_lines(estimate, settings))
 
 
 def _validate(options: Options) -> Settings:
@@ -154,15 +142,18 @@ def _measure(call: Call, settings: Settings) -> curvature.Curvature:
 
 
 @no_float_warnings
-def _as_hessian(call: Call, matrices: Any, output: tuple[int, ...]) -> Any:
-    """(d, d, outputs) → x's structure within x's structure, as `jax.hessian` gives it."""
-    matrices = (np.array(matrices) if call.in_numpy else matrices).transpose(2, 0, 1)
-    spans = list(
-        zip(itertools.starmap(slice, itertools.pairwise(call.layout.starts)), call.x, strict=True)
-    )
+def _as_hessian(call: Call, matrices: Array, output: PyTree) -> PyTree:
+    """(d, d, outputs) → x's structure within x's within the output's, as `jax.hessian` gives it."""
+    spans = itertools.starmap(slice, itertools.pairwise(call.layout.starts))
+    parts = list(zip(spans, call.x, strict=True))
 
-    def block(rows: slice, a: Any, columns: slice, b: Any) -> Any:
-        array = matrices[:, rows, columns].reshape(output + a.shape + b.shape).astype(b.dtype)
-        return array if call.in_numpy else call.for_caller(array)
+    def block(matrix: Array, rows: slice, a: Array, columns: slice, b: Array) -> Array:
+        array = matrix[rows, columns].reshape(a.shape + b.shape + matrix.shape[2:]).astype(b.dtype)
+        inputs = a.ndim + b.ndim
+        array = array.transpose(*range(inputs, array.ndim), *range(inputs))
+        return np.array(array) if call.in_numpy else call.for_caller(array)  # type: ignore[return-value]
 
-    return call.unflatten(call.unflatten(block(*row, *column) for column in spans) for row in spans)
+    def of_output(matrix: Array) -> PyTree:
+        return call.unflatten(call.unflatten(block(matrix, *a, *b) for b in parts) for a in parts)
+
+    return jax.tree.map(of_output, unflattened(matrices, output))

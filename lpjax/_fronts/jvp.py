@@ -1,7 +1,7 @@
 """The counterpart of `jax.jvp`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -10,22 +10,23 @@ from lpjax._base.arguments import Call, is_inexact, subtrees_at
 from lpjax._base.checks import known_true, nan_unless
 from lpjax._base.layout import Vector, largest, unflattened
 from lpjax._base.namespace import no_float_warnings
-from lpjax._estimator import pipeline, placement, restrict
+from lpjax._base.types import Array, Function, Key, PyTree
+from lpjax._estimator import pipeline, problems, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
-from lpjax._evaluation.restricted import one_group
-from lpjax._fronts.wrapper import front
+from lpjax._evaluation.restricted import along_one_line
+from lpjax._fronts.wrapper import along_given_lines, front
 
 
 @lists_options
 def lp_jvp(
-    f: Callable[..., Any],
-    primals: Sequence[Any],
-    tangents: Sequence[Any],
+    f: Function,
+    primals: Sequence[PyTree],
+    tangents: Sequence[PyTree],
     has_aux: bool = False,
     *,
-    key: Any = None,
+    key: Key | None = None,
     **options: Unpack[Options],
-) -> tuple[Any, ...]:
+) -> tuple[PyTree, ...]:
     """Like `jax.jvp`: f(x) and its derivative along a tangent, in L + 5 evaluations at any d.
 
     The step is scaled to the tangent, then checked and repaired as that of `lp_grad` is. With
@@ -48,51 +49,44 @@ def lp_jvp(
     """
     restrict.refuse_directions(options, "the tangent is the direction")
     settings = validate(options)
-    if not all(isinstance(side, tuple | list) for side in (primals, tangents)) or len(
-        primals
-    ) != len(tangents):
+    are_sequences = all(isinstance(side, tuple | list) for side in (primals, tangents))
+    if not are_sequences or len(primals) != len(tangents):
         raise TypeError(
             "`primals` and `tangents` must be tuples of one length. For one argument, write "
             "`lp_jvp(f, (x,), (v,))`."
         )
+    moves = [getattr(a, "dtype", None) != jax.dtypes.float0 for a in jax.tree.leaves(tangents)]
+    selected = None if all(moves) else moves
+    estimate = along_given_lines(_along_tangent, settings, tuple(tangents))
+    jvp = front(f, range(len(primals)), has_aux, estimate, scalar=False, selected=selected)
+    return jvp(*primals, key=key)
 
-    def along_tangent(call: Call, settings: Settings, tangents: Any) -> tuple[Any, ...]:
-        objective, units = restrict.objective_and_units(call, settings)
-        line, size = restrict.along_tangent(_as_vector(call, tangents), units)
-        run = pipeline.start(
-            *restrict.plan(objective, settings, line, one_group(line), 1, lambda _: "the tangent")
+
+def _along_tangent(call: Call, settings: Settings, tangents: PyTree) -> tuple[PyTree, ...]:
+    objective, units = restrict.objective_and_units(call, settings)
+    offset, size = restrict.normalised(_as_vector(call, tangents), units)
+    line = along_one_line(objective, offset, "the tangent")
+    run = restrict.along_axes(line, settings).run()
+    is_stuck = line.domain.where_fixed(0, [np.ones(1, call.dtype)])[0] == 0  # type: ignore[list-item]
+    if known_true(is_stuck):
+        raise ValueError(
+            "`tangents` leads out of f's domain both ways. Split it into parts that do not."
         )
-        stuck = run.objective.domain.where_fixed(0, [np.ones(1, call.dtype)])[0] == 0  # type: ignore[list-item]
-        if known_true(stuck):
-            raise ValueError(
-                "`tangents` leads out of f's domain both ways. Split it into parts that do not."
-            )
-        measured = pipeline.measurement(run)
-        pipeline.report_trouble(run, measured, lambda found: found.rescaled(size, largest(line)))
-        output, aux = run.result
-        change = _change(measured.rows[0][:, 0], size, stuck, output)
-        return (output, call.for_caller(change), aux)[: 2 + has_aux]
-
-    def estimate(call: Call, key: Any, guess: Any) -> tuple[Any, ...]:
-        return placement.along_given_lines(along_tangent, call, settings, tuple(tangents))
-
-    still = [
-        getattr(leaf, "dtype", None) == jax.dtypes.float0 for leaf in jax.tree.leaves(tangents)
-    ]
-    selected = [not flag for flag in still] if any(still) else None
-    at = front(f, range(len(primals)), has_aux, estimate, scalar=False, selected=selected)
-    return at(*primals, key=key)
+    rows = problems.checked_rows(run, rescale=lambda found: found.rescaled(size, largest(offset)))
+    output = pipeline.output_at_x(line)
+    change = call.for_caller(_change(rows[0][:, 0], size, is_stuck, output))
+    return (output, change, line.centre.aux) if call.has_aux else (output, change)
 
 
 @no_float_warnings
-def _change(slopes: jax.Array, size: jax.Array, stuck: jax.Array, output: Any) -> Any:
-    change = unflattened(nan_unless(~stuck, size * slopes), output)
+def _change(slopes: Array, size: Array, is_stuck: Array, output: PyTree) -> PyTree:
+    change = unflattened(nan_unless(~is_stuck, size * slopes), output)
     return jax.tree.map(
         lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
     )
 
 
-def _as_vector(call: Call, tangents: Any) -> Vector:
+def _as_vector(call: Call, tangents: PyTree) -> Vector:
     try:
         leaves = subtrees_at(call.treedef, call.aligned("tangents", tangents))
     except ValueError as error:

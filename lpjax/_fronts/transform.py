@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
@@ -12,7 +11,8 @@ import optax
 
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
-from lpjax._estimator import noise, pipeline, placement
+from lpjax._base.types import Array, Function, Key, PyTree
+from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._steps.fixed import Given
 
@@ -34,14 +34,14 @@ class LpState(NamedTuple):
         guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
     """
 
-    count: jax.Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
-    key: jax.Array
-    baseline: jax.Array
-    baseline_count: jax.Array
-    guess: Any
+    count: Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
+    key: Array
+    baseline: Array
+    baseline_count: Array
+    guess: PyTree
 
     @property
-    def value(self) -> jax.Array:
+    def value(self) -> Array:
         """f at the parameters that the last `update` was given, or NaN before the first.
 
         It costs no evaluation. Unless the step evaluated f there, it is interpolated between the
@@ -53,11 +53,11 @@ class LpState(NamedTuple):
 
 @lists_options
 def lp_transform(
-    f: Callable[..., Any] | None = None,
+    f: Function | None = None,
     *,
-    key: jax.Array | int,
+    key: Key,
     has_aux: bool = False,
-    mask: Any = None,
+    mask: PyTree = None,
     baseline: Literal["residual", "mean"] | None = None,
     reuse: bool = False,
     **options: Unpack[Options],
@@ -113,14 +113,14 @@ def lp_transform(
         settings = dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
     seed = checks.typed_key(key)
 
-    def bound(objective: Any, params: Any, keywords: dict[str, Any]) -> Call:
+    def as_call(objective: Any, params: PyTree, keywords: dict[str, Any]) -> Call:
         params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)
         return Call(
             objective, (params,), keywords, 0, has_aux=has_aux, selected=_chosen(mask, params)
         )
 
     def init(params: optax.Params) -> LpState:
-        call, zero = bound(f, params, {}), jnp.zeros((), jnp.int32)
+        call, zero = as_call(f, params, {}), jnp.zeros((), jnp.int32)
         guess = [jnp.zeros_like(call.leaves[number]) for number in call.moving]
         return LpState(  # No buffer is shared, so that the state can be donated.
             count=zero,
@@ -131,8 +131,13 @@ def lp_transform(
         )
 
     def update(
-        updates: Any, state: LpState, params: Any = None, *, value_fn: Any = None, **extra: Any
-    ) -> tuple[Any, LpState]:
+        updates: PyTree,
+        state: LpState,
+        params: PyTree = None,
+        *,
+        value_fn: Function | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, LpState]:
         objective = value_fn if f is None else f
         if params is None:
             raise ValueError("lp_transform needs `params`: call `tx.update(None, state, params)`.")
@@ -147,18 +152,15 @@ def lp_transform(
         )
         guess = None if keys.is_open("guess", objective, [params]) else extra.pop("guess", None)
         shared_key = keys.for_objective(objective, [params], extra.pop("key", step_key))
-        call = bound(objective, params, _keywords_for(objective, extra) | shared_key)
+        call = as_call(objective, params, _keywords_for(objective, extra) | shared_key)
         now = settings
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(schedule(state.count)))
 
         guess = state.guess if guess is None else guess
         if settings.one_point:
-            run = pipeline.probe(call, now, step_key)
-            weight = run.sample.rule.weights[0]
-            slopes, state = _against_baseline(run.sample.slopes, weight, state, baseline == "mean")
-            run = run._replace(sample=run.sample._replace(slopes=slopes))
-            grad = pipeline.derivative(run, guess)
+            run, state = _against_baseline(pipeline.run(call, now, step_key), state, baseline)
+            grad = problems.derivative(run, guess)
         else:
             is_first = state.count == 0
             grad, value, mse = placement.run(_gradient, call, now, step_key, guess, is_first)
@@ -173,16 +175,16 @@ def lp_transform(
 
 
 def _gradient(
-    call: Call, settings: Settings, key: Any, guess: Any, is_first: Any
-) -> tuple[Any, jax.Array, float]:
+    call: Call, settings: Settings, key: Key, guess: PyTree, is_first: Array
+) -> tuple[PyTree, Array, float]:
     """The gradient, f(x), and the relative mean squared error of the directions."""
-    run = pipeline.probe(call, settings, key)
-    grad = pipeline.derivative(run, guess)
-    noise.warn_if_noisy(run, is_first)
+    run = pipeline.run(call, settings, key)
+    grad = problems.derivative(run, guess)
+    noise_warning.warn_if_noisy(run, is_first)
     return grad, call.for_caller(pipeline.value_at_x(run)), run.probe.design.relative_mse
 
 
-def _with_value(state: LpState, value: jax.Array, x: Any) -> LpState:
+def _with_value(state: LpState, value: Array, x: PyTree) -> LpState:
     baseline = jnp.asarray(state.baseline)
     return state._replace(
         baseline=loops.averaged_like(baseline, value.astype(baseline.dtype), (state, x)),
@@ -195,7 +197,7 @@ def _is_function(value: Any) -> bool:
     return callable(value) and all(map(callable, jax.tree.leaves(value)))
 
 
-def _chosen(mask: Any, params: Any) -> list[bool] | None:
+def _chosen(mask: PyTree, params: PyTree) -> list[bool] | None:
     # optax's tree tools call `init` with an empty stand-in for the parameters.
     if mask is None or not jax.tree.leaves(params):
         return None
@@ -208,7 +210,7 @@ def _chosen(mask: Any, params: Any) -> list[bool] | None:
     return list(map(bool, flags))
 
 
-def _keywords_for(objective: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+def _keywords_for(objective: Function, extra: dict[str, Any]) -> dict[str, Any]:
     known = keys.parameters(objective)
     takes_any = any(entry.kind is inspect.Parameter.VAR_KEYWORD for entry in known.values())
     named = list(known)[1:]  # The first parameter receives params.
@@ -220,34 +222,38 @@ def _keywords_for(objective: Callable[..., Any], extra: dict[str, Any]) -> dict[
 
 
 def _against_baseline(
-    slopes: jax.Array, weight: jax.Array, state: LpState, running_mean: bool
-) -> tuple[jax.Array, LpState]:
+    run: pipeline.Run, state: LpState, kind: str | None
+) -> tuple[pipeline.Run, LpState]:
     """Subtracts a baseline made of earlier values only, which keeps the estimate unbiased."""
-    value = slopes[0, 0] / weight
+    weight = run.sample.stencil.weights[0]
+    value = run.sample.slopes[0, 0] / weight
     previous = jnp.where(state.baseline_count > 0, state.baseline, value)
     count = optax.safe_increment(jnp.asarray(state.baseline_count))
-    baseline = previous + (value - previous) / count.astype(value.dtype) if running_mean else value
+    baseline = (
+        previous + (value - previous) / count.astype(value.dtype) if kind == "mean" else value
+    )
     finite = jnp.isfinite(value)
-    return jnp.reshape(weight * (value - previous), (1, 1)), state._replace(
+    sample = run.sample._replace(slopes=jnp.reshape(weight * (value - previous), (1, 1)))
+    return run._replace(sample=sample), state._replace(
         baseline=jnp.where(finite, baseline, state.baseline),
         baseline_count=jnp.where(finite, count, state.baseline_count),
     )
 
 
-def _blend(guess: Any, grad: Any, relative_mse: float) -> Any:
+def _blend(guess: PyTree, grad: PyTree, relative_mse: float) -> PyTree:
     """Moves the guess toward the estimate by the weight that minimises its expected error.
 
     For orthogonal directions that is a projection, which cannot increase the error. Taking the
     estimate itself would multiply the squared error by d/N − 1 at every step.
     """
 
-    def blend(old: jax.Array, new: jax.Array) -> jax.Array:
+    def blend(old: Array, new: Array) -> Array:
         return jnp.where(jnp.isfinite(new), old + (new - old) / (1 + relative_mse), old)
 
     return jax.tree.map(blend, guess, grad)
 
 
-def _with_unmasked(call: Call, grad: Any, updates: Any) -> Any:
+def _with_unmasked(call: Call, grad: PyTree, updates: PyTree) -> PyTree:
     if len(call.moving) == len(call.leaves):
         return grad
     try:

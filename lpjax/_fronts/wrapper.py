@@ -13,7 +13,14 @@ import numpy as np
 from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import Call, positions
 from lpjax._base.checks import is_traced
+from lpjax._base.types import Function, Key, PyTree
+from lpjax._estimator import placement
+from lpjax._estimator.options import Settings
+from lpjax._evaluation.objective import Objective
 from lpjax._host.blackbox import Blackbox, blackbox
+
+# (call, key, guess) → what the user's function returns.
+Estimator = Callable[[Call, Key | None, PyTree], PyTree]
 
 # The functions that `front` has made, and whether each ends in a blackbox.
 _ESTIMATORS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
@@ -27,33 +34,30 @@ def check_signature(f: Any, argnums: Any) -> None:
 
 
 def front(
-    f: Callable[..., Any],
+    f: Function,
     argnums: int | Sequence[int],
     has_aux: bool,
-    estimate: Callable[[Call, Any, Any], Any],
+    estimate: Estimator,
     *,
     scalar: bool | None = True,
     selected: Sequence[bool] | None = None,
-) -> Callable[..., Any]:
+) -> Function:
     """A function that is called like f and returns `estimate(call, key, guess)`."""
     check_signature(f, argnums)
     nested, host = isinstance(f, types.FunctionType) and f in _ESTIMATORS, on_host(f)
     has_key = "key" in keys.parameters(f)
 
-    def estimator(*args: Any, key: Any = None, **kwargs: Any) -> Any:
+    def estimator(*args: Any, key: Key | None = None, **kwargs: Any) -> Any:
         is_ours = "guess" in kwargs and not keys.is_open("guess", f, args)
         guess = kwargs.pop("guess") if is_ours else None
-        if has_key:  # Reading a signature takes longer than many an f.
+        if has_key:  # Reading a signature takes longer than a cheap f.
             kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
 
-        def run(f: Callable[..., Any], in_numpy: bool = False) -> Any:
+        def run(f: Function, in_numpy: bool = False) -> Any:
             options = {"has_aux": has_aux, "in_numpy": in_numpy, "nested": nested}
-            return estimate(
-                Call(f, args, kwargs, slots, scalar=scalar, selected=selected, **options),
-                key,
-                guess,
-            )
+            call = Call(f, args, kwargs, slots, scalar=scalar, selected=selected, **options)
+            return estimate(call, key, guess)
 
         if host is not None:
             x = jax.tree.map(args.__getitem__, slots)
@@ -65,7 +69,35 @@ def front(
     return like(f, estimator)
 
 
-def on_host(f: Callable[..., Any]) -> Blackbox | None:
+def along_directions(estimate: Function, settings: Settings) -> Estimator:
+    """Runs `estimate(call, settings, key, guess)` on NumPy or on JAX, as `placement` decides."""
+    return lambda call, key, guess: placement.run(estimate, call, settings, key, guess)
+
+
+def along_given_lines(estimate: Function, settings: Settings, *operands: PyTree) -> Estimator:
+    """The same for `estimate(call, settings, *operands)`, which draws no directions."""
+    return lambda call, key, guess: placement.along_given_lines(estimate, call, settings, *operands)
+
+
+def along_pattern(estimate: Function, settings: Settings) -> Estimator:
+    """`along_given_lines`, for the fronts that take a `guess` when they have no `pattern`."""
+
+    def estimator(call: Call, key: Key | None, guess: PyTree) -> PyTree:
+        if guess is not None:
+            raise TypeError(
+                "`guess` does not apply, because `pattern` leaves no sampling error for it to "
+                "reduce. Leave it out."
+            )
+        return placement.along_given_lines(estimate, call, settings)
+
+    return estimator
+
+
+def with_aux(result: PyTree, objective: Objective) -> PyTree:
+    return (result, objective.centre.aux) if objective.call.has_aux else result
+
+
+def on_host(f: Function) -> Blackbox | None:
     """f as a blackbox, if it is one or an estimator of one, whose float64 JAX would round."""
     if isinstance(f, Blackbox):
         return f
@@ -74,18 +106,16 @@ def on_host(f: Callable[..., Any]) -> Blackbox | None:
     return blackbox(keys.nested()(f), progress=False)
 
 
-def needs_x64(x: Any, inputs: Any) -> bool:
+def needs_x64(x: PyTree, inputs: PyTree) -> bool:
     """Whether x is float64 that JAX would round, in a call that no transformation is tracing."""
     if jax.enable_x64.value or is_traced(containers.leaves(inputs)) or loops.is_staging():
         return False
-    doubles, leaves = (
-        (np.float64, np.complex128, float, complex),
-        jax.tree.leaves(containers.as_pytree(x)),
-    )
+    doubles = np.float64, np.complex128, float, complex
+    leaves = jax.tree.leaves(containers.as_pytree(x))
     return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in leaves)
 
 
-def like(f: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:
+def like(f: Function, wrapper: Function) -> Function:
     """Gives `wrapper` the name, docstring and parameters of f, and a `key` parameter."""
     functools.update_wrapper(wrapper, f, updated=())
     parameter = inspect.Parameter

@@ -91,7 +91,7 @@ class HostObjective(Objective):
 
     def know_centre(self, values: Any, output: Any) -> None:
         """Spares the evaluation at x, given its float64 value for each output, and their shapes."""
-        self.admit(output)
+        self.check_output(output)
         self.centre = Centre(values[:, None], unflattened(values, output), None)
 
     @property
@@ -174,7 +174,7 @@ class HostObjective(Objective):
         if self.output is None and not any(returned):
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]
-            self.admit(np.zeros(()))
+            self.check_output(np.zeros(()))
         found, filled = self._limbs(list(itertools.compress(results, returned))), points.wanted
         filled[filled] = returned
         values = np.full(filled.shape + found.shape[1:], np.nan, found.dtype)
@@ -223,7 +223,7 @@ class HostObjective(Objective):
             output = np.reshape(output, ())
         leaves, treedef = jax.tree.flatten(output)
         if (kind := (treedef, [(leaf.shape, leaf.dtype) for leaf in leaves])) != self._last_kind:
-            self.admit(output)
+            self.check_output(output)
             self.warn_if_coarser(output)
             self._last_kind = kind
         return output
@@ -239,12 +239,12 @@ class HostObjective(Objective):
             known = self._blackbox.outputs_seen.get(self._signature)
         is_scalar = self.call.scalar or (self.call.scalar is None and known is None)
         if is_scalar and not (with_aux and self.call.has_aux):
-            self.admit(np.zeros(()))
+            self.check_output(np.zeros(()))
             return None
         output, aux = self.split_aux(self._trial() if known is None else known)
         shapes = callback.shapes_of(output)
         is_one = self.call.scalar is not False and getattr(shapes, "size", 0) == 1
-        self.admit(np.zeros(()) if is_one or self.call.scalar else shapes)
+        self.check_output(np.zeros(()) if is_one or self.call.scalar else shapes)
         return aux
 
     def _trial(self) -> Any:

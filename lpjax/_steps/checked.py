@@ -1,5 +1,7 @@
-"""The default step: a first pass, a test of it, and a search on the inputs that fail."""
+"""The default step: a first pass, a check of it, and a search along the axes that fail."""
 
+import dataclasses
+from types import ModuleType
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,31 +12,37 @@ from lpjax._base import loops
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
 from lpjax._base.pytrees import pytree
+from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.objective import Objective, Trial
-from lpjax._steps import doubts, first_pass, fixed, long_line
-from lpjax._steps.doubts import Doubts
-from lpjax._steps.first_pass import Tolerances
-from lpjax._steps.protocol import Findings, Probe, Sample
-from lpjax._steps.search import Claim, axis_scales, precision_of
+from lpjax._evaluation.slopes import Sample
+from lpjax._steps import check, initial, long_line
+from lpjax._steps.check import Check
+from lpjax._steps.line_check import Tolerances
+from lpjax._steps.probe import Probe
+from lpjax._steps.protocol import SearchResult, Step
+from lpjax._steps.scales import has_spare_digits
+from lpjax._steps.search import Candidate, axis_scales, precision_of
 from lpjax._steps.searched import search_for_step
-from lpjax.directions._coordinates import follows_axes
 
-State = tuple[Sample, Findings]
+State = tuple[Sample, SearchResult]
 
-# Up to this many entries, the memory for a Jacobian's test does not matter.
+# A check takes eight arrays of the Jacobian's size. Up to this size, that memory does not matter.
 _SMALL_JACOBIAN = 2**17
-_OUTPUTS_IN_SHARE = 64
+# A larger Jacobian is checked this many outputs at a time.
+_OUTPUTS_PER_CHUNK = 64
 
 
 @pytree
-class Checked:
+class Checked(Step):
     """For a design that determines the gradient."""
 
-    def apply(self, probe: Probe) -> tuple[Sample, Findings | None]:
-        stages = _Stages(probe)
+    searches = True
+
+    def apply(self, probe: Probe) -> tuple[Sample, SearchResult | None]:
         # A loop holds on to all that any round needs, which is too much for a large Jacobian.
-        shares_f = probe.objective.is_compiled and _is_small(probe.objective)
-        return (_in_one_loop if shares_f else _in_turn)(stages)
+        if probe.objective.is_compiled and _is_small(probe.objective):
+            return _in_one_loop(_Stages(probe))
+        return _in_sequence(_Stages(probe))
 
 
 def _is_small(objective: Objective) -> bool:
@@ -42,175 +50,182 @@ def _is_small(objective: Objective) -> bool:
 
 
 class _Stages:
-    """What is decided between the rounds in which f is evaluated."""
+    """The decisions between the rounds in which f is evaluated.
+
+    Attributes:
+        step: That of the first pass.
+        trial: The points on the long line, which are evaluated with the first pass.
+    """
 
     def __init__(self, probe: Probe) -> None:
         objective, design, call = probe.objective, probe.design, probe.objective.call
-        on_axes, d = follows_axes(design), call.layout.d
-        count = d if on_axes else design.request.N
+        d, on_axes = call.layout.d, design.follows_axes
+        count, precision = d if on_axes else design.request.N, precision_of(objective)
         self.probe = probe
-        self._limits = Tolerances(
-            probe.formula, precision_of(objective), count, on_axes, design.stride
-        )
-        self.step = (
-            first_pass.first_step(self._limits, call.dtype, call.x)
-            if on_axes
-            else fixed.fixed_step(probe)
-        )
+        self._tolerances = Tolerances(probe.stencil, precision, count, on_axes, design.stride)
+        if on_axes:
+            order = probe.stencil.order
+            self.step = initial.axis_step(objective.eps, order, design.stride, call.dtype, call.x)
+        else:
+            self.step = initial.unchecked_step(probe)
         self._scales = axis_scales(objective)
-        self._line = long_line.through_all_inputs(call.layout, self._scales)
-        # The test costs at most half as much as the estimate, so two or three inputs start with one
-        # row. That is sharp enough only with digits to spare, and shows no kink in a single input.
-        nodes = self._line.nodes
-        is_short = 1 < d < 4 and objective.eps < 1e-10
-        self.trial = Trial(self._line.lines, long_line.one_row(nodes) if is_short else nodes)
+        self._line = self._first_line = long_line.through_all_inputs(call.layout, self._scales)
+        # The check costs at most half as much as the estimate, so two or three inputs start with
+        # one row. That is precise enough only in float64, and shows no kink in a single input.
+        if d in (2, 3) and has_spare_digits(objective.eps):
+            nodes = long_line.one_row(self._line.nodes)
+            self._first_line = dataclasses.replace(self._line, nodes=nodes)
+        self.trial = Trial(self._first_line, self._first_line.nodes)
 
     @property
-    def centre(self) -> Any:
-        """f(x), if anything has needed it so far."""
+    def centre(self) -> AnyArray:
+        """f(x), if anything has needed it so far; else None."""
         return self.probe.objective.known_centre and self.probe.objective.centre.values
 
-    def weigh(self, sample: Sample) -> tuple[Doubts, Any]:
-        """The doubts about a first pass, and its estimate as `Sample.measured`."""
+    def check(self, sample: Sample) -> tuple[Check, Any]:
+        """The check of a first pass, and its estimate as `Sample.measured`."""
         objective = self.probe.objective
-        if self._limits.on_axes or not loops.is_staging() or _is_small(objective):
-            return self._weigh(sample, self.centre)
+        if self._tolerances.on_axes or not loops.is_staging() or _is_small(objective):
+            return self._check(sample, self.centre)
 
-        # Dense directions need one verdict. Forming it takes eight arrays of the Jacobian's size,
-        # so a large one is weighed in shares, each of which is spread over all outputs.
-        def weigh_share(first: jax.Array) -> jax.Array:
-            outputs = jnp.minimum(first + np.arange(0, count, shares, dtype=np.int32), count - 1)
-            values, trial = (
-                cast(jax.Array, a)[:, :, outputs] for a in (sample.values, sample.trial)
-            )
-            share = sample._replace(values=values, slopes=sample.slopes[:, outputs], trial=trial)
-            centre = None if self.centre is None else self.centre[outputs]
-            return self._weigh(share, centre)[0].exist
-
+        # Dense directions need only one flag. Each chunk is spread over all outputs.
         count = objective.output_size
-        shares = -(-count // _OUTPUTS_IN_SHARE)
-        exist = loops.map_each(weigh_share, jnp.arange(shares, dtype=jnp.int32)).any()
-        return Doubts.of_all(exist), None
+        chunks = -(-count // _OUTPUTS_PER_CHUNK)
 
-    def _weigh(self, sample: Sample, centre: jax.Array | None) -> tuple[Doubts, Any]:
-        jacobian, measured = self.probe.recombined(sample, centre)
-        line = self._line._replace(nodes=self.trial.nodes)
-        evidence = sample, jacobian, self._scales.unit, line, centre
-        return doubts.weigh(self._limits, self.probe.drops_failures, *evidence), measured
+        def chunk_fails(first: Array) -> Array:
+            outputs = jnp.minimum(first + np.arange(0, count, chunks, dtype=np.int32), count - 1)
+            values, trial = (cast(Array, a)[:, :, outputs] for a in (sample.values, sample.trial))
+            chunk = sample._replace(values=values, slopes=sample.slopes[:, outputs], trial=trial)
+            return self._check(chunk, None if self.centre is None else self.centre[outputs])[
+                0
+            ].failed
 
-    def narrow(self, found: Doubts) -> tuple[jax.Array, Any]:
-        """The axes to look into, and the evaluations spent on finding them.
+        failed = loops.map_each(chunk_fails, jnp.arange(chunks, dtype=jnp.int32)).any()
+        return Check.of_all(failed), None
 
-        After an alarm, the inputs that are not suspect already are tested in √d runs. That saves
-        nothing if all inputs are evaluated in one batch in any case.
+    def _check(self, sample: Sample, centre: Array | None) -> tuple[Check, Any]:
+        measured = self.probe.recombine(sample, centre)
+        arrays = sample, measured.rows, self._scales.unit, self._first_line, centre
+        return check.check_first_pass(
+            self._tolerances, self.probe.drops_failures, *arrays
+        ), measured
+
+    def locate(self, found: Check) -> tuple[Array, AnyArray]:
+        """The axes that may be at fault, and the evaluations spent on finding them.
+
+        If the long line disagrees, the axes are tested in √d blocks. That saves nothing if all
+        axes are evaluated in one batch in any case.
         """
-        objective, line = self.probe.objective, self._line
-        if not self._limits.on_axes:
+        objective = self.probe.objective
+        if not self._tolerances.on_axes:
             return found.suspect, np.int32(0)
         if objective.is_one_batch(objective.call.layout.d):
-            return doubts.all_after_alarm(line.lines, found), np.int32(0)
-        runs, active = doubts.runs_to_test(line.lines, found)
-        values, spent = objective.along(runs, runs.count, line.nodes, active, tolerant=True)
-        line = line._replace(lines=runs)
-        return doubts.at_fault(self._limits, found, line, active, values), spent
+            return check.possible_axes(self._line, found), np.int32(0)
+        lines, active = check.split_into_blocks(self._line, found)
+        values, spent = objective.along(lines, lines.count, lines.nodes, active, tolerant=True)
+        return check.axes_of_failed_blocks(self._tolerances, found, lines, active, values), spent
 
     def search(
-        self, sample: Sample, found: Doubts, wanted: jax.Array, centre: jax.Array
-    ) -> tuple[Vector, Findings, jax.Array]:
-        """Each wanted axis gets two rows of its own, and is searched unless those bear it out."""
+        self, sample: Sample, found: Check, wanted: Array, centre: Array
+    ) -> tuple[Vector, SearchResult, Array]:
+        """Each wanted axis gets two rows of its own, and is searched unless those confirm it."""
         if self.centre is None:  # In a batch, it was evaluated only for the members that want it.
             centre = namespace(centre, wanted).where(wanted.any(), centre, 0)
-        if not self._limits.on_axes:
+        if not self._tolerances.on_axes:
             return search_for_step(self.probe, centre, wanted)
-        claim = Claim(found.prediction.jacobian, found.allowed, found.moves)
-        axes = doubts.with_bent(found, sample, centre, wanted)
-        return search_for_step(self.probe, centre, axes, claim)
+        candidate = Candidate(found.prediction.jacobian, found.atol, found.moves)
+        axes = check.with_wrong_intercepts(found, sample, centre, wanted)
+        return search_for_step(self.probe, centre, axes, candidate)
 
-    def no_findings(self, xp: Any) -> Findings:
-        objective = self.probe.objective
-        return Findings.none(
-            objective.call.layout.d, objective.output_size, objective.call.dtype, xp
-        )
+    def empty_result(self, xp: ModuleType) -> SearchResult:
+        call = self.probe.objective.call
+        return SearchResult.empty(call.layout.d, self.probe.objective.output_size, call.dtype, xp)
 
 
-def _in_turn(stages: _Stages) -> tuple[Sample, Findings | None]:
-    probe = stages.probe
+def _in_sequence(stages: _Stages) -> tuple[Sample, SearchResult | None]:
+    """Measure, check, and only on a failure: locate, search and measure again."""
+    probe, line = stages.probe, stages.trial.line
     sample = probe.measure(stages.step, stages.trial)
-    found, measured = stages.weigh(sample)
+    found, measured = stages.check(sample)
     sample = sample._replace(trial=None)
-    if loops.is_ruled_out(found.exist):
+    if loops.is_ruled_out(found.failed):
         return sample._replace(measured=measured), None
 
-    def look_again(state: State) -> State:
-        wanted, spent = stages.narrow(found)
+    def after_failure(state: State) -> State:
+        wanted, spent = stages.locate(found)
 
         def repair(state: State) -> State:
             sample, centre = state[0], stages.centre
-            spent: Any = np.int32(0)
             if centre is None:
-                values, spent = probe.objective.along(
-                    stages.trial.line, 1, np.zeros(1), wanted.any()
-                )
-                centre = values[0, 0]
-            step, findings, more = stages.search(sample, found, wanted, centre)
-            return probe.remeasure(sample, step, findings.searched).plus(spent + more), findings
+                values, spent = probe.objective.along(line, 1, np.zeros(1), wanted.any())
+                sample, centre = sample.plus(spent), values[0, 0]
+            step, result, spent = stages.search(sample, found, wanted, centre)
+            return probe.remeasure(sample, step, result.searched).plus(spent), result
 
         return loops.when(wanted, repair, (state[0].plus(spent), state[1]))
 
-    return loops.when(found.exist, look_again, (sample, stages.no_findings(namespace(found))))
+    return loops.when(found.failed, after_failure, (sample, stages.empty_result(namespace(found))))
 
 
 class _Round(NamedTuple):
-    """`step` is to be measured on `axes`, and the trial where it is `tried`."""
+    """The state of `_in_one_loop`.
 
-    number: jax.Array
+    Attributes:
+        step: The step at which this round measures the flagged `axes`.
+        trial_nodes: Flags for the points of the trial that it evaluates.
+        wanted: The axes to search.
+    """
+
+    number: Array
     step: Vector
-    axes: jax.Array
-    tried: jax.Array
+    axes: Array
+    trial_nodes: Array
     sample: Sample
-    doubts: Doubts
-    wanted: jax.Array
-    findings: Findings
+    check: Check
+    wanted: Array
+    result: SearchResult
 
 
-def _in_one_loop(stages: _Stages) -> tuple[Sample, Findings]:
-    """The same, with the first pass, f(x) and the last pass as rounds of a loop.
+def _in_one_loop(stages: _Stages) -> tuple[Sample, SearchResult]:
+    """`_in_sequence`, with the first pass, f(x) and the last pass as the rounds of a loop.
 
     XLA compiles f once for each place in which it stands, and this leaves one beside the search.
+    f(x) is evaluated as a trial point whose node is zero.
     """
     probe, (line, nodes, _) = stages.probe, stages.trial
-    probe.prepare()
+    probe.evaluate_baseline()
     sample = jax.eval_shape(lambda: probe.measure(stages.step, stages.trial))
-    found, d = jax.eval_shape(stages.weigh, sample)[0], probe.objective.call.layout.d
+    found, d = jax.eval_shape(stages.check, sample)[0], probe.objective.call.layout.d
     sample, found = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (sample, found))
-    untried, lacks_centre = jnp.zeros(len(nodes), bool), stages.centre is None
+    no_nodes, lacks_centre = jnp.zeros(len(nodes), bool), stages.centre is None
 
     def after_first_pass(now: _Round) -> _Round:
-        found = stages.weigh(now.sample)[0]
+        found = stages.check(now.sample)[0]
         nothing = jnp.zeros_like(now.wanted), jnp.int32(0)
-        wanted, spent = loops.when(found.exist, lambda _: stages.narrow(found), nothing)
-        tried = untried.at[0].set(wanted.any() & lacks_centre)
-        return now._replace(tried=tried, sample=now.sample.plus(spent), doubts=found, wanted=wanted)
+        wanted, spent = loops.when(found.failed, lambda _: stages.locate(found), nothing)
+        at_x = no_nodes.at[0].set(wanted.any() & lacks_centre)
+        sample = now.sample.plus(spent)
+        return now._replace(trial_nodes=at_x, sample=sample, check=found, wanted=wanted)
 
     def search(now: _Round) -> _Round:
-        centre = cast(jax.Array, now.sample.trial)[0, 0] if lacks_centre else stages.centre
-        step, findings, spent = stages.search(now.sample, now.doubts, now.wanted, centre)
+        centre = cast(Array, now.sample.trial)[0, 0] if lacks_centre else stages.centre
+        step, result, spent = stages.search(now.sample, now.check, now.wanted, centre)
         sample = now.sample.plus(spent)
-        return now._replace(step=step, axes=findings.searched, sample=sample, findings=findings)
+        return now._replace(step=step, axes=result.searched, sample=sample, result=result)
 
     def one_round(now: _Round) -> _Round:
-        trial = Trial(line, jnp.where(now.number == 0, nodes, 0), now.tried)
+        trial = Trial(line, jnp.where(now.number == 0, nodes, 0), now.trial_nodes)
         sample = probe.remeasure(now.sample, now.step, now.axes, trial)
-        now = now._replace(axes=jnp.zeros(d, bool), tried=untried, sample=sample)
+        now = now._replace(axes=jnp.zeros(d, bool), trial_nodes=no_nodes, sample=sample)
         now = loops.when(now.number == 0, after_first_pass, now)
         now = loops.when(now.wanted & (now.number == int(lacks_centre)), search, now)
         return now._replace(number=now.number + 1)
 
-    step, findings = probe.times_sigma(stages.step), stages.no_findings(jnp)
-    first = _Round(
-        jnp.int32(0), step, jnp.ones(d, bool), ~untried, sample, found, found.suspect, findings
-    )
-    last = loops.refine(
-        one_round, first, 2 + lacks_centre, lambda now: now.axes.any() | now.tried.any()
-    )
-    return last.sample._replace(trial=None), last.findings
+    def is_pending(now: _Round) -> Array:
+        return now.axes.any() | now.trial_nodes.any()
+
+    step, result = probe.times_sigma(stages.step), stages.empty_result(jnp)
+    all_axes = jnp.ones(d, bool)
+    first = _Round(jnp.int32(0), step, all_axes, ~no_nodes, sample, found, found.suspect, result)
+    last = loops.while_pending(one_round, first, 2 + lacks_centre, is_pending)
+    return last.sample._replace(trial=None), last.result

@@ -1,72 +1,19 @@
-"""What a way of choosing the step is given, and what it returns."""
+"""What every way of choosing the step has in common, and what a search returns."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+import abc
+from types import ModuleType
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from lpjax._base.layout import Vector
-from lpjax._evaluation.objective import Objective, Trial
-from lpjax.directions import Design
-
-
-class Formula(NamedTuple):
-    """The stencil that the step is for: Σ weight · f(x + node · h) ≈ h^derivative · f⁽ᵈ⁾(x).
-
-    `one_sided` takes its place beside a bound.
-    """
-
-    nodes: tuple[float, ...]
-    weights: tuple[float, ...]
-    order: int
-    derivative: int = 1
-    one_sided: "Formula | None" = None
-
-    @property
-    def gain(self) -> float:
-        """The noise in the sum, per unit of noise in f. f(x) makes the weights sum to zero."""
-        return math.hypot(*self.weights, sum(self.weights))
-
-    @property
-    def bias(self) -> float:
-        """The error of the sum, per unit of the first Taylor term that it leaves."""
-        return abs(float(np.dot(self.weights, np.power(self.nodes, self.order + self.derivative))))
+from lpjax._base.types import Array, PyTree
+from lpjax._evaluation.slopes import Sample
+from lpjax._steps.probe import Probe
 
 
-CENTRAL_DIFFERENCE = Formula((-1, 1), (-0.5, 0.5), 2, one_sided=Formula((0.5, 1), (4, -1), 2))
-
-
-class Sample(NamedTuple):
-    """f along all directions at one step.
-
-    Attributes:
-        step: The step as it was taken: inside f's domain, and a move that x can make.
-        rule: The stencil as it was applied. Its `nodes` broadcast to (direction, node).
-        values: As `Objective.along` gives them.
-        slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
-        spent: The evaluations so far, apart from `Objective.centre`.
-        summed: For each output, the mean of slope times direction, if it was formed on the way.
-        trial: The values of the `Trial` that went with these, if any.
-        measured: The estimate from these slopes, if it has been formed and stands.
-    """
-
-    step: Vector
-    rule: Any
-    values: jax.Array
-    slopes: jax.Array
-    spent: jax.Array
-    summed: Vector | None = None
-    trial: jax.Array | None = None
-    measured: Any = None
-
-    def plus(self, spent: Any) -> "Sample":
-        return self._replace(spent=self.spent + spent)
-
-
-class Findings(NamedTuple):
-    """What a search learned about each axis, as (axis,) or (axis, output), in units of x.
+class SearchResult(NamedTuple):
+    """What a step search found for each axis, as (axis,) or (axis, output), in units of x.
 
     Attributes:
         searched: Where the other fields hold.
@@ -74,73 +21,56 @@ class Findings(NamedTuple):
         slope: The derivative that the table itself shows; NaN if f(x) is not finite.
         slope_error: The likely error of that.
         error: The likely error of the stencil at `step`.
-        floor: The size against which an error is judged if the derivative is smaller still.
+        min_scale: The size with which the error is compared if the derivative is smaller.
         noise: The standard deviation of f's noise.
-        rough: Whether the shape of f, and not its noise, sets the error.
-        stepped: Whether f is constant near x, but not further away.
-        other_slope: The derivative at another length, if the user may mean that one; else NaN.
-        other_step: That length.
+        not_smooth: Whether the shape of f, and not its noise, sets the error.
+        plateau: Whether f is constant near x, but not further away.
+        other_slope: The derivative at another step, if the user may mean that one; else NaN.
+        other_step: That step.
     """
 
-    searched: jax.Array
-    step: jax.Array
-    slope: jax.Array
-    slope_error: jax.Array
-    error: jax.Array
-    floor: jax.Array
-    noise: jax.Array
-    rough: jax.Array
-    stepped: jax.Array
-    other_slope: jax.Array
-    other_step: jax.Array
+    searched: Array
+    step: Array
+    slope: Array
+    slope_error: Array
+    error: Array
+    min_scale: Array
+    noise: Array
+    not_smooth: Array
+    plateau: Array
+    other_slope: Array
+    other_step: Array
 
     @classmethod
-    def none(cls, axes: int, outputs: int, dtype: np.dtype, xp: Any) -> "Findings":
-        """The findings before any search."""
+    def empty(cls, axes: int, outputs: int, dtype: np.dtype, xp: ModuleType) -> "SearchResult":
+        """The result before any axis has been searched."""
         zeros, no = xp.zeros((axes, outputs), dtype), xp.zeros((axes, outputs), bool)
-        numbers = dict.fromkeys(("slope", "slope_error", "error", "floor", "noise"), zeros)
+        numbers = dict.fromkeys(("slope", "slope_error", "error", "min_scale", "noise"), zeros)
         per_axis = {"searched": no[:, 0], "step": zeros[:, 0], "other_step": zeros[:, 0]}
         nan = xp.full_like(zeros, xp.nan)
-        return cls(rough=no, stepped=no, other_slope=nan, **numbers, **per_axis)
+        return cls(not_smooth=no, plateau=no, other_slope=nan, **numbers, **per_axis)
 
 
-class Probe(Protocol):
-    """The stages that follow the step."""
+class Step(abc.ABC):
+    """A way to choose the step. Each is a pytree, so that a traced `h` can cross a derivative rule.
+
+    Attributes:
+        h: The step, if the user gave it.
+        searches: Whether each entry's step is tested against f, or found from it.
+    """
+
+    h: PyTree = None
+    searches = False
+
+    @abc.abstractmethod
+    def apply(self, probe: Probe) -> tuple[Sample, SearchResult | None]:
+        """Chooses the step, and evaluates all directions at it."""
 
     @property
-    def objective(self) -> Objective: ...
+    def trusts_eps(self) -> bool:
+        """Whether the step rests on the dtype alone, so that a coarser f would spoil it."""
+        return self.h is None and not self.searches
 
-    @property
-    def design(self) -> Design: ...
-
-    @property
-    def formula(self) -> Formula: ...
-
-    @property
-    def drops_failures(self) -> bool: ...
-
-    def times_sigma(self, step: Vector) -> Vector:
-        """The step that `measure` takes for this one."""
-
-    def prepare(self) -> None:
-        """Evaluates f(x) if the stencil needs it, as must happen outside any traced loop."""
-
-    def measure(self, step: Vector, trial: Trial | None = None) -> Sample:
-        """Evaluates every direction, and `trial` in the same round."""
-
-    def measure_unstored(self, step: Callable[[], Vector]) -> Sample:
-        """`measure(step())`, for a step so cheap that a large x has it computed for each point."""
-
-    def remeasure(
-        self, sample: Sample, step: Vector, axes: jax.Array, trial: Trial | None = None
-    ) -> Sample:
-        """Takes `step` for the flagged `axes`, and evaluates the directions that move them."""
-
-    def recombined(self, sample: Sample, centre: jax.Array | None) -> tuple[jax.Array, Any]:
-        """The estimate that `sample` gives: as (axis, output), and as `Sample.measured`."""
-
-
-class Step(Protocol):
-    """A pytree, so that traced steps can cross a derivative rule."""
-
-    def apply(self, probe: Probe) -> tuple[Sample, Findings | None]: ...
+    def is_below(self, eps: float, sigma: ArrayLike) -> bool:
+        """Whether the step is known to be too short to change an f of size 1."""
+        return False

@@ -1,11 +1,11 @@
-"""Whether the short and the long rows of a table tell the same story, and if not, which to believe.
+"""Whether the short and the long steps of a table give the same slope, and if not, which is meant.
 
-From the shortest pair that resolves f, the rows agree until one pair departs from the others. The
-way in which it does so decides what the longer rows mean:
+From the shortest pair that resolves f, the rows agree up to a breakpoint. How they stop agreeing
+decides what the longer rows mean:
 
-- If truncation grew towards that point as a Taylor series does, f is smooth and has a feature of
-  that length. The longer rows see only the trend beneath it.
-- If nothing announced it, a part of f has begun to respond that had not before, such as a rounded
+- If truncation grew gradually towards that point, as a Taylor series does, f is smooth and has a
+  feature of that length. The longer rows see only the trend beneath it.
+- If the change is abrupt, a part of f has begun to respond that had not before, such as a rounded
   term or a solver with a warm start. The longer rows include that part.
 
 Arrays are (pair, line, output), or (line, output).
@@ -14,176 +14,176 @@ Arrays are (pair, line, output), or (line, output).
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from lpjax._base.namespace import finite_or_zero, namespace, running_max
 from lpjax._base.types import Array
 from lpjax._steps.scales import RATIO, Scales
-from lpjax._steps.table import DETECTABLE, RESOLVED, SIGNIFICANT, Pairs, Precision, per
+from lpjax._steps.table import (
+    DETECTABLE,
+    MAX_RELATIVE_MISFIT,
+    SIGNIFICANT,
+    Pairs,
+    Precision,
+    at_pair,
+    best_pair,
+    first_pair,
+    of_previous,
+    over_power,
+    pair_numbers,
+)
 
-# Slopes that differ by less than this share are the same for the user's purposes.
-SAME = 0.01
-
-
-def least(errors: Array, eligible: Array) -> Array:
-    """The index of the longest eligible pair among those whose error is about the least."""
-    xp = namespace(errors)
-    errors = xp.where(eligible & (errors < xp.inf), errors, xp.inf)
-    good = (errors < xp.inf) & (errors <= 1.2 * errors.min(axis=0, keepdims=True))
-    return xp.where(good, _numbers(errors), 0).max(axis=0)
-
-
-def picked(index: Array, *arrays: Array) -> Array:
-    """For each entry, its pair of that index, in each array. One sum compiles as one kernel."""
-    xp = namespace(index)
-    is_it = _numbers(arrays[0]) == index[None]
-    return xp.stack([xp.where(is_it, array, 0) for array in arrays]).sum(axis=1)
-
-
-def first(flags: Array) -> Array:
-    """The index of the first flagged pair, with an axis for pairs; or one beyond the last."""
-    return namespace(flags).where(flags, _numbers(flags), len(flags)).min(axis=0, keepdims=True)
-
-
-def _numbers(array: Array) -> Array:
-    return np.arange(len(array), dtype=np.int32)[:, None, None]  # type: ignore[return-value]
+# Slopes that differ by less than this fraction are the same for the user's purposes.
+SAME_SLOPE_RTOL = 0.01
+# A change is abrupt at this multiple of the Taylor term that the shorter pairs predict. Should
+# that term vanish, the next grows a hundred times faster from row to row, and this is well above.
+_ABRUPT = 3 * SIGNIFICANT**2
+# A kink or a jump nearby shifts a slope by about its misfit, so this many misfits are allowed.
+_MISFITS_OF_SHIFT = 4
+# Two residuals repeat if they agree within this fraction, which noise does only by chance.
+_REPEAT_RTOL = 1 / 4
 
 
-def of_previous(array: Array) -> Array:
-    xp = namespace(array)
-    return xp.concatenate([xp.zeros_like(array[:1]), array[:-1]])
-
-
-class _Departure(NamedTuple):
+class _Breakpoint(NamedTuple):
     """Where and how the rows stop agreeing.
 
     Attributes:
-        local: The pairs from the first that agrees with itself up to the departure.
-        beyond: Those after it.
+        before: The pairs from the first whose rows agree, up to the breakpoint.
+        after: The pairs beyond it.
         exists: Whether there is one.
-        announced: Whether truncation shows by then, on a close pair that still resolves f.
+        gradual: Whether truncation shows by then, on a close pair that still resolves f.
         abrupt: Whether something sets in by then faster than any Taylor term could.
     """
 
-    local: Array
-    beyond: Array
+    before: Array
+    after: Array
     exists: Array
-    announced: Array
+    gradual: Array
     abrupt: Array
 
 
-def _departure(pairs: Pairs, k: int) -> _Departure:
-    """Only the term of derivative k counts: a warm start spoils f(x), and so the even parts."""
-    miss = pairs.miss(k)
-    agrees = pairs.resolves | (miss < SAME * abs(pairs.short.term(k)))
-    numbers, noise = _numbers(miss), of_previous(running_max(miss))
-    follows = numbers > first(agrees)
-    rises = pairs.exists & follows & ~(miss <= SIGNIFICANT * noise)
-    departure = first(rises & ~(miss < SAME / 2 * pairs.change))
-    departed, beyond = numbers >= departure, numbers > departure
+def _breakpoint(pairs: Pairs, k: int) -> _Breakpoint:
+    """Only the term of derivative k counts: a warm start spoils f(x), and so the quadratic term."""
+    gap = pairs.disagreement(k)
+    numbers, noise = pair_numbers(gap), of_previous(running_max(gap))
+    agrees = pairs.resolves | (gap < SAME_SLOPE_RTOL * abs(pairs.short.term(k)))
+    follows = numbers > first_pair(agrees)
+    rises = pairs.exists & follows & ~(gap <= SIGNIFICANT * noise)
+    index = first_pair(rises & ~(gap < SAME_SLOPE_RTOL / 2 * pairs.change))
+    reached, after = numbers >= index, numbers > index
 
-    # A pair's miss is its Taylor term of degree k + 2, as the shorter row sees it. Should that
-    # vanish, the next one grows a hundred times faster from row to row.
+    # The disagreement of a pair is its Taylor term of degree k + 2, as the shorter row sees it.
     growth = pairs.long.step / of_previous(pairs.long.step)
-    predicted = per(noise, of_previous(pairs.ratio) / pairs.ratio, k) * growth ** (k + 2)
-    return _Departure(
-        local=agrees & ~departed,
-        beyond=beyond,
-        exists=departed[-1],
-        announced=(follows & ~beyond & pairs.rises & pairs.resolves & ~pairs.is_gap).any(axis=0),
-        abrupt=(departed & ~beyond & (miss > 3 * SIGNIFICANT**2 * predicted)).any(axis=0),
+    predicted = over_power(noise, of_previous(pairs.ratio) / pairs.ratio, k) * growth ** (k + 2)
+    shows_truncation = pairs.exceeds_noise & pairs.resolves & ~pairs.has_gap
+    return _Breakpoint(
+        before=agrees & ~reached,
+        after=after,
+        exists=reached[-1],
+        gradual=(follows & ~after & shows_truncation).any(axis=0),
+        abrupt=(reached & ~after & (gap > _ABRUPT * predicted)).any(axis=0),
     )
 
 
-class Comparison(NamedTuple):
-    """What the departure means.
+def _short_slope(
+    pairs: Pairs, k: int, slopes: Array, split: _Breakpoint
+) -> tuple[Array, Array, Array]:
+    """The best slope before the breakpoint, its step, and the longer pairs that contradict it."""
+    step, gain = pairs.short.step, math.factorial(k) * pairs.gains[k - 1]
+    errors = 2 * gain * over_power(pairs.disagreement(k), step, k)
+    best = best_pair(errors, split.before)
+    slope, error, its_step = at_pair(best, slopes, errors, step)[:, None]
+
+    shift = _MISFITS_OF_SHIFT * gain * over_power(pairs.largest_misfit / (1 - pairs.ratio), step, k)
+    is_precise = shift < _MISFITS_OF_SHIFT * MAX_RELATIVE_MISFIT * abs(slope)
+    is_precise = pairs.resolves | (split.abrupt[None] & is_precise)
+    is_longer = (pair_numbers(slopes) > first_pair(split.before)) & ~split.before
+    is_apart = abs(slopes - slope) - shift - error > SAME_SLOPE_RTOL / 4 * abs(slope)
+    return slope[0], its_step[0], is_longer & is_precise & is_apart
+
+
+class Regime(NamedTuple):
+    """Which part of the table gives the answer.
 
     Attributes:
         eligible: The pairs from which the answer may come.
-        unsettled: Whether more rows could reveal a slope that is not the local one, or sharpen it.
+        needs_longer: Whether longer rows could reveal another slope, or make it more precise.
         other_slope: The slope that is passed over, if the user may mean that one; else NaN.
         other_step: A step that gives it.
     """
 
     eligible: Array
-    unsettled: Array
+    needs_longer: Array
     other_slope: Array
     other_step: Array
 
 
-def compare(
+def select(
     pairs: Pairs, k: int, errors: Array, scales: Scales, size: Array, precision: Precision
-) -> Comparison:
-    """`errors` ranks the pairs."""
-    xp, slopes, step = namespace(size), pairs.derivative(k), pairs.short.step
-    departure, gain = _departure(pairs, k), math.factorial(k) * pairs.gains[k - 1]
-    local_blur = 2 * gain * per(pairs.miss(k), step, k)
-    nearest = least(local_blur, departure.local)
-    local, its_blur, its_step = picked(nearest, slopes, local_blur, step)[:, None]
+) -> Regime:
+    """Chooses between the short steps and the long ones. `errors` ranks the pairs."""
+    xp, slopes, ordinary_x = namespace(size), pairs.derivative(k), ~scales.tiny[:, None]
+    split = _breakpoint(pairs, k)
+    short_slope, short_step, differs = _short_slope(pairs, k, slopes, split)
+    best_long = best_pair(errors, differs)
+    long_slope, long_noise, long_step = at_pair(best_long, slopes, pairs.noise, pairs.short.step)
+    has_two, levels_off = differs.any(axis=0), saturates(pairs)
 
-    # Four times the misfit, since a kink or a jump nearby shifts the slope by about that misfit.
-    blur = 4 * gain * per(pairs.unexplained / (1 - pairs.ratio), step, k)
-    apart = abs(slopes - local) - blur - its_blur
-    is_sharp = pairs.resolves | (departure.abrupt[None] & (blur < 4 * RESOLVED * abs(local)))
-    is_longer = (_numbers(slopes) > first(departure.local)) & ~departure.local
-    differs = is_longer & is_sharp & (apart > SAME / 4 * abs(local))
-    disputed, rival = differs.any(axis=0), least(errors, differs)
-
-    # How far the local slope holds to three digits, in usual steps.
-    holds = departure.local & (SIGNIFICANT * pairs.miss(k) < SAME * abs(pairs.short.term(k)))
-    extent = xp.where(holds, pairs.long.step, 0).max(axis=0) / scales.usual[:, None]
-    # Roughness that leaves f a quarter of its digits may be noise. For a tiny x, size says nothing:
-    # the long rows may be far beyond its scale, or the short ones lost in a sum.
-    rival_slope, rival_noise, rival_step = picked(rival, slopes, pairs.noise, step)
-    faint = rival_noise < precision.values**0.25 * magnitude(pairs, scales, size)
-    faint = faint & ~scales.tiny[:, None]
-    levels_off = saturates(pairs)
-    # Noise can hide the announcement, but what is too large to be noise is a feature even so.
-    is_large = disputed & ~faint & ~scales.tiny[:, None]
-    smooth = departure.exists & ~departure.abrupt & (departure.announced | is_large)
-    is_ripple = faint & ~levels_off & (extent < RATIO**-2)
-    takes_longer = disputed & (~smooth | is_ripple)
-
-    # A slope that does not last as far as the usual step is no alternative: that is just noise.
-    lasts = (extent > 0.5) & ~scales.tiny[:, None]
-    has_trend = (differs & pairs.resolves).any(axis=0)
-    ambiguous = xp.where(takes_longer, lasts & departure.abrupt, has_trend & (faint | levels_off))
-    is_trend = smooth[None] & (departure.beyond | differs)
-    # Next to a pair that resolves f, one with more truncation still gives a sharp bound on it.
-    bounds = pairs.resolves | (
-        of_previous(pairs.resolves) & (pairs.misfit < 3 * RESOLVED * pairs.change)
+    # How far the short slope holds to three digits, in usual steps.
+    holds = SIGNIFICANT * pairs.disagreement(k) < SAME_SLOPE_RTOL * abs(pairs.short.term(k))
+    extent = xp.where(split.before & holds, pairs.long.step, 0).max(axis=0)
+    extent = extent / scales.usual[:, None]
+    # Detail that leaves f a quarter of its digits may be noise. For a tiny x, its size says
+    # nothing: the long rows may be far beyond the scale of x, or the short ones lost in a sum.
+    may_be_noise = ordinary_x & (
+        long_noise < precision.values**0.25 * magnitude(pairs, scales, size)
     )
-    return Comparison(
-        eligible=xp.where(takes_longer[None], differs, bounds & ~is_trend),
-        unsettled=departure.exists & ~smooth,
-        other_slope=xp.where(ambiguous, xp.where(takes_longer, local[0], rival_slope), xp.nan),
-        other_step=xp.where(ambiguous, xp.where(takes_longer, its_step[0], rival_step), 0),
+
+    # Noise can hide a gradual onset, but what is too large to be noise is a feature even so.
+    is_feature = has_two & ~may_be_noise & ordinary_x
+    smooth = split.exists & ~split.abrupt & (split.gradual | is_feature)
+    is_ripple = may_be_noise & ~levels_off & (extent < RATIO**-2)
+    takes_long = has_two & (~smooth | is_ripple)
+
+    # A slope that does not last about as far as the usual step is just noise, and no alternative.
+    short_matters = (extent > 0.5) & ordinary_x & split.abrupt
+    long_matters = (differs & pairs.resolves).any(axis=0) & (may_be_noise | levels_off)
+    ambiguous = xp.where(takes_long, short_matters, long_matters)
+
+    is_trend = smooth[None] & (split.after | differs)
+    # Next to a pair that resolves f, one with more truncation still gives a tight bound on it.
+    nearly_resolves = pairs.misfit < 3 * MAX_RELATIVE_MISFIT * pairs.change
+    is_usable = pairs.resolves | (of_previous(pairs.resolves) & nearly_resolves)
+    return Regime(
+        eligible=xp.where(takes_long[None], differs, is_usable & ~is_trend),
+        needs_longer=split.exists & ~smooth,
+        other_slope=xp.where(ambiguous, xp.where(takes_long, short_slope, long_slope), xp.nan),
+        other_step=xp.where(ambiguous, xp.where(takes_long, short_step, long_step), 0),
     )
 
 
 def magnitude(pairs: Pairs, scales: Scales, size: Array) -> Array:
-    """|f|, and since x may be a root, f's change over 1 or |x|, whichever is shorter."""
+    """The size of f: |f(x)|, plus its change over min(1, |x|), since x may be a root."""
     xp, long = namespace(size), pairs.long
     length = xp.where((scales.position > 0) & ~scales.tiny, xp.minimum(scales.position, 1), 1)
-    change = abs(long.odd) / long.step * length[None, :, None]
+    change = abs(long.linear) / long.step * length[None, :, None]
     # Noise inflates this on short rows and truncation on long ones, so the least is the best.
     return size[None] + finite_or_zero(xp.where(xp.isnan(change), xp.inf, change).min(axis=0))
 
 
 def saturates(pairs: Pairs) -> Array:
-    """Whether two successive pairs miss by the same amounts, to within a quarter.
-
-    Beyond a jump at x or a term that saturates, they do. Noise does so only by chance.
-    """
+    """Whether successive pairs have the same residuals, as beyond a jump or a saturating term."""
     xp, r = namespace(pairs.noise), pairs.ratio
-    odd, even = pairs.odd / (1 - r), pairs.even / (1 - r * r)
-    same = 4 * xp.hypot(odd[1:] - odd[:-1], even[1:] - even[:-1]) < xp.hypot(odd, even)[1:]
-    return (same & (pairs.misfit > SIGNIFICANT * pairs.rounding)[1:]).any(axis=0)
+    linear, quadratic = pairs.linear_residual / (1 - r), pairs.quadratic_residual / (1 - r * r)
+    difference = xp.hypot(linear[1:] - linear[:-1], quadratic[1:] - quadratic[:-1])
+    repeats = difference / _REPEAT_RTOL < xp.hypot(linear, quadratic)[1:]
+    return (repeats & (pairs.misfit > SIGNIFICANT * pairs.rounding)[1:]).any(axis=0)
 
 
 def kink(pairs: Pairs) -> Array:
-    """Half the largest jump in slope that a pair shows, as an even part that grows linearly."""
+    """Half the largest jump in slope that any pair shows.
+
+    At a kink the quadratic term grows in proportion to the step. A third of it is allowed as error.
+    """
     xp, short = namespace(pairs.noise), pairs.short
-    is_linear = 3 * abs(pairs.ratio * pairs.long.even - short.even) < abs(short.even)
-    is_kink = is_linear & (abs(pairs.even) > DETECTABLE * pairs.level)
-    return xp.where(is_kink, abs(short.even) / short.step, 0).max(axis=0)
+    is_linear = 3 * abs(pairs.ratio * pairs.long.quadratic - short.quadratic) < abs(short.quadratic)
+    is_kink = is_linear & (abs(pairs.quadratic_residual) > DETECTABLE * pairs.expected_noise)
+    return xp.where(is_kink, abs(short.quadratic) / short.step, 0).max(axis=0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,14 @@ import numpy as np
 
 from lpjax._base import bits
 from lpjax._base.layout import Vector, entry, flattened
-from lpjax._base.namespace import namespace, scattered
+from lpjax._base.namespace import compiled, namespace, scattered
 from lpjax._base.pytrees import pytree
+from lpjax._base.types import Array
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
+
+# Each repeat of an axis is a little shorter, so that it meets other rounding errors. Multiples of
+# the golden ratio spread the lengths evenly, however many there are.
+_SHORTENING, _MAX_SHORTENING = 0.0618034, 0.1
 
 
 def coordinates() -> Directions:
@@ -33,99 +38,119 @@ def coordinates() -> Directions:
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    @jax.jit(static_argnums=(0, 2))
-    def draw(self, key: jax.Array, request: Request) -> Design:
-        N, d = request.N, request.layout.d
-        if request.rank >= d:
-            # Axis number d moves nothing: it is the base point of forward differences.
-            axes = jnp.arange(N, dtype=jnp.uint32) % jnp.uint32(d + request.centred)
-            return Axes(request, axes, jnp.ones(N, request.dtype))
-        axis_seed, flip_seed = bits.seeds(key, 2)
-        flips = bits.flips(flip_seed, N, request.dtype)
-        return Axes(request, bits.distinct(axis_seed, N, d), flips)
+    """Directions along the axes.
+
+    Attributes:
+        separate: Whether, with N ≥ d, each entry is estimated on its own, so that a failure or a
+            nearby bound affects no other entry. The default directions are; `coordinates()` is
+            not, because near a bound that needs other points than its users' caches hold.
+    """
+
+    separate: bool = False
+
+    ignores_leaves = True
+
+    def draw(self, key: Array, request: Request) -> Design:
+        if self.separate and request.rank >= request.layout.d:
+            return Axes(request)
+        return Axes(request, _draw_axes(key, request))
+
+
+SEPARATE_AXES = Coordinates(separate=True)
+
+
+def is_separate(directions: Directions) -> bool:
+    return isinstance(directions, Coordinates) and directions.separate
+
+
+@jax.jit(static_argnums=1)
+def _draw_axes(key: Array, request: Request) -> tuple[Array, Array]:
+    N, d = request.N, request.layout.d
+    if request.rank >= d:
+        # Axis number d moves nothing: it is the base point of forward differences.
+        axes = jnp.arange(N, dtype=jnp.uint32) % jnp.uint32(d + request.centred)
+        return axes, jnp.ones(N, request.dtype)
+    axis_seed, sign_seed = bits.seeds(key, 2)
+    return bits.distinct(axis_seed, N, d), bits.flips(sign_seed, N, request.dtype)
 
 
 @pytree
 class Axes(OrthogonalDesign):
-    axes: jax.Array
-    flips: jax.Array
+    """Each row moves one coordinate.
 
-    @jax.jit
-    def row(self, i: jax.Array) -> Vector:
-        axis, length = entry(self.axes, i), entry(self.flips, i) * self.stride
-        return [jnp.where(index == axis, length, 0) for index in self.request.layout.indices()]
+    Attributes:
+        drawn: The axis and the sign of each row. Without them the design is separable, and needs
+            no JAX: rows below d are the axes, row d stays at x if the design is centred, and
+            further rows repeat the axes.
+    """
 
-    @jax.jit
-    def combine(self, slopes: jax.Array) -> Vector:
-        if self.relative_mse:
-            return Design.combine(self, slopes)
-        layout = self.request.layout
-        zeros = jnp.zeros(layout.d + 1, slopes.dtype)
-        means = zeros.at[self.axes].add(slopes) / jnp.maximum(zeros.at[self.axes].add(1), 1)
-        return layout.split((means[:-1] - means[-1]) / self.stride)
+    drawn: tuple[Array, Array] | None = None
 
-    @property
-    def stride(self) -> float:
-        return math.sqrt(self.request.layout.d)
+    stride = property(lambda self: math.sqrt(self.request.layout.d))
+    follows_axes = property(lambda self: not self.relative_mse)
+    is_separable = property(lambda self: self.drawn is None)
 
-
-@dataclasses.dataclass(frozen=True)
-class Separate:
-    """Coordinates whose estimates share nothing, not even a failure or a turn from a bound."""
-
-    def draw(self, key: jax.Array, request: Request) -> Design:
-        complete = request.rank >= request.layout.d
-        return SeparateAxes(request) if complete else Coordinates().draw(key, request)
-
-
-@pytree
-class SeparateAxes(OrthogonalDesign):
-    """Rows below d are the axes. Row d stays at x if the design is centred; others repeat axes."""
-
-    def axes(self, i: Any) -> tuple[Any, Any]:
-        """The axis of each row `i`, and its length: a repeat is shorter, to meet other noise."""
+    def axes(self, i: Array) -> tuple[Array, Array]:
+        """The axis of each row `i`, and its length in strides."""
+        if self.drawn is not None:
+            return entry(self.drawn[0], i), entry(self.drawn[1], i)
         d, centred, dtype = self.request.layout.d, int(self.request.centred), self.request.dtype
         xp = namespace(i)
         if d == self.request.N:
             return i, xp.ones_like(i, dtype)
         place = xp.where(i < d, i, i - centred)
-        length = 1 - (place // d).astype(dtype) * 0.0618034 % 0.1
+        length = 1 - (place // d).astype(dtype) * _SHORTENING % _MAX_SHORTENING
         return place % d, xp.where(i == d, 0, length) if centred else length
 
     @jax.jit
-    def row(self, i: jax.Array) -> Vector:
-        (axis, length), indices = self.axes(i), self.request.layout.indices()
+    def row(self, i: Array) -> Vector:
+        axis, length = self.axes(i)
+        indices = self.request.layout.indices()
         return [jnp.where(k == axis.astype(k.dtype), length * self.stride, 0) for k in indices]
 
-    def combine(self, slopes: jax.Array) -> Vector:
-        return self.fitted(slopes, jnp.ones(slopes.shape, bool))
+    @jax.jit
+    def combine(self, slopes: Array) -> Vector:
+        if self.drawn is None:
+            return self.fitted(slopes, jnp.ones(slopes.shape, bool))
+        if self.relative_mse:
+            return Design.combine(self, slopes)
+        layout, axes = self.request.layout, self.drawn[0]
+        zeros = jnp.zeros(layout.d + 1, slopes.dtype)
+        means = zeros.at[axes].add(slopes) / jnp.maximum(zeros.at[axes].add(1), 1)
+        return layout.split((means[:-1] - means[-1]) / self.stride)
 
-    def fitted(self, slopes: jax.Array, kept: jax.Array) -> Vector:
-        """Each entry from its own kept rows, or zero if it has none. Rows are the last axis."""
+    # The methods below are for a separable design.
+
+    def fitted(self, slopes: Array, kept: Array) -> Vector:
+        """Each entry by least squares from its kept rows, or zero. Rows are the last axis."""
         xp, layout = namespace(slopes, kept), self.request.layout
         slopes = xp.where(kept, slopes, 0)
         if self.request.rank > layout.d:
             axis, length = self.axes(xp.arange(self.request.N))
             length = length[(None,) * (slopes.ndim - 1)]
 
-            def total(terms: jax.Array) -> jax.Array:
+            def total(terms: Array) -> Array:
                 return scattered("add", 0, (layout.d, *terms.T.shape[1:]), axis, terms.T).T
 
             weight = total(xp.where(kept, length**2, 0))
             slopes = total(length * slopes) / xp.where(weight > 0, weight, 1)
         return layout.split(slopes[..., : layout.d] / self.stride)
 
-    def moves(self, step: Vector) -> tuple[Any, jax.Array]:
+    @compiled()
+    def moves(self, step: Vector) -> tuple[Array, Array]:
         """The axis of each row, and how far it moves at this step."""
         axis, length = self.axes(namespace(step).arange(self.request.N, dtype=np.int32))
         flat = flattened(step)
         return axis, (flat if len(flat) == len(axis) else flat[axis]) * (length * self.stride)
 
-    @property
-    def stride(self) -> float:
-        return math.sqrt(self.request.layout.d)
+    def rows_moving(self, flagged: Array) -> Array:
+        """The rows that move a flagged axis, and with any of them the row that stays at x."""
+        if len(flagged) == self.request.N:
+            return flagged
+        axis, length = self.axes(namespace(flagged).arange(self.request.N))
+        return flagged.any() & (flagged[axis] | (length == 0))
 
 
-def follows_axes(design: Design) -> bool:
-    """Whether row k, for each k below d, moves coordinate k alone."""
-    return isinstance(design, Axes | SeparateAxes) and not design.relative_mse
+def separable(design: Design) -> Axes | None:
+    """`design`, if each entry of the gradient comes from rows of its own."""
+    return cast(Axes, design) if design.is_separable else None

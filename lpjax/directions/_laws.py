@@ -4,13 +4,13 @@ import dataclasses
 import math
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.layout import Layout, Vector
 from lpjax._base.moments import ball_factor, normal_moment, sphere_moment
+from lpjax._base.types import Array
 from lpjax.directions._protocol import Directions
 from lpjax.directions._sampled import Sampled
 
@@ -57,11 +57,11 @@ def signs() -> Directions:
 
 
 class _Hashed:
-    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+    def seed(self, key: Array, dtype: np.dtype) -> Array:
         return bits.seeds(key, lp_normal.words_per_draw(dtype))
 
 
-def _normal(seeds: jax.Array, index: jax.Array, p: float, dtype: np.dtype) -> jax.Array:
+def _normal(seeds: Array, index: Array, p: float, dtype: np.dtype) -> Array:
     return lp_normal.from_bits([bits.hashed(seed, index) for seed in seeds], p, dtype)
 
 
@@ -74,10 +74,10 @@ class Spherical(_Hashed):
     def __post_init__(self) -> None:
         checks.one_of("radius", self.radius, "fixed", "uniform")
 
-    def sample(self, seeds: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def sample(self, seeds: Array, layout: Layout, dtype: np.dtype) -> Vector:
         d = layout.d
 
-        def uniform(spare: int) -> jax.Array:
+        def uniform(spare: int) -> Array:
             words = [bits.hashed(seed, jnp.uint32(d + spare)) for seed in seeds]
             return lp_normal.open_uniform(words, dtype)
 
@@ -101,7 +101,7 @@ class Spherical(_Hashed):
 class Product(_Hashed):
     p: float
 
-    def sample(self, seeds: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def sample(self, seeds: Array, layout: Layout, dtype: np.dtype) -> Vector:
         scale = normal_moment(self.p, 2) ** -0.5
         return [scale * _normal(seeds, index, self.p, dtype) for index in layout.indices()]
 
@@ -111,10 +111,10 @@ class Product(_Hashed):
 
 @dataclasses.dataclass(frozen=True)
 class Signs:
-    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+    def seed(self, key: Array, dtype: np.dtype) -> Array:
         return bits.seeds(key, 1)[0]
 
-    def sample(self, seed: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def sample(self, seed: Array, layout: Layout, dtype: np.dtype) -> Vector:
         return [part.astype(dtype) for part in bits.signs(seed, layout)]
 
     def fourth_moment(self, d: int) -> float:

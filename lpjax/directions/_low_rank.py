@@ -5,18 +5,18 @@ import functools
 import itertools
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.factored import Factored, formed, product
 from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry, unknown_zero
 from lpjax._base.moments import normal_moment, sphere_moment
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import Array
 from lpjax.directions._laws import Product, Signs, Spherical
 from lpjax.directions._protocol import Design, Directions, Request
 
@@ -52,7 +52,7 @@ class LowRank:
     p: float | None
 
     @jax.jit(static_argnums=(0, 2))
-    def draw(self, key: jax.Array, request: Request) -> Design:
+    def draw(self, key: Array, request: Request) -> Design:
         words = 1 if self.p is None else lp_normal.words_per_draw(request.dtype)
         return OuterProducts(
             request, self, bits.seeds(key, request.N * words).reshape(-1, words, 2)
@@ -66,15 +66,17 @@ def is_factored(shape: tuple[int, ...]) -> bool:
 @pytree
 class OuterProducts(Design):
     kind: LowRank = static()
-    seeds: jax.Array
+    seeds: Array
+
+    is_low_rank = property(lambda self: True)
 
     @jax.jit
-    def factored_row(self, i: jax.Array) -> list[Any]:
+    def factored_row(self, i: Array) -> list[Array | Factored]:
         """Direction `i`, with its matrices `Factored`."""
         layout, rank = self.request.layout, self.kind.rank
         drawn = iter(self._drawn(entry(self.seeds, i)))
 
-        def part(shape: tuple[int, ...]) -> Any:
+        def part(shape: tuple[int, ...]) -> Array | Factored:
             if not is_factored(shape):
                 return next(drawn)
             factors = tuple(self._on_sphere(next(drawn)) for size in shape if size > 1)
@@ -82,7 +84,7 @@ class OuterProducts(Design):
 
         return list(map(part, layout.shapes))
 
-    def _drawn(self, seeds: jax.Array) -> Vector:
+    def _drawn(self, seeds: Array) -> Vector:
         """The entries of all factors, and of the leaves that have none."""
         leaves = self.request.layout
         layout = _layout_of_factors(leaves, self.kind.rank)
@@ -93,7 +95,7 @@ class OuterProducts(Design):
         flat = self._entries(seeds, jnp.arange(layout.d, dtype=jnp.uint32))
         return layout.split_at_run_time(flat, unknown_zero(self.seeds))
 
-    def _entries(self, seeds: jax.Array, index: jax.Array) -> jax.Array:
+    def _entries(self, seeds: Array, index: Array) -> Array:
         p, dtype = self.kind.p, self.request.dtype
         words = [bits.hashed(seed, index) for seed in seeds]
         if p is None:
@@ -101,21 +103,21 @@ class OuterProducts(Design):
             return 1 / bits.sign_of(words[0]).astype(dtype)
         return lp_normal.from_bits(words, p, dtype) * normal_moment(p, 2) ** -0.5
 
-    def _on_sphere(self, factor: jax.Array) -> jax.Array:
+    def _on_sphere(self, factor: Array) -> Array:
         if (p := self.kind.p) is None:
             return factor
         radius = sphere_moment(factor.size // self.kind.rank, p, 2) ** -0.5
         return jax.vmap(lambda a: a * (radius / lp_normal.norm([a], p)), -1, -1)(factor)
 
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         return formed(self.factored_row(i))
 
     @jax.jit
-    def combine(self, slopes: jax.Array) -> Vector:
+    def combine(self, slopes: Array) -> Vector:
         layout, weights = self.request.layout, slopes / self.request.N
         rows = jax.vmap(self.factored_row)(jnp.arange(self.request.N))
 
-        def total(part: Any, shape: tuple[int, ...]) -> jax.Array:
+        def total(part: Array | Factored, shape: tuple[int, ...]) -> Array:
             if self.request.N * self.kind.rank <= _FEW_TERMS:
                 return _term_by_term(weights, part)
             if not isinstance(part, Factored):
@@ -156,7 +158,7 @@ class OuterProducts(Design):
 
 
 @jax.jit
-def _term_by_term(weights: jax.Array, rows: Any) -> jax.Array:
+def _term_by_term(weights: Array, rows: Array | Factored) -> Array:
     """An elementwise sum, which XLA fuses into an optimiser's update with no array in between."""
     first, *rest = rows.factors if isinstance(rows, Factored) else [rows[..., None]]
     factors = [first * jnp.expand_dims(weights, range(1, first.ndim)), *rest]
@@ -177,7 +179,7 @@ def _layout_of_factors(leaves: Layout, rank: int) -> Layout:
     return Layout(tuple(shapes), tuple(shardings))
 
 
-def _along(sharding: Any, axis: int) -> Any:
+def _along(sharding: NamedSharding | None, axis: int) -> NamedSharding | None:
     """The sharding of a factor, from that of its leaf."""
     if sharding is None:
         return None

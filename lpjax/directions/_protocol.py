@@ -11,6 +11,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector
+from lpjax._base.types import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +52,17 @@ class Design(abc.ABC):
 
     request: Request = dataclasses.field(metadata={"static": True})
 
+    # What later stages ask of lpjax's own designs. A subclass leaves these as they are.
+    follows_axes = property(lambda self: False)  # Row k < d moves coordinate k alone.
+    is_separable = property(lambda self: False)  # No entry of the estimate affects another.
+    is_low_rank = property(lambda self: False)  # It has `factored_row`, which keeps matrices so.
+    is_costly = property(lambda self: False)  # Drawing a row again can cost more than f.
+
     @abc.abstractmethod
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         """Direction number `i`, a traced integer, as `request.layout.split` would return it."""
 
-    def combine(self, slopes: jax.Array) -> Vector:
+    def combine(self, slopes: Array) -> Vector:
         """The mean of `slopes[i] * row(i)`."""
         return mean_of_rows(self.request, slopes, self.row)
 
@@ -73,8 +80,8 @@ class Design(abc.ABC):
         return 1.0
 
 
-def mean_of_rows(request: Request, slopes: jax.Array, row: Callable[[jax.Array], Vector]) -> Vector:
-    def add(i: jax.Array, total: Vector) -> Vector:
+def mean_of_rows(request: Request, slopes: Array, row: Callable[[Array], Vector]) -> Vector:
+    def add(i: Array, total: Vector) -> Vector:
         weight = slopes[i] / request.N
         return jax.tree.map(lambda part, v: part + weight * v, total, row(i))
 
@@ -92,6 +99,6 @@ class OrthogonalDesign(Design):
 class Directions(Protocol):
     """A kind of directions: anything with a `draw` method."""
 
-    def draw(self, key: jax.Array, request: Request) -> Design:
+    def draw(self, key: Array, request: Request) -> Design:
         """Draws the requested directions, as a pure function of the typed key `key`."""
         ...

@@ -5,7 +5,7 @@ import functools
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ import numpy as np
 from lpjax._base import checks, loops
 from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import Array
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
+# Orthogonalising stores the directions. This many entries take 256 MiB in float32.
 MAX_ORTHOGONAL_ENTRIES = 2**26
 
 # Below N = d/20, orthogonalising lowers the mean squared error by about 5% or less.
@@ -23,11 +25,11 @@ _PAYS_FROM_RATIO = 20
 
 
 class Law(Protocol):
-    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+    def seed(self, key: Array, dtype: np.dtype) -> Array:
         """The few uint32 words from which one draw follows."""
         ...
 
-    def sample(self, seed: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def sample(self, seed: Array, layout: Layout, dtype: np.dtype) -> Vector:
         """One draw with E[V Vᵀ] = I."""
         ...
 
@@ -41,10 +43,12 @@ class Sampled:
     law: Law
     orthogonal: bool | None
 
+    ignores_leaves = True
+
     def __post_init__(self) -> None:
         checks.one_of("orthogonal", self.orthogonal, None, True, False)
 
-    def draw(self, key: jax.Array, request: Request) -> Design:
+    def draw(self, key: Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
         fits = N * d <= MAX_ORTHOGONAL_ENTRIES
         orthogonal = self.orthogonal
@@ -69,10 +73,12 @@ class Independent(Design):
     """Rows are drawn again when they are needed, so only their seeds are held."""
 
     law: Law = static()
-    seeds: jax.Array
+    seeds: Array
+
+    is_costly = property(lambda self: bool(self.relative_mse))
 
     @jax.jit
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         request = self.request
         return self.law.sample(entry(self.seeds, i), request.layout, request.dtype)
 
@@ -85,7 +91,7 @@ class Independent(Design):
 
 
 @jax.jit(static_argnums=(0, 1))
-def _seeded(request: Request, law: Law, key: jax.Array) -> Independent:
+def _seeded(request: Request, law: Law, key: Array) -> Independent:
     seeds = jax.vmap(lambda key: law.seed(key, request.dtype))(_folded(key, request.N))
     return Independent(request, law, seeds)
 
@@ -93,10 +99,10 @@ def _seeded(request: Request, law: Law, key: jax.Array) -> Independent:
 class _UsersIndependent(Independent):
     """No pytree, and never a static argument: JAX's caches would keep the sampler for good."""
 
-    def row(self, i: jax.Array) -> Vector:  # type: ignore[override]
+    def row(self, i: Array) -> Vector:  # type: ignore[override]
         return self.law.sample(entry(self.seeds, i), self.request.layout, self.request.dtype)
 
-    def combine(self, slopes: jax.Array) -> Vector:  # type: ignore[override]
+    def combine(self, slopes: Array) -> Vector:  # type: ignore[override]
         if loops.is_staging():
             return Design.combine(self, slopes)
         # A staged loop would be compiled in each call.
@@ -109,31 +115,31 @@ class _UsersIndependent(Independent):
 
 
 @jax.jit(static_argnums=1)
-def _folded(key: jax.Array, count: int) -> jax.Array:
+def _folded(key: Array, count: int) -> Array:
     return jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(count))
 
 
 @loops.jit_if_possible()
-def _rows(design: Design, numbers: Any) -> jax.Array:
+def _rows(design: Design, numbers: Array) -> Array:
     return jax.vmap(lambda i: design.request.layout.join(design.row(i)))(numbers)
 
 
 @pytree
 class Orthogonal(OrthogonalDesign):
-    matrix: jax.Array
+    matrix: Array
 
     @jax.jit
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         return self.request.layout.split(entry(self.matrix, i))
 
     @jax.jit
-    def combine(self, slopes: jax.Array) -> Vector:
+    def combine(self, slopes: Array) -> Vector:
         total = jnp.matmul(slopes, self.matrix, precision="highest")
         return self.request.layout.split(total / self.request.N)
 
 
 @jax.jit(static_argnums=0)
-def _orthogonalise(request: Request, sample: jax.Array) -> Orthogonal:
+def _orthogonalise(request: Request, sample: Array) -> Orthogonal:
     """The paper's Gram–Schmidt step, scaled so that VᵀV = N I, or else V Vᵀ = d I."""
     N, d = sample.shape
     if request.rank < d:
@@ -143,14 +149,14 @@ def _orthogonalise(request: Request, sample: jax.Array) -> Orthogonal:
     return Orthogonal(request, math.sqrt(N) * _gram_schmidt(jnp.hstack([ones, sample]))[:, -d:])
 
 
-def _gram_schmidt(columns: jax.Array) -> jax.Array:
+def _gram_schmidt(columns: Array) -> Array:
     q, r = jnp.linalg.qr(columns)
     # Householder's own signs depend on the data, which would spoil the symmetry of the law.
     return jnp.where(jnp.diag(r)[None] < 0, -q, q)
 
 
 def from_sampler(
-    sampler: Callable[[jax.Array, int, np.dtype], jax.Array], *, orthogonal: bool | None = False
+    sampler: Callable[[Array, int, np.dtype], Array], *, orthogonal: bool | None = False
 ) -> Directions:
     """Directions from your own law.
 
@@ -179,12 +185,12 @@ def from_sampler(
 
 @dataclasses.dataclass(frozen=True)
 class _UserLaw:
-    sampler: Callable[..., jax.Array]
+    sampler: Callable[..., Array]
 
-    def seed(self, key: jax.Array, dtype: np.dtype) -> jax.Array:
+    def seed(self, key: Array, dtype: np.dtype) -> Array:
         return key
 
-    def sample(self, key: jax.Array, layout: Layout, dtype: np.dtype) -> Vector:
+    def sample(self, key: Array, layout: Layout, dtype: np.dtype) -> Vector:
         compiled = jax.jit(self.sampler, static_argnums=(1, 2))
         direction = jnp.asarray(compiled(key, layout.d, dtype), dtype)
         if direction.shape != (layout.d,):

@@ -11,10 +11,13 @@ from jax import lax
 from lpjax._base import bits
 from lpjax._base.layout import Vector, entry, unsharded
 from lpjax._base.pytrees import pytree
+from lpjax._base.types import Array
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, mean_of_rows
 
 # Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).
 _HADAMARD_MIN_RATIO = 20
+# Up to this size, the remainder of an angle barely takes it past half a turn.
+_MAX_UNWRAPPED = 2**20
 
 
 def structured() -> Directions:
@@ -36,8 +39,10 @@ def structured() -> Directions:
 class Structured:
     always_hartley: bool = False
 
+    ignores_leaves = True
+
     @jax.jit(static_argnums=(0, 2))
-    def draw(self, key: jax.Array, request: Request) -> Design:
+    def draw(self, key: Array, request: Request) -> Design:
         N, d = request.N, request.layout.d
         choice_seed, column_seed, row_seed = bits.seeds(key, 3)
         # Row signs make the rows uncorrelated, which centring needs unless the columns sum to zero.
@@ -60,29 +65,29 @@ class Structured:
 class Hadamard(OrthogonalDesign):
     """Entry (r, c) is −1 to the number of bits that r and c share. The cheapest to compute."""
 
-    column_seed: jax.Array
+    column_seed: Array
     signs: Vector | None
-    flips: jax.Array
-    rows: jax.Array
+    flips: Array
+    rows: Array
 
     @jax.jit
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         columns = self._columns(i)
         return self._signed(self._unsigned_row(i, columns), columns)
 
     @jax.jit
-    def combine(self, slopes: jax.Array) -> Vector:
+    def combine(self, slopes: Array) -> Vector:
         """The plain sum costs less than the evaluations and, unlike a transform, is shard-local."""
         sums = mean_of_rows(self.request, slopes, lambda i: self._unsigned_row(i, self._columns(i)))
         return self._signed(sums, self._columns(jnp.int32(0)))
 
-    def _columns(self, i: jax.Array) -> Vector:
+    def _columns(self, i: Array) -> Vector:
         layout = self.request.layout
         if not layout.is_large:
             return layout.indices()
         return layout.unstored_indices(entry(self.rows, i) >> 31)  # Rows are below 2**31.
 
-    def _unsigned_row(self, i: jax.Array, columns: Vector) -> Vector:
+    def _unsigned_row(self, i: Array, columns: Vector) -> Vector:
         row, flip = entry(self.rows, i), entry(self.flips, i)
         return [jnp.where(lax.population_count(row & a) & 1 == 1, -flip, flip) for a in columns]
 
@@ -96,32 +101,28 @@ class Hartley(OrthogonalDesign):
     """Entry (r, c) is cos θ + sin θ at θ = 2π r c / max(N, d). Orthogonal at every size."""
 
     signs: Vector
-    flips: jax.Array
-    rows: jax.Array
-    columns: jax.Array | None
-    ticks: jax.Array
-    remainders: jax.Array
+    flips: Array
+    rows: Array
+    columns: Array | None
+    ticks: Array
+    remainders: Array
 
     @property
     def size(self) -> int:
         return max(self.request.N, self.request.layout.d)
 
     @jax.jit
-    def row(self, i: jax.Array) -> Vector:
+    def row(self, i: Array) -> Vector:
         layout = self.request.layout
         columns = layout.indices() if self.columns is None else layout.split(self.columns)
-        ticks, remainder, flip = (
-            entry(self.ticks, i),
-            entry(self.remainders, i),
-            entry(self.flips, i),
-        )
+        ticks, remainder, flip = (entry(a, i) for a in (self.ticks, self.remainders, self.flips))
         return [
             _cas(ticks, remainder, column, self.size) * (flip * sign.astype(flip.dtype))
             for column, sign in zip(columns, self.signs, strict=True)
         ]
 
     @jax.jit
-    def combine(self, slopes: jax.Array) -> Vector:
+    def combine(self, slopes: Array) -> Vector:
         sums = self.request.layout.split(self.unsigned_sums(slopes) / self.request.N)
         return self.signed(sums)
 
@@ -129,20 +130,20 @@ class Hartley(OrthogonalDesign):
         # The FFT would otherwise be sharded, and then gathered.
         return jax.tree.map(lambda a, sign: unsharded(a) * sign.astype(a.dtype), vector, self.signs)
 
-    def unsigned_sums(self, slopes: jax.Array) -> jax.Array:
+    def unsigned_sums(self, slopes: Array) -> Array:
         """Vᵀ slopes before the column signs, flat, by one FFT."""
         padded = jnp.zeros(self.size, slopes.dtype).at[self.rows].set(slopes * self.flips)
         spectrum = jnp.fft.fft(padded)
         sums = spectrum.real - spectrum.imag
         return sums if self.columns is None else sums[self.columns]
 
-    def unsigned_column(self, k: jax.Array) -> jax.Array:
+    def unsigned_column(self, k: Array) -> Array:
         """Column k before its sign."""
         column = k.astype(jnp.uint32) if self.columns is None else self.columns[k]
         return _cas(self.ticks, self.remainders, column, self.size) * self.flips
 
 
-def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+def _turns(rows: Array, size: int, dtype: np.dtype) -> tuple[Array, Array]:
     """rows/size by long division: whole ticks of 2⁻³² turns, and the turns left over.
 
     Multiplying ticks by a column then wraps at exactly one turn, so the angle is reduced in
@@ -150,7 +151,7 @@ def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.
     """
     divisor = jnp.uint32(size)
 
-    def next_bit(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def next_bit(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ticks, rest = state
         bit = (2 * rest >= divisor).astype(jnp.uint32)
         return 2 * ticks + bit, 2 * rest - bit * divisor
@@ -159,12 +160,12 @@ def _turns(rows: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.
     return ticks, rest.astype(dtype) * (2.0**-32 / size)
 
 
-def _cas(ticks: jax.Array, remainder: jax.Array, column: jax.Array, size: int) -> jax.Array:
+def _cas(ticks: Array, remainder: Array, column: Array, size: int) -> Array:
     """cos θ + sin θ = √2 cos(θ − π/4), by a polynomial, which vectorises where `cos` does not."""
     dtype = remainder.dtype
     whole = lax.bitcast_convert_type(ticks * column - jnp.uint32(2**29), jnp.int32)
     turns = whole.astype(dtype) * 2.0**-32 + column.astype(jnp.int32).astype(dtype) * remainder
-    if size > 2**20:  # Below that, the remainder barely takes `turns` past a half.
+    if size > _MAX_UNWRAPPED:
         turns -= jnp.rint(turns)
     t = 0.25 - jnp.abs(turns)  # cos(2π turns) = sin(2π t), with |t| ≤ 1/4.
     powers = range(21 if dtype == np.float64 else 11, 0, -2)

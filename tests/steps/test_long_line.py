@@ -206,7 +206,7 @@ def test_true_zeros_of_rounded_values_earn_no_warning(digits):
 def test_a_jacobian_is_searched_in_parts(monkeypatch):
     f, x = lambda x: jnp.sin(300 * x) * x[0], 1 + point(5) / 2
     whole = jax.jit(lp_jacobian(f))(x)
-    monkeypatch.setattr(search, "_ENTRIES", 10)
+    monkeypatch.setattr(search, "_TABLE_ENTRIES", 10)
     np.testing.assert_allclose(jax.jit(lp_jacobian(f))(x), whole, rtol=1e-3)
     np.testing.assert_allclose(whole, jax.jacobian(f)(x), atol=1)
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from support import noisy
 
-from lpjax._steps import choice, regimes, table, walk
-from lpjax._steps.protocol import CENTRAL_DIFFERENCE, Formula
+from lpjax._estimator.curvature import SECOND_DIFFERENCE
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
+from lpjax._steps import choice, next_row, regimes, table
 from lpjax._steps.scales import RATIO, scales_of
 from lpjax._steps.table import CENTRAL, ONE_SIDED, Precision, Rows
 
@@ -18,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in")
 
 EPS = float(np.finfo(float).eps)
 DOUBLE = Precision(EPS, EPS)
-SLOPE = choice.Task(CENTRAL_DIFFERENCE, DOUBLE)
-CURVATURE = choice.Task(Formula((-1, 1), (1, 1), 2, 2), DOUBLE)
+SLOPE = choice.SearchOptions(CENTRAL_DIFFERENCE, DOUBLE)
+CURVATURE = choice.SearchOptions(SECOND_DIFFERENCE, DOUBLE)
 
 COMPILED = jax.jit(choice.choose, static_argnums=0)
 
@@ -32,21 +33,21 @@ def rows_of(change, steps, nodes=CENTRAL):
 
 def pairs_of(change, steps, nodes=CENTRAL, size=0.0):
     rows = rows_of(change, steps, nodes)
-    return table.pairs_of(rows, np.full(1, size), np.zeros(rows.odd.shape[1]), DOUBLE)
+    return table.pairs_of(rows, np.full(1, size), np.zeros(rows.linear.shape[1]), DOUBLE)
 
 
-def searched(f, x, task=SLOPE, xp=np):
-    """The choice that ends a walk, as numbers, and the steps that it tried."""
+def searched(f, x, options=SLOPE, xp=np):
+    """The choice that ends a search, as numbers, and the steps that it tried."""
     centre, size, free = f(x), xp.full(1, abs(x), float), xp.full(1, np.inf, float)
-    scales = scales_of(EPS, task.formula.derivative, size, size, free, free, np.ones(1))
-    rows = Rows(*[xp.full((walk.ROWS, 1, 1), np.nan, float)] * 4)
+    scales = scales_of(EPS, options.stencil.derivative, size, size, free, free, np.ones(1))
+    rows = Rows(*[xp.full((next_row.MAX_ROWS, 1, 1), np.nan, float)] * 4)
     steps, level = [float(scales.start[0]) / RATIO], xp.full(1, abs(centre), float)
-    while steps[-1] and len(steps) <= walk.ROWS:
+    while steps[-1] and len(steps) <= next_row.MAX_ROWS:
         row = rows_of(lambda t: np.full_like(t, f(x + t.item()) - centre), steps[-1:])
         rows = table.inserted(rows, Rows(*map(xp.asarray, row)), xp.ones(1, bool))
         pairs = table.pairs_of(rows, level, scales.position, DOUBLE)
-        chosen = (choice.choose if xp is np else COMPILED)(task, pairs, scales, level)
-        following = walk.next_step(task, pairs, chosen, scales, level)
+        chosen = (choice.choose if xp is np else COMPILED)(options, pairs, scales, level)
+        following = next_row.next_step(options, pairs, chosen, scales, level)
         steps.append(float((following if steps[1:] else scales.start)[0]))
     return choice.Choice(*(field.item() for field in chosen)), steps[:-1]
 
@@ -75,7 +76,7 @@ def test_rows_stay_in_order():
         rows = table.inserted(rows, row, np.array([True, step != 1]))
     nan = np.nan
     np.testing.assert_array_equal(
-        rows.even[:, :, 0].T / 4, [[1, 2, 3, 4, nan], [2, 3, 4, nan, nan]]
+        rows.quadratic[:, :, 0].T / 4, [[1, 2, 3, 4, nan], [2, 3, 4, nan, nan]]
     )
 
 
@@ -98,12 +99,12 @@ def test_the_noise_and_the_error_are_the_real_ones(level):
     assert np.median(real) < 1.5 * least
 
 
-@pytest.mark.parametrize("task", [SLOPE, CURVATURE], ids=["slope", "curvature"])
+@pytest.mark.parametrize("options", [SLOPE, CURVATURE], ids=["slope", "curvature"])
 @pytest.mark.parametrize("x", [0.0, 1e-30, 1e-13, 1e-3, 1.0, 1e4])
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1.0])
-def test_the_scale_is_found_wherever_x_is(scale, x, task):
-    chosen, _ = searched(lambda y: np.exp(np.sin((y - x) / scale)), x, task)
-    k = task.formula.derivative
+def test_the_scale_is_found_wherever_x_is(scale, x, options):
+    chosen, _ = searched(lambda y: np.exp(np.sin((y - x) / scale)), x, options)
+    k = options.stencil.derivative
     assert chosen.slope * scale**k == pytest.approx(1, rel=2e-3)
     assert 1e-9 < chosen.step / scale < 0.1 and np.isnan(chosen.other_slope)
 
@@ -132,7 +133,7 @@ def test_which_of_two_slopes_is_believed():
 
 
 @pytest.mark.parametrize("x", [1e-3, 0.3, 50.0])
-def test_the_walk_leaves_x_only_if_nothing_nearer_shows_a_slope(x):
+def test_the_search_leaves_x_only_if_nothing_nearer_shows_a_slope(x):
     for seed in range(10):
         assert max(searched(noisy(lambda y: y / x, 1e-2, seed), x)[1]) <= x / 2
         chosen, steps = searched(noisy(lambda y: y / x / 100, 1e-2, seed), x)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
-from lpjax._estimator.status import Status
+from lpjax._base.status import Status
 from lpjax._fronts.check_grads import numerical
 from lpjax._fronts.check_grads.cells import Cells, Tolerance, compare
 from lpjax._fronts.check_grads.claim import Claim

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
 from lpjax._fronts.check_grads.function import Function
 from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.vectors import Groups, random_weights
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._host.blackbox import blackbox
-from lpjax._steps.protocol import CENTRAL_DIFFERENCE
 from lpjax._steps.scales import MAX_DISTANCE
 from lpjax._steps.table import SIGNIFICANT
-from lpjax.directions._coordinates import Separate
+from lpjax.directions._coordinates import SEPARATE_AXES
 
 # What still changes over the last of these intervals, a millionth of the first, is a jump.
 _BISECTIONS = 20
@@ -63,7 +63,7 @@ def estimate(grid: Grid, units: np.ndarray | None = None, **options: Any) -> Slo
         options |= {"bounds": (origin + low / unit, origin + high / unit)}
     function = blackbox(restricted, vectorized=True, progress=False)
     function.eps = f.eps
-    found = lp_estimate(function, directions=Separate(), **options)(origin)
+    found = lp_estimate(function, directions=SEPARATE_AXES, **options)(origin)
     return _as_slopes(found, unit[:, None], stride)
 
 
@@ -92,7 +92,7 @@ def difference(f: Function, line: Groups, step: float) -> np.ndarray:
     """The slope of every output along one vector, from two evaluations at a known step."""
     (low,), (high,) = reach(f, line)
     formula = CENTRAL_DIFFERENCE
-    if min(-low, high) < step and formula.one_sided:
+    if min(-low, high) < step:
         formula, step = formula.one_sided, min(step, high) if high > -low else max(-step, low)
     values = f.values(line, step * np.array(formula.nodes)[:, None])
     with np.errstate(all="ignore"):

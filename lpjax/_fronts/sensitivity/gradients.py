@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -15,21 +14,22 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import typed_key
 from lpjax._base.layout import flattened
 from lpjax._base.namespace import namespace
-from lpjax._estimator import pipeline
+from lpjax._base.types import Array, Function, PyTree
+from lpjax._estimator import pipeline, problems
 from lpjax._estimator.options import Settings
-from lpjax._estimator.pipeline import Flaws
+from lpjax._estimator.problems import Problems
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.sensitivity.inputs import Points
 from lpjax._host.blackbox import Blackbox
 from lpjax._host.host_objective import HostObjective
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Function)
 
 # Points are taken together up to about this many numbers.
 _ENTRIES = 2**22
 
 
-def in_chunks(fn: Callable[..., Any], entries: int, *arrays: Any) -> Any:
+def in_chunks(fn: Function, entries: int, *arrays: Any) -> Any:
     """fn of the rows of `arrays`, a few at a time, if it takes `entries` numbers for each."""
     size = max(_ENTRIES // entries, 1)
     starts = range(0, len(arrays[0]), size)
@@ -41,7 +41,7 @@ class Values(NamedTuple):
     """f at each point, as (point, output); and the shapes and dtypes of what it returns."""
 
     table: Any
-    output: Any
+    output: PyTree
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,7 +61,7 @@ class Gradients(NamedTuple):
     """
 
     table: Any
-    flaws: Flaws | None
+    flaws: Problems | None
 
 
 def _in_precision_of_f(method: Method) -> Method:
@@ -79,7 +79,7 @@ def _in_precision_of_f(method: Method) -> Method:
 class Sweep:
     """Evaluates f at and around the points."""
 
-    f: Callable[..., Any]
+    f: Function
     points: Points
     settings: Settings
     key: Any
@@ -99,7 +99,7 @@ class Sweep:
 
     @functools.cached_property
     def is_random(self) -> bool:
-        return not self._on_axes and pipeline.is_random(self._first, self.settings)
+        return not self._on_axes and bool(pipeline.draw(self._first, self.settings, 0).relative_mse)
 
     @functools.cached_property
     def _keys(self) -> Any:
@@ -142,7 +142,7 @@ class Sweep:
             return Values(found.sum(axis=-1), _one_array(objective.output))
         outputs = []
 
-        def at_point(row: jax.Array, own: Any) -> jax.Array:
+        def at_point(row: Array, own: Any) -> Array:
             objective = self.settings.objective(self._call(row, own[0] if len(own) else None), None)
             values = objective.centre.values
             outputs.append(_one_array(objective.output))
@@ -160,7 +160,7 @@ class Sweep:
             found = self._measured(call, [None], Values(batch.from_rows(known), values.output))
             return jax.tree.map(lambda array: batch.as_rows(array, len(table)), found)
 
-        def at_point(row: jax.Array, own: Any, known: jax.Array) -> Gradients:
+        def at_point(row: Array, own: Any, known: Array) -> Gradients:
             shared, *draws = own if len(own) else [None] * 3
             call, repeats = self._call(row, shared), 1 + self.is_random
             return self._measured(call, draws[:repeats], Values(known, values.output))
@@ -169,14 +169,14 @@ class Sweep:
         return self._over(each, values, rows, values.table[rows])
 
     def _measured(self, call: Call, draws: list[Any], centre: Values) -> Gradients:
-        def once(draw: Any) -> tuple[jax.Array, Flaws]:
-            settings, step, prober = pipeline.plan(call, self.settings, draw)
+        def once(draw: Any) -> tuple[Array, Problems]:
+            plan = pipeline.plan(call, self.settings, draw)
             if self._on_host:
-                cast(HostObjective, prober.objective).know_centre(*centre)
-            _ = prober.objective.centre  # First, so that the choice of step can use it.
-            run = pipeline.start(settings, step, prober)
-            measured = pipeline.measurement(run)
-            return flattened(measured.rows, leading=1), pipeline.flaws(run, measured)
+                cast(HostObjective, plan.probe.objective).know_centre(*centre)
+            _ = plan.probe.objective.centre  # First, so that the choice of step can use it.
+            run = plan.run()
+            measured = run.measurement()
+            return flattened(measured.rows, leading=1), Problems.of(run, measured)
 
         grads, (first, *rest) = zip(*map(once, draws), strict=True)
         for other in rest:
@@ -187,16 +187,16 @@ class Sweep:
         return Gradients(namespace(grads).stack(grads), first)
 
     @_in_precision_of_f
-    def by(self, estimator: Callable[..., Any], values: Values, rows: np.ndarray) -> Gradients:
+    def by(self, estimator: Function, values: Values, rows: np.ndarray) -> Gradients:
         """The gradients at these points from another library's estimator, or the user's."""
         count = math.prod(values.shape)
 
-        def at_point(row: jax.Array, own: Any) -> Gradients:
+        def at_point(row: Array, own: Any) -> Gradients:
             x = self.points.as_point(row)
             keywords = keys.for_objective(self.f, [x], own[0] if len(own) else None)
 
-            def weighted(weights: jax.Array) -> Any:
-                def combined(x: Any, **keywords: Any) -> jax.Array:
+            def weighted(weights: Array) -> Any:
+                def combined(x: PyTree, **keywords: Any) -> Array:
                     output = jnp.asarray(self.f(x, **keywords)).ravel()
                     return jnp.where(weights, output, 0).sum()
 
@@ -218,22 +218,24 @@ class Sweep:
             fn if self._on_host else jax.jit(fn), entries, table, self._keys[rows], *more
         )
 
-    def report(self, flaws: Flaws) -> None:
+    def report(self, flaws: Problems) -> None:
         """Raises or warns as `lp_grad` would, of the worst among the points that `flaws` has."""
-        worst_of_all = Flaws(
+        worst_of_all = Problems(
             flaws.rounded_away.any(),
             None if flaws.too_short is None else flaws.too_short.any(),
             flaws.dropped.max(),
             flaws.not_sparse.any(axis=0),
-            jax.tree.map(batch.from_rows, flaws.trouble),  # Its warning picks the worst of a batch.
+            jax.tree.map(
+                batch.from_rows, flaws.diagnosis
+            ),  # Its warning picks the worst of a batch.
         )
-        pipeline.report(self._first, self.settings, worst_of_all, self._name)
+        problems.report(self._first, self.settings, worst_of_all, self._name)
 
     def _name(self, column: int) -> str:
         return str(self.points.columns[column])
 
 
-def _one_array(output: Any) -> Any:
+def _one_array(output: PyTree) -> Any:
     is_list = type(output) in (list, tuple) and all(getattr(a, "shape", 0) == () for a in output)
     if not (is_list or hasattr(output, "shape")):
         raise TypeError(

@@ -6,12 +6,15 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from lpjax._base import checks
+
+# A sum has cancelled if it is below this fraction of its terms, which have each been rounded.
+_CANCELLED = 1e-14
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,13 +29,26 @@ class Stencil:
     nodes: np.ndarray
     weights: np.ndarray
 
+    derivative: ClassVar[int] = 1
+
     def __len__(self) -> int:
         return len(self.nodes)
+
+    # Equal stencils share what JAX has compiled for them.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stencil) and self._values == other._values
+
+    def __hash__(self) -> int:
+        return hash(self._values)
+
+    @functools.cached_property
+    def _values(self) -> tuple[float, ...]:
+        return (self.derivative, *self.nodes.tolist(), *self.weights.tolist())
 
     @functools.cached_property
     def order(self) -> int:
         """The error of one slope, and so of one estimate, shrinks as h to this power."""
-        return self._first_surviving(itertools.count(2)) - 1
+        return self._first_surviving(itertools.count(self.derivative + 1)) - self.derivative
 
     @property
     def bias_order(self) -> int:
@@ -44,9 +60,26 @@ class Stencil:
         """Whether Σ Cₗ ≠ 0, so that a baseline must be subtracted from the values."""
         return self._survives(0)
 
+    @functools.cached_property
+    def noise_gain(self) -> float:
+        """The noise in the weighted sum, with its baseline, per unit of noise in f."""
+        weights = self.weights.tolist()
+        return math.hypot(*weights, sum(weights))
+
+    @functools.cached_property
+    def error_constant(self) -> float:
+        """The error of the weighted sum, per unit of the first Taylor term that it leaves."""
+        return abs(float(np.dot(self.weights, self.nodes ** (self.order + self.derivative))))
+
+    @property
+    def one_sided(self) -> "Stencil":
+        """The stencil that takes its place beside a bound."""
+        return _one_sided(len(self))
+
     def _survives(self, power: int) -> bool:
+        """Whether the Taylor term of this degree does not cancel."""
         terms = self.weights * (self.nodes / np.max(np.abs(self.nodes))) ** power
-        return abs(math.fsum(terms)) > 1e-14 * math.fsum(np.abs(terms))
+        return abs(math.fsum(terms)) > _CANCELLED * math.fsum(np.abs(terms))
 
     def _first_surviving(self, powers: Iterable[int]) -> int:
         return next(filter(self._survives, powers))
@@ -98,6 +131,11 @@ def stencil(
     return Stencil(_frozen(exact), _frozen(weights))
 
 
+@functools.cache
+def _one_sided(L: int) -> Stencil:
+    return stencil(L, constraints="shifted")
+
+
 def _default_nodes(L: int, constraints: str) -> list[Fraction]:
     if constraints != "full" or L == 1:
         integers = list(range(1, L + 1))
@@ -135,3 +173,6 @@ def _frozen(values: list[Fraction]) -> np.ndarray:
     array = np.array([float(value) for value in values])
     array.flags.writeable = False
     return array
+
+
+CENTRAL_DIFFERENCE = stencil(2)

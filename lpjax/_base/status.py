@@ -9,6 +9,7 @@ import numpy as np
 
 from lpjax._base.checks import is_traced
 from lpjax._base.namespace import first_where
+from lpjax._base.types import Array
 
 # The position of a message is its code, so new ones go at the end.
 MESSAGES = (
@@ -47,17 +48,17 @@ class Status:
     - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
     - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%; or a
       dependence model magnifies it to above 3%.
-    - `"uncertain"`: the error rivals the gradient: it is a third of its norm or more.
+    - `"uncertain"`: the error is a third of the gradient's norm, or more.
     - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
     - `"not stationary"`: a Hessian would change by over a quarter, in some direction, on the way
       to the minimum. Its inverse is then no covariance of a fit.
-    - `"ok"`: none of the above, so the error bar can be taken at its word.
+    - `"ok"`: none of the above, so the error bar can be trusted.
 
     Attributes:
         code: An integer array; 0 is `"ok"`.
     """
 
-    code: jax.Array
+    code: Array
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):
@@ -93,6 +94,10 @@ class Status:
         return f"Status({self})"
 
 
-def first_that_holds(conditions: dict[str, Any]) -> Status:
-    codes = [np.int32(MESSAGES.index(message)) for message in conditions]
-    return Status(first_where(list(conditions.values()), codes))
+def code_of(message: str) -> np.int32:
+    return np.int32(MESSAGES.index(message))
+
+
+def first_that_holds(conditions: dict[str, Array]) -> Status:
+    """For each entry, the first status whose condition is true there, or else "ok"."""
+    return Status(first_where(list(conditions.values()), list(map(code_of, conditions))))

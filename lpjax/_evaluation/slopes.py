@@ -1,0 +1,245 @@
+"""From the values of f along each direction to one slope for each direction."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from lpjax._base import loops
+from lpjax._base.factored import Factored
+from lpjax._base.layout import Vector, entry, looked_up
+from lpjax._base.namespace import compiled, namespace
+from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._evaluation import limbs
+from lpjax._evaluation.objective import (
+    AxisLines,
+    Lines,
+    Objective,
+    Reduce,
+    Trial,
+    one_line,
+    unreduced,
+)
+from lpjax._evaluation.stencil import Stencil
+from lpjax.directions import Design
+from lpjax.directions._coordinates import separable
+from lpjax.directions._low_rank import OuterProducts
+
+
+@pytree
+class AppliedStencil:
+    """A `Stencil` as arrays, which may be traced and differ by direction, as they do near bounds.
+
+    f is evaluated at x + node · step · (V + tilt).
+
+    Attributes:
+        nodes: They broadcast to (direction, node), as do the weights.
+        tilt: Added to every direction to turn it away from the bounds, if there are any.
+        tilted: Whether the tilt is non-zero.
+    """
+
+    nodes: AnyArray
+    weights: AnyArray
+    needs_baseline: bool = static()
+    tilt: Vector | None = None
+    tilted: AnyArray = None
+
+    @classmethod
+    def of(cls, stencil: Stencil, design: Design) -> "AppliedStencil":
+        nodes, weights = (a.astype(design.request.dtype) for a in (stencil.nodes, stencil.weights))
+        return cls(nodes, weights, len(stencil) > 1 and stencil.needs_baseline)
+
+    @property
+    def noise_gain(self) -> Array:
+        """The noise in each slope, per unit of noise in a value."""
+        xp = namespace(self)
+        variance = xp.sum(self.weights**2, axis=-1) + xp.sum(self.weights, axis=-1) ** 2
+        if self.tilt is not None:  # The slope along the tilt is subtracted, with its own noise.
+            variance = xp.where(self.tilted, 2 * variance, variance)
+        return xp.sqrt(variance)
+
+
+class Sample(NamedTuple):
+    """f along all directions at one step.
+
+    Attributes:
+        step: The step as it was taken: inside f's domain, and a move that x can make.
+        stencil: The stencil as it was applied.
+        values: As `Objective.along` gives them.
+        slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
+        spent: The evaluations so far, apart from `Objective.centre`.
+        summed: For each output, the mean of slope times direction, if it was formed on the way.
+        trial: The values of the `Trial` that was evaluated with these, if any.
+        measured: The `Measurement` from these slopes, if a check has formed it and accepted it.
+    """
+
+    step: Vector
+    stencil: AppliedStencil
+    values: Array
+    slopes: Array
+    spent: Array
+    summed: Vector | None = None
+    trial: Array | None = None
+    measured: Any = None
+
+    def plus(self, spent: Array) -> "Sample":
+        return self._replace(spent=self.spent + spent)
+
+
+def lines_of(
+    design: Design,
+    stencil: AppliedStencil,
+    step: Vector,
+    compute_step: Callable[[], Vector] | None = None,
+) -> Lines:
+    """The directions times the step, in the form that is cheapest to evaluate."""
+    if axes := separable(design):
+        return AxisLines(design.request.layout, *axes.moves(step))
+    if design.is_low_rank and stencil.tilt is None:
+        return _FactoredLines(cast(OuterProducts, design), step)
+    if compute_step is not None:
+        return _UnstoredLines(design, compute_step)
+    return Partial(_line, design, stencil.tilt, step)
+
+
+@pytree
+class _FactoredLines:
+    design: OuterProducts
+    step: Vector
+
+    factored = True
+
+    @jax.jit
+    def __call__(self, i: Array) -> list[Array | Factored]:
+        def scaled(part: Array | Factored, step: Array) -> Array | Factored:
+            if isinstance(part, Factored):
+                return part.formed() * step if step.ndim else part.scaled(step)
+            return part * step
+
+        return list(map(scaled, self.design.factored_row(i), self.step))
+
+
+@pytree
+class _UnstoredLines:
+    design: Design
+    compute_step: Callable[[], Vector] = static()
+
+    unstored = True
+
+    def __call__(self, i: Array) -> Vector:
+        return _line(self.design, None, self.compute_step(), i)
+
+
+def _line(design: Design, tilt: Vector | None, step: Vector, i: Array) -> Vector:
+    return _offset(step, design.row(i), tilt)
+
+
+def sample_slopes(
+    objective: Objective,
+    design: Design,
+    stencil: AppliedStencil,
+    step: Vector,
+    active: Array | None = None,
+    trial: Trial | None = None,
+    compute_step: Callable[[], Vector] | None = None,
+) -> Sample:
+    """Evaluates f along the `active` directions, and at the points of `trial`.
+
+    `compute_step` returns `step`, and is called within the loop over the points, so that the step
+    takes no memory.
+    """
+    request, wanted = design.request, None if active is None else active[:, None]
+    baseline = objective.centre.values if stencil.needs_baseline else None
+    lines = lines_of(design, stencil, step, compute_step)
+
+    def evaluate(reduce: Reduce) -> tuple[PyTree, Array, Array | None]:
+        given = lines, request.N, stencil.nodes, wanted, reduce
+        if trial is None:
+            return *objective.along(*given), None
+        return objective.along_with_trial(*given, trial)
+
+    if stencil.nodes.shape[-1] == 1:
+        values, spent, trial_values = evaluate(unreduced)
+        row_at_x = request.layout.d if design.is_separable and request.centred else None
+        slopes = _one_node_slopes(stencil.weights, values, request.centred, row_at_x)
+        return Sample(step, stencil, values, slopes, spent, trial=trial_values)
+
+    reduce = functools.partial(_with_slopes, stencil.weights, baseline)
+    if design.is_costly and stencil.tilt is None and (size := objective.batch_size(request.N)):
+        return _sample_and_sum(objective, design, stencil, step, reduce, size)
+    (values, slopes), spent, trial_values = evaluate(reduce)
+    if stencil.tilt is not None:
+        line = one_line(_offset(step, stencil.tilt, None))
+        wanted = stencil.tilted if active is None else stencil.tilted & jnp.any(active)
+        (_, along_tilt), more = objective.along(line, 1, stencil.nodes, wanted, reduce)
+        slopes, spent = slopes - jnp.where(stencil.tilted, along_tilt, 0), spent + more
+    return Sample(step, stencil, values, slopes, spent, trial=trial_values)
+
+
+def _sample_and_sum(
+    objective: Objective,
+    design: Design,
+    stencil: AppliedStencil,
+    step: Vector,
+    reduce: Reduce,
+    size: int,
+) -> Sample:
+    """Sums slope times direction while each batch is at hand, so that none is drawn twice."""
+    N, layout, dtype = design.request.N, design.request.layout, design.request.dtype
+
+    def add_batch(total: Vector, numbers: Array) -> tuple[Vector, tuple[Array, Array]]:
+        rows = jax.vmap(design.row)(numbers)
+
+        def lines(i: Array) -> Vector:
+            return [entry(row, i) * part for row, part in zip(rows, step, strict=True)]
+
+        (values, slopes), _ = objective.along(lines, size, stencil.nodes, None, reduce)
+        weights = jnp.where(jnp.isfinite(slopes), slopes, 0).T / N
+        sums = (jnp.tensordot(weights, row, 1, precision="highest") for row in rows)
+        return list(map(jnp.add, total, sums)), (values, slopes)
+
+    batches = jnp.arange(N).reshape(-1, size)
+    zeros = [jnp.zeros_like(index, dtype) for index in layout.indices()]
+    zeros = [jnp.broadcast_to(part, (objective.output_size, *part.shape)) for part in zeros]
+    _, zeros = loops.match_varying_axes(lambda total: add_batch(total, batches[0])[0], zeros)
+    summed, results = jax.lax.scan(add_batch, zeros, batches)
+    values, slopes = (array.reshape(N, *array.shape[2:]) for array in results)
+    return Sample(step, stencil, values, slopes, jnp.int32(N * stencil.nodes.size), summed)
+
+
+@jax.jit
+def _offset(step: Vector, direction: Vector, tilt: Vector | None) -> Vector:
+    if tilt is not None:
+        direction = jax.tree.map(jnp.add, direction, tilt)
+    return jax.tree.map(jnp.multiply, step, direction)
+
+
+@compiled()
+def _with_slopes(
+    weights: Array, baseline: Array | None, values: Array, numbers: Array
+) -> tuple[Array, Array]:
+    weights = weights[None] if weights.ndim == 1 else looked_up(weights, numbers)
+    # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
+    changes = limbs.minus(values, values[:, :1] if baseline is None else baseline, weights.dtype)
+    return values, (weights[:, :, None] * changes).sum(axis=1)
+
+
+@compiled("centred", "row_at_x")
+def _one_node_slopes(weights: Array, values: Array, centred: bool, row_at_x: int | None) -> Array:
+    """Forward differences, if a row stays at x.
+
+    Otherwise the slopes share an unknown offset, which centring removes later. Without centring,
+    they hold the whole of f(x).
+    """
+    xp = namespace(values)
+    values = values[:, 0]
+    if row_at_x is None:
+        reference = entry(values, xp.argmax(xp.all(xp.isfinite(values), axis=(1, 2))))
+        reference = xp.where(xp.isfinite(reference) & centred, reference, 0)
+    else:
+        reference = values[row_at_x]
+    return weights.reshape(-1, 1) * limbs.minus(values, reference, weights.dtype)

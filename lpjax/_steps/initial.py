@@ -1,0 +1,155 @@
+"""Steps that are chosen before f is evaluated: `balanced_step`, times the scale of each input.
+
+Users' caches hold the values of f at these steps, so no bit of them may change.
+"""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lpjax._base.layout import Vector, layout_of_shapes
+from lpjax._base.namespace import compiled, namespace, stop_gradient
+from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base.types import Array
+from lpjax._evaluation.objective import sizes
+from lpjax._steps.probe import Probe
+from lpjax._steps.scales import balanced_error, balanced_step, has_spare_digits
+from lpjax.directions._low_rank import is_factored
+
+# Half precision has an ε above this, and float32 has one below.
+_HALF_PRECISION = 1e-4
+# From this many coordinates, x is taken for a network's weights, whose size shows their scale.
+_MANY_WEIGHTS = 100
+# A small input is assumed to vary f on the scale of this many times its size. Empirical.
+_SMALL_INPUT_SCALE = 70
+# A small input moves by at most this fraction of itself, so that it keeps its sign.
+_MAX_RELATIVE_MOVE = 0.1
+# In a group of columns, no input's scale is set below this: a group is checked as a whole.
+_MIN_GROUP_SCALE = 1e-4
+# A move is put on float32's grid if it spans between these numbers of float32's spacings. Below,
+# the grid would change it too much; above, float32 is exact enough without.
+_MIN_GRID_MOVE, _MAX_GRID_MOVE = 4, 1e5
+
+
+@compiled("dtype")
+def units(x: Vector, dtype: np.dtype) -> Vector:
+    """max(1, |x|), the scale on which f is assumed to vary."""
+    return [namespace(size).maximum(size, 1) for size in sizes(x, dtype)]
+
+
+def unchecked_step(probe: Probe) -> Vector:
+    """The step of `h="fixed"`, which is also the first step for dense directions.
+
+    ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
+    The balance moves with d by a power from −1/2, if f couples all coordinates, to 1/6, if it is a
+    sum over them. The middle is taken, but only down to 0.4: in huge sums rounding dominates.
+
+    Too long a step costs quadratically, too short a one only linearly. float64 has digits to
+    spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
+    """
+    call, eps, stride = probe.objective.call, probe.objective.eps, probe.design.stride
+    if probe.objective.is_nested:  # The values of f are central differences themselves.
+        eps = balanced_error(eps, order=2)
+    power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
+    shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
+    factor, floors = balanced_step(eps, probe.stencil.order) * shrink, [1.0] * len(call.x)
+    if eps > _HALF_PRECISION and stride == 1 and call.layout.d >= _MANY_WEIGHTS:
+        factor, floors = factor / 2, _typical_sizes(call.x, call.dtype)
+    return _scaled(call.x, floors, factor, call.dtype, probe.design.is_low_rank)
+
+
+@compiled("dtype")
+def _typical_sizes(x: Vector, dtype: np.dtype) -> Vector:
+    """The scale of each leaf of weights: its root mean square, from a quarter of that of x to 1.
+
+    In half precision a step is a tenth of its scale, and weights are mostly far below 1.
+    """
+    xp = namespace(x)
+    squares = [xp.sum(part.astype(dtype) ** 2) for part in stop_gradient(x)]
+    overall = sum(squares) / sum(part.size for part in x)
+    pairs = zip(squares, x, strict=True)
+    typical = (xp.sqrt(xp.maximum(a / max(part.size, 1), overall / 16)) for a, part in pairs)
+    return [xp.where(size > 0, xp.minimum(size, 1), 1) for size in typical]
+
+
+@compiled("dtype", "is_low_rank")
+def _scaled(x: Vector, floors: Vector, factor: float, dtype: np.dtype, is_low_rank: bool) -> Vector:
+    """`factor` · max(floor, |x|); for low-rank directions, its mean over each matrix."""
+    xp = namespace(x)
+
+    def scaled(part: Array, floor: Array) -> Array:
+        if not (is_low_rank and is_factored(part.shape)):
+            return factor * xp.maximum(abs(part).astype(dtype), floor)
+        # XLA would store any array that this reduction has in common with another.
+        part, floor = lax.optimization_barrier((part, floor))
+        return factor * jnp.maximum(abs(part).astype(dtype), floor).mean()
+
+    return list(map(scaled, stop_gradient(x), floors))
+
+
+def relative_axis_step(eps: float, order: int) -> float:
+    """The first move along an axis that will be checked, per unit of max(1, |x|).
+
+    It is below the balanced step, since on a shorter line curvature is smaller and noise is not,
+    which tells them apart. A forward difference shows neither, and keeps the balance.
+    """
+    fraction = 1.0 if order == 1 else 0.25 if has_spare_digits(eps) else 0.6
+    return fraction * balanced_step(eps, order)
+
+
+@jit_without_gradients(static=4)
+def axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector) -> Vector:
+    """The first step of the default, if the directions are the axes."""
+    xp, relative = namespace(x), relative_axis_step(eps, order)
+    allowance = _allowance_for_chance(sum(part.size for part in x) / 10)
+    fraction = min(_SMALL_INPUT_SCALE * relative * allowance, _MAX_RELATIVE_MOVE)
+    # Here and in the logarithm, NumPy is made to round as XLA does.
+    per_stride = 1 / dtype.type(stride)
+
+    def step(size: Array, uneven: Array, off_grid: Array) -> Array:
+        move = relative * xp.maximum(size, 1) * uneven
+        if not has_spare_digits(eps):
+            return move * per_stride
+        if_small = fraction * xp.maximum(size, float(np.finfo(dtype).tiny) ** 0.5)
+        move = xp.where(size > 0, xp.minimum(move, if_small), move)
+        # An f that casts x to float32 still moves by this, yet it is no short binary number.
+        spacing = 2.0 ** (xp.floor(xp.log(size) * (1 / math.log(2))) - np.finfo(np.float32).nmant)
+        on_grid = xp.rint(move / spacing) * spacing * off_grid
+        needs_grid = (_MIN_GRID_MOVE * spacing < move) & (move < _MAX_GRID_MOVE * spacing)
+        return xp.where(needs_grid, on_grid, move) * per_stride
+
+    return list(map(step, sizes(x, dtype), *_jitter(tuple(part.shape for part in x), dtype)))
+
+
+@functools.lru_cache(16)
+def _jitter(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> tuple[Vector, Vector]:
+    """Two factors for each coordinate: one from 0.8 to 1.2, and one just above 1.
+
+    Unequal steps make equal curvatures, and equal faults, show as unequal intercepts. Each factor
+    is rounded once, as by a fused multiply-add.
+    """
+    layout = layout_of_shapes(shapes)
+    # Multiples of the golden ratio, modulo 1.
+    uniform = (np.arange(layout.d, dtype=np.uint32) * np.uint32(2654435769) >> 8) * 2.0**-24
+    uneven = dtype.type(0.4) * (2 + uniform)
+    off_grid = 1 + dtype.type(2**-20.5) * (1 + uniform).astype(dtype).astype(float)
+    return layout.split(uneven.astype(dtype)), layout.split(off_grid.astype(dtype))
+
+
+@compiled()
+def group_units(x: Vector, units: Vector) -> Vector:
+    """`units` for columns that move together, made shorter for small inputs as in `axis_step`."""
+    xp = namespace(x)
+    scale = _SMALL_INPUT_SCALE * _allowance_for_chance(sum(part.size for part in x) / 100)
+    return [
+        xp.where(size > 0, xp.clip(scale * size, _MIN_GROUP_SCALE, unit), unit)
+        for size, unit in zip(sizes(x, units[0].dtype), units, strict=True)
+    ]
+
+
+def _allowance_for_chance(count: float) -> float:
+    """Among n inputs one is n times smaller than its scale by chance. Up to 100 is allowed for."""
+    return min(max(count, 1), 100)
