@@ -40,11 +40,15 @@ def test_examples(path, capsys, monkeypatch, tmp_path):
 
 
 def test_links_lead_somewhere():
-    for path, text in PAGES.items():
-        for target in re.findall(
-            r"\]\(([^)#\s]+)[^)\s]*\)", re.sub(r"```.*?```", "", text, flags=re.S)
-        ):
-            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+    prose = lambda path: re.sub(r"```.*?```", "", path.read_text("utf-8"), flags=re.S)
+    anchor = lambda heading: re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+    for path in PAGES:
+        for name, section in re.findall(r"\]\(([^)#\s]*)#?([^)\s]*)\)", prose(path)):
+            target = path.parent / name if name else path
+            assert target.exists(), f"{path.name} links to {name}"
+            if section:
+                headings = re.findall(r"^#+ (.*)", prose(target), re.M)
+                assert section in map(anchor, headings), f"{path.name} links to {name}#{section}"
 
 
 def test_api_reference_is_current():

@@ -31,7 +31,7 @@ from lpjax.directions._coordinates import separable
 # A second step, relative to the first: shorter, to stay in f's domain, and irrational, so that
 # quantisation does not repeat itself.
 SECOND_STEP = (5**0.5 - 1) / 2
-# An intercept error counts as a kink beyond this many times the noise, which rests on few values.
+# An intercept error counts as a kink beyond this many times the estimated noise. Empirical.
 _NOISE_MARGIN = 6
 # A kink must explain this fraction of the intercept error to be reported. Empirical.
 _KINK_FRACTION = 0.3

@@ -23,10 +23,9 @@ from lpjax._steps.fixed import Given
 from lpjax._steps.scales import has_spare_digits
 from lpjax._steps.table import SIGNIFICANT
 
-# The test of a pattern allows this many times ε·|f| for the rounding of f. Empirical.
-_ROUNDING_MARGIN = 30
-# It allows ε to this power of each term for truncation, since its line meets mixed derivatives.
-_TRUNCATION_POWER = 0.3
+# The test of a pattern allows this many times ε·|f| for rounding, and ε to this power of each term
+# for truncation. Both are empirical.
+_ROUNDING_MARGIN, _TRUNCATION_POWER = 30, 0.3
 
 
 class Colouring(NamedTuple):

@@ -45,7 +45,7 @@ _NEEDS_VALUES = (
 
 # A batch of this many numbers stays in cache yet hides the cost of a loop iteration.
 _BATCH_ENTRIES = 2**19
-# Batches gain little beyond this many points, and below `_MIN_BATCH` they lose to pairs on CPU.
+# The range of useful batch sizes, which is empirical. Below it, pairs are fastest on CPU.
 _MIN_BATCH, _MAX_BATCH = 8, 128
 # In half precision a move spans at least this many spacings, or rounding would bias it.
 _HALF_PRECISION_SPACINGS = 3
@@ -201,7 +201,7 @@ class JaxObjective(Objective):
             size = -(-count // batches)
             indices = jnp.pad(indices, (0, batches * size - count), "edge")
 
-        def rows(table: AnyArray, indices: Array) -> Array:
+        def by_node(table: AnyArray, indices: Array) -> Array:
             """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
             if np.ndim(table) == 2 and len(table) > 1:
                 is_whole = len(table) == len(indices) and self._mesh is None
@@ -220,7 +220,7 @@ class JaxObjective(Objective):
                 return values, xp.broadcast_to(wanted.any(), wanted.shape)
 
             # Looping over the nodes makes XLA compute each direction once, not once per node.
-            tables = rows(nodes, indices), rows(True if active is None else active, indices)
+            tables = by_node(nodes, indices), by_node(True if active is None else active, indices)
             values, ran = loops.map_each(at_node, *tables)
             return values.swapaxes(0, 1), ran.T
 

@@ -97,27 +97,15 @@ def lp_transform(
         Variance Reduction via Gradient Sketching".
     """
     schedule = options.pop("h") if _is_function(options.get("h")) else None
-    settings = validate(options, has_memory=True)
+    settings = _validate(options, baseline, reuse)
     if f is not None and not callable(f):
         raise TypeError(f"`f` must be callable, got {f!r}. Write `lp_transform(loss, key=key)`.")
-    checks.one_of("baseline", baseline, None, "residual", "mean")
-    checks.one_of("reuse", reuse, False, True)
-    if baseline is not None and not settings.one_point:
-        raise ValueError("`baseline` is for one-point estimates. Pass `L=1, N=1`, or leave it out.")
-    if reuse and (settings.one_point or settings.sparsity is not None):
-        raise ValueError(
-            "`reuse=True` is only stable with plain averaging over measured slopes. Leave it out, "
-            "or leave out `sparsity` and pass `L=2`."
-        )
-    if settings.one_point and options.get("h") is None:
-        settings = dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
     seed = checks.typed_key(key)
 
     def as_call(objective: Any, params: PyTree, keywords: dict[str, Any]) -> Call:
         params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)
-        return Call(
-            objective, (params,), keywords, 0, has_aux=has_aux, selected=_chosen(mask, params)
-        )
+        selected = _selected_leaves(mask, params)
+        return Call(objective, (params,), keywords, 0, has_aux=has_aux, selected=selected)
 
     def init(params: optax.Params) -> LpState:
         call, zero = as_call(f, params, {}), jnp.zeros((), jnp.int32)
@@ -147,9 +135,8 @@ def lp_transform(
                 "`tx.update(None, state, params, value_fn=loss)`."
             )
         # The key is advanced, not derived from the count, which stops at 2**31.
-        next_key, step_key = jax.random.split(
-            jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(seed))
-        )
+        key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(seed))
+        next_key, step_key = jax.random.split(key)
         guess = None if keys.is_open("guess", objective, [params]) else extra.pop("guess", None)
         shared_key = keys.for_objective(objective, [params], extra.pop("key", step_key))
         call = as_call(objective, params, _keywords_for(objective, extra) | shared_key)
@@ -174,6 +161,22 @@ def lp_transform(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _validate(options: Options, baseline: str | None, reuse: bool) -> Settings:
+    settings = validate(options, has_memory=True)
+    checks.one_of("baseline", baseline, None, "residual", "mean")
+    checks.one_of("reuse", reuse, False, True)
+    if baseline is not None and not settings.one_point:
+        raise ValueError("`baseline` is for one-point estimates. Pass `L=1, N=1`, or leave it out.")
+    if reuse and (settings.one_point or settings.sparsity is not None):
+        raise ValueError(
+            "`reuse=True` is only stable with plain averaging over measured slopes. Leave it out, "
+            "or leave out `sparsity` and pass `L=2`."
+        )
+    if settings.one_point and options.get("h") is None:
+        return dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
+    return settings
+
+
 def _gradient(
     call: Call, settings: Settings, key: Key, guess: PyTree, is_first: Array
 ) -> tuple[PyTree, Array, float]:
@@ -193,11 +196,11 @@ def _with_value(state: LpState, value: Array, x: PyTree) -> LpState:
 
 
 def _is_function(value: Any) -> bool:
-    """A model can be callable too, and so can a tree of flags or steps in its shape."""
+    """As opposed to a tree of flags or steps, which is callable too if it has a model's class."""
     return callable(value) and all(map(callable, jax.tree.leaves(value)))
 
 
-def _chosen(mask: PyTree, params: PyTree) -> list[bool] | None:
+def _selected_leaves(mask: PyTree, params: PyTree) -> list[bool] | None:
     # optax's tree tools call `init` with an empty stand-in for the parameters.
     if mask is None or not jax.tree.leaves(params):
         return None
@@ -211,6 +214,7 @@ def _chosen(mask: PyTree, params: PyTree) -> list[bool] | None:
 
 
 def _keywords_for(objective: Function, extra: dict[str, Any]) -> dict[str, Any]:
+    """Those of the keywords of `update` that are meant for the objective."""
     known = keys.parameters(objective)
     takes_any = any(entry.kind is inspect.Parameter.VAR_KEYWORD for entry in known.values())
     named = list(known)[1:]  # The first parameter receives params.
@@ -254,6 +258,7 @@ def _blend(guess: PyTree, grad: PyTree, relative_mse: float) -> PyTree:
 
 
 def _with_unmasked(call: Call, grad: PyTree, updates: PyTree) -> PyTree:
+    """`grad`, with the incoming updates, or zeros, at the leaves that were not estimated."""
     if len(call.moving) == len(call.leaves):
         return grad
     try:

@@ -151,5 +151,5 @@ def group_units(x: Vector, units: Vector) -> Vector:
 
 
 def _allowance_for_chance(count: float) -> float:
-    """Among n inputs one is n times smaller than its scale by chance. Up to 100 is allowed for."""
+    """Among many inputs, some are small by chance. The factor allowed for that is empirical."""
     return min(max(count, 1), 100)

@@ -14,7 +14,7 @@ MAX_ROWS = 16
 _MAX_RELATIVE_NOISE = 1e-4
 # Below the usual step, a search skips this many rows at a time, so that few reach any scale.
 _SKIPPED_ROWS = 6
-# A row is added between two whose ratio is below this, if it may improve the answer.
+# Two rows whose ratio is below this may get one between them, at least a factor of 2 from each.
 _REFINED_RATIO = 1 / 4
 
 

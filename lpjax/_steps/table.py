@@ -45,7 +45,7 @@ class Precision(NamedTuple):
 
     @property
     def rtol(self) -> float:
-        """The relative error to allow in a slope: 3e-7 in float64, and 8e-4 in float32."""
+        """The relative error to allow in a slope: 3e-7 in float64, 8e-4 in float32. Empirical."""
         return max(self.values**0.4 / 2, SIGNIFICANT * self.arithmetic)
 
 

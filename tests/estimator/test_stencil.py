@@ -87,3 +87,22 @@ def test_baseline_costs_one_evaluation():
 def test_bad_input(name, options):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         stencil(**options)
+
+
+def test_stencils_are_equal_if_their_nodes_and_weights_are():
+    assert len({stencil(2), stencil(nodes=(-1, 1)), stencil(2, constraints="shifted")}) == 2
+    assert (
+        stencil(2).one_sided == stencil(2, constraints="shifted") != stencil(2, constraints="odd")
+    )
+
+
+@pytest.mark.parametrize("constraints", POWERS)
+@pytest.mark.parametrize("L", [1, 2, 3, 4])
+def test_the_error_constant_and_the_noise_gain_are_the_real_ones(L, constraints):
+    chosen = stencil(L, constraints=constraints)
+    difference = lambda values: (values[..., 1:] - values[..., :1]) @ chosen.weights
+    t = 1e-2 * np.array([0, *chosen.nodes])
+    error = difference(t ** (chosen.order + 1)) / 1e-2 ** (chosen.order + 1)
+    assert abs(error) == pytest.approx(chosen.error_constant)
+    noise = difference(np.random.default_rng(0).normal(size=(20_000, L + 1)))
+    assert noise.std() == pytest.approx(chosen.noise_gain, rel=4 / 40_000**0.5)

@@ -43,9 +43,10 @@ def test_products_run_at_the_highest_precision_unless_the_user_chose(platform):
     def precisions(f, **options):
         grad = jax.jit(lp_grad(f, N=2, **options))
         text = jax.export.export(grad, platforms=[platform])(point(40), key=0).mlir_module()
-        return set(re.findall(r"dot_general.*?precision = \[(\w+)", text))
+        products = re.findall(r"stablehlo\.dot_general(?:.*?precision = \[(\w+))?", text)
+        return {precision or "DEFAULT" for precision in products}
 
-    assert precisions(layer) == {"HIGHEST"} and not precisions(layer, h=0.1) - {"DEFAULT"}
+    assert precisions(layer) == {"HIGHEST"} and precisions(layer, h=0.1) == {"DEFAULT"}
     assert precisions(lambda x: layer(x, "high")) == {"HIGH"}
 
 

@@ -120,6 +120,7 @@ def test_results_of_0_2_open_whole():
     estimate, hessian, found = stored(SECOND, "results").values()
     assert str(estimate.statuses) == "['ok' 'not smooth' 'ok']" and repr(estimate)
     assert jax.jit(lambda same: same)(estimate).status == "not smooth"
+    assert estimate.directions == lpjax.lp_estimate(lpjax.blackbox(np.sum))(X).directions
     reused = lpjax.lp_grad(
         lpjax.blackbox(cases.simulate), h=estimate.h, directions=estimate.directions
     )

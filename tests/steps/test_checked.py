@@ -94,7 +94,8 @@ def test_noise_is_repaired_or_reported():
         assert level > 1e-6 or not caught
         estimate = lp_estimate(f)(x)
         honest = np.all(np.abs(estimate.grad + np.sin(x)) < 4 * estimate.error)
-        assert honest or estimate.status != "ok"
+        assert estimate.status == "ok" or level > 1e-6
+        assert honest or estimate.status == "noisy"
 
 
 @pytest.mark.parametrize("options", [{}, {"h": "adaptive"}, {"bounds": (0, 5)}])
@@ -121,8 +122,18 @@ def test_a_kink_is_named_and_harms_only_its_own_entries(options):
     ],
     ids=["kink", "aliasing", "flat tail"],
 )
-def test_an_unchecked_step_is_not_called_ok_either(fn, options):
-    assert lp_estimate(blackbox(fn), **options)(np.ones(3), key=KEY).status != "ok"
+def test_an_unchecked_step_is_reported_as_not_smooth(fn, options):
+    estimate = lp_estimate(blackbox(fn), **options)(np.ones(3), key=KEY)
+    assert estimate.status == "not smooth" and estimate.statuses[0] == "not smooth"
+    assert estimate.error[0] > 0.1 * abs(estimate.grad[0])
+
+
+def test_of_a_batch_the_most_serious_status_is_reported():
+    f = blackbox(lambda x: abs(x[0]) if x[1] > 0 else np.nan if x[0] else 0.0)
+    with pytest.warns(RuntimeWarning, match=r"x\[0\] is unreliable \(not smooth"):
+        lp_grad(f)(np.array([0.0, 1]))
+    with pytest.warns(RuntimeWarning, match=r"x\[0\] is unreliable \(non-finite"):
+        jax.block_until_ready(jax.vmap(lp_grad(f))(jnp.array([[0.0, 1], [0, -1]])))
 
 
 def test_an_error_that_rivals_the_gradient_is_not_ok():
