@@ -1,6 +1,7 @@
-"""Data as people hold it: ordered dicts, dataclasses and pandas objects.
+"""Walking and rebuilding the containers that users hold, where JAX's pytrees would not do.
 
-JAX's pytrees sort dicts and do not look inside the others. pandas is recognised, never imported.
+Pytrees sort a dict by key, and do not look inside a pandas object or a record: a dataclass or
+namespace that is not registered with JAX. pandas is recognised, but never imported.
 """
 
 import collections
@@ -16,10 +17,14 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import is_traced
+from lpjax._base.types import PyTree
 
-_ATOMS = frozenset({float, int, str, bool, type(None), np.float64, np.ndarray})
+NUMERIC = numbers.Number | np.ndarray | jax.Array
+# These are known to hold nothing, which is much quicker than asking JAX.
+_COMMON_LEAVES = frozenset({float, int, str, bool, type(None), np.float64, np.ndarray})
 
-# (A dataclass in x, the same as its constructor has built it at a point) → what f is to receive.
+# Takes a dataclass in x and the one that its constructor has built for another point, and returns
+# what f is to receive at that point.
 Complete = Callable[[Any, Any], Any]
 
 
@@ -28,22 +33,26 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def _one_level(node: PyTree) -> tuple[list[PyTree], Any]:
+    """The children of a pytree node, and the structure that joins them."""
+    answers = iter([False])  # JAX asks about the root first.
+    return jax.tree.flatten(node, is_leaf=lambda _: next(answers, True))
+
+
 def _is_node(value: Any) -> bool:
-    return (
-        not jax.tree_util.treedef_is_leaf(treedef := _one_level(value)[1]) or not treedef.num_leaves
-    )
+    """Whether JAX looks inside `value`, as it does even for None and an empty list."""
+    treedef = _one_level(value)[1]
+    return not jax.tree_util.treedef_is_leaf(treedef) or not treedef.num_leaves
 
 
 def is_flat(x: Any) -> bool:
     """Whether `x` is a list or tuple of single numbers."""
-    numeric = numbers.Number | np.ndarray | jax.Array
     return type(x) in (list, tuple) and all(
-        isinstance(a, numeric) and not getattr(a, "ndim", 0) for a in x
+        isinstance(a, NUMERIC) and not getattr(a, "ndim", 0) for a in x
     )
 
 
 def _is_record(value: Any) -> bool:
-    """A plain dataclass or namespace, as opposed to one that JAX knows."""
     plain = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)
     return plain and not isinstance(value, type) and not _is_node(value)
 
@@ -54,64 +63,65 @@ def _has_derived_fields(value: Any) -> bool:
     return is_instance and not all(field.init for field in dataclasses.fields(value))
 
 
+def _init_fields(record: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(record) if field.init]
+
+
 def attributes(record: Any) -> dict[str, Any]:
     declared = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
     found = {f.name: getattr(record, f.name) for f in declared if hasattr(record, f.name)}
     return found | getattr(record, "__dict__", {})
 
 
-def _one_level(node: Any) -> tuple[list[Any], Any]:
-    root = iter([False])
-    return jax.tree.flatten(node, is_leaf=lambda _: next(root, True))
+def mapped(fn: Callable[[Any], Any], value: PyTree, memo: dict[int, Any] | None = None) -> PyTree:
+    """`value` in new containers of the same types and order, with `fn` applied to the leaves.
 
-
-def mapped(fn: Callable[[Any], Any], value: Any, done: dict[int, Any] | None = None) -> Any:
-    """`value` in new containers of the same types and order, with `fn` applied to the rest."""
-    if type(value) in _ATOMS or isinstance(value, int | jax.Array):
+    As in `copy.deepcopy`, `memo` lets a container occur twice, or inside itself.
+    """
+    if type(value) in _COMMON_LEAVES or isinstance(value, int | jax.Array):
         return fn(value)
-    done = {} if done is None else done
+    memo = {} if memo is None else memo
     if type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_fields")):
-        return tuple.__new__(type(value), [mapped(fn, entry, done) for entry in value])
-    if id(value) in done:
-        return done[id(value)][1]
+        return tuple.__new__(type(value), [mapped(fn, entry, memo) for entry in value])
+    if id(value) in memo:
+        return memo[id(value)][1]
     if isinstance(value, dict | list | collections.deque | collections.UserDict):
-        done[id(value)] = value, (new := copy.copy(value))
+        new = copy.copy(value)
+        memo[id(value)] = value, new
         for key in range(len(value)) if isinstance(value, list | collections.deque) else value:
-            new[key] = mapped(fn, value[key], done)
+            new[key] = mapped(fn, value[key], memo)
         return new
     if _is_record(value) or _has_derived_fields(value):
-        done[id(value)] = value, (new := copy.copy(value))
+        new = copy.copy(value)
+        memo[id(value)] = value, new
         for name, entry in attributes(value).items():
-            object.__setattr__(new, name, mapped(fn, entry, done))
+            object.__setattr__(new, name, mapped(fn, entry, memo))
         return new
     if _is_node(value):
         children, treedef = _one_level(value)
-        return jax.tree.unflatten(treedef, [mapped(fn, child, done) for child in children])
+        return jax.tree.unflatten(treedef, [mapped(fn, child, memo) for child in children])
     return fn(value)
 
 
-def leaves(value: Any) -> list[Any]:
+def leaves(value: PyTree) -> list[Any]:
     found: list[Any] = []
     mapped(lambda leaf: found.append(leaf) or leaf, value)  # type: ignore[func-returns-value]
     return found
 
 
-def _parameters(record: Any) -> list[str]:
-    """The fields of a record that are differentiated: those that it is built from, if numeric."""
+def _differentiated_fields(record: Any) -> list[str]:
+    """The names of the fields that a record is built from, and that hold numbers."""
     fields = attributes(record)
     if dataclasses.is_dataclass(record):
-        fields = {
-            field.name: fields[field.name] for field in dataclasses.fields(record) if field.init
-        }
+        fields = {name: fields[name] for name in _init_fields(record)}
 
     def is_numeric(leaf: Any) -> bool:
-        array = isinstance(leaf, numbers.Number | np.ndarray | jax.Array) or is_pandas(leaf)
-        return array and not isinstance(leaf, bool)
+        return (isinstance(leaf, NUMERIC) or is_pandas(leaf)) and not isinstance(leaf, bool)
 
     return [name for name, entry in fields.items() if any(map(is_numeric, leaves(entry)))]
 
 
-def as_pytree(x: Any) -> Any:
+def as_pytree(x: PyTree) -> PyTree:
     """A point as JAX can take it: records become dicts, tables arrays, and integers floats."""
     if is_pandas(x):
         try:
@@ -124,49 +134,51 @@ def as_pytree(x: Any) -> Any:
     if type(x) is int:
         return float(x)
     if _is_record(x):
-        return {name: as_pytree(getattr(x, name)) for name in _parameters(x)}
+        return {name: as_pytree(getattr(x, name)) for name in _differentiated_fields(x)}
     if not _is_node(x):
         return x
     children, treedef = _one_level(x)
     return jax.tree.unflatten(treedef, map(as_pytree, children))
 
 
-def _is_constructed(value: Any) -> bool:
+def _needs_constructor(value: Any) -> bool:
     """Whether it is a dataclass with more attributes than it is built from."""
     if not (dataclasses.is_dataclass(value) and _is_record(value)):
         return _has_derived_fields(value)
-    return bool(attributes(value).keys() - {f.name for f in dataclasses.fields(value) if f.init})
+    return bool(attributes(value).keys() - _init_fields(value))
 
 
-def constructed_in(x: Any) -> Iterator[Any]:
+def constructed_in(x: PyTree) -> Iterator[Any]:
     """The dataclasses in `x` that `restored` builds with their constructor."""
-    if _is_constructed(x):
+    if _needs_constructor(x):
         yield x
     if _is_record(x):
-        for name in _parameters(x):
+        for name in _differentiated_fields(x):
             yield from constructed_in(getattr(x, name))
-    elif type(x) not in _ATOMS and _is_node(x):
+    elif type(x) not in _COMMON_LEAVES and _is_node(x):
         for child in _one_level(x)[0]:
             yield from constructed_in(child)
 
 
-def constructed(record: Any, fields: dict[str, Any]) -> Any:
+def constructed(record: Any, fields: dict[str, PyTree]) -> Any:
+    """`record` built anew: by its constructor with `fields`, or by JAX if it is registered."""
     if _is_record(record):
         return dataclasses.replace(record, **fields)
-    return jax.tree.unflatten(*reversed(_one_level(record)))
+    children, treedef = _one_level(record)
+    return jax.tree.unflatten(treedef, children)
 
 
-def restored(x: Any, tree: Any, complete: Complete | None = None) -> Any:
-    """`tree`, shaped like `as_pytree(x)` apart from leading axes, in the containers of `x`.
+def restored(x: PyTree, tree: PyTree, complete: Complete | None = None) -> PyTree:
+    """The inverse of `as_pytree`: `tree`, which may have leading axes, in the containers of `x`.
 
-    With `complete` it is a point, which is built as its class intends, so that what a dataclass
-    derives from its fields follows them. A gradient need not be valid, and is filled in directly.
+    With `complete`, the result is a point for f. A dataclass is then built by its constructor, so
+    that derived attributes follow. A gradient could fail there, so its fields are set directly.
     """
     if isinstance(x, np.ndarray) or is_pandas(x):
         return tree if type(x) is np.ndarray else _labelled(x, tree, complete is not None)
     if _is_record(x):
         fields = {name: restored(getattr(x, name), part, complete) for name, part in tree.items()}
-        if complete and _is_constructed(x):
+        if complete and _needs_constructor(x):
             return complete(x, constructed(x, fields))
         new = copy.copy(x)
         for name, entry in fields.items():
@@ -178,17 +190,17 @@ def restored(x: Any, tree: Any, complete: Complete | None = None) -> Any:
         return new
     if tree is None or not _is_node(x):
         return tree[()] if complete and isinstance(tree, np.ndarray) and not tree.ndim else tree
-    (children, treedef), parts = _one_level(x), _one_level(tree)[0]
-    pairs = zip(children, parts, strict=True)
+    children, treedef = _one_level(x)
+    pairs = zip(children, _one_level(tree)[0], strict=True)
     new = jax.tree.unflatten(treedef, [restored(*pair, complete) for pair in pairs])
-    return complete(x, new) if complete and _is_constructed(x) else new
+    return complete(x, new) if complete and _needs_constructor(x) else new
 
 
 class DefaultLabels(tuple):
     """0, 1, 2, …, which pandas puts on an axis that was given no labels."""
 
 
-def labels(x: Any) -> tuple[Any, ...] | None:
+def labels(x: PyTree) -> tuple[Any, ...] | None:
     """The name of each coordinate of a point, or of each column of a table, if they have names."""
     if is_pandas(x):
         axis = tuple(x.axes[-1])
@@ -203,6 +215,7 @@ def labels(x: Any) -> tuple[Any, ...] | None:
 
 
 def _labelled(x: Any, array: Any, as_point: bool) -> Any:
+    """`array` with the labels of the pandas object `x`, or in the array subclass of `x`."""
     if is_pandas(x) and is_pandas(array) and array.shape == x.shape * 2:  # A Hessian's rows.
         return array.set_axis(x.index)
     if not isinstance(array, np.ndarray | jax.Array) or is_traced(array):
@@ -222,14 +235,15 @@ def _labelled(x: Any, array: Any, as_point: bool) -> Any:
     return pandas.DataFrame(values, columns=x.index) if (x.ndim, values.ndim) == (1, 2) else array
 
 
-def aligned(name: str, value: Any, x: Any) -> Any:
-    """An option that is given in the containers of `x`, or a prefix → the same for its pytree."""
+def aligned(name: str, value: PyTree, x: PyTree) -> PyTree:
+    """Converts the option `name` from the containers of `x` to a prefix of `as_pytree(x)`."""
     if value is None:
         return None
     if is_pandas(x):
         return _by_label(name, value, x)
     if _is_record(x) and (isinstance(value, dict) or _is_record(value)):
-        given, names = value if isinstance(value, dict) else attributes(value), _parameters(x)
+        given = value if isinstance(value, dict) else attributes(value)
+        names = _differentiated_fields(x)
         if isinstance(value, dict) or not given.keys() >= set(names):
             _check_labels(name, list(given), names)
         return {key: aligned(name, given[key], getattr(x, key)) for key in names}
@@ -239,7 +253,8 @@ def aligned(name: str, value: Any, x: Any) -> Any:
         is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
         value = type(x)(value) if is_sequence else value
     if _is_node(x) and _is_node(value):
-        (children, treedef), (parts, structure) = _one_level(x), _one_level(value)
+        children, treedef = _one_level(x)
+        parts, structure = _one_level(value)
         if treedef == structure:
             pairs = zip(parts, children, strict=True)
             return jax.tree.unflatten(treedef, [aligned(name, *pair) for pair in pairs])
@@ -247,10 +262,10 @@ def aligned(name: str, value: Any, x: Any) -> Any:
 
 
 def _by_label(name: str, value: Any, x: Any) -> Any:
+    """A dict or a pandas object as an array, in the order of the labels of `x`."""
     if isinstance(value, dict):
-        value = sys.modules["pandas"].Series(
-            value, dtype=object if None in value.values() else None
-        )
+        dtype = object if None in value.values() else None  # pandas would turn None into NaN.
+        value = sys.modules["pandas"].Series(value, dtype=dtype)
     if not is_pandas(value):
         return value
     # As in pandas' own arithmetic, the last axes are the ones that meet.

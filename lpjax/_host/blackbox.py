@@ -1,6 +1,5 @@
 """Functions that JAX cannot trace."""
 
-import collections
 import contextlib
 import contextvars
 import functools
@@ -9,34 +8,34 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import HostFunction
+from lpjax._base.types import Function, PyTree
 from lpjax._host import callback, console, records, runner, stores
 from lpjax._host.cache import Lookup, Versions
-from lpjax._host.cache_keys import Keys
-from lpjax._host.copies import to_numpy
+from lpjax._host.cache_keys import CacheKeys
 from lpjax._host.journal import Journal
 from lpjax._host.points import member_of
-from lpjax._host.runner import Arguments, Task
+from lpjax._host.rounds import Arguments, Round, Task
 
-# Whether the estimator, and not its caller, has turned x64 on.
-_borrowed_x64 = contextvars.ContextVar("borrowed_x64", default=False)
+# Whether it is the estimator, and not its caller, that has turned x64 on.
+_x64_is_ours = contextvars.ContextVar("x64_is_ours", default=False)
 
 
 def blackbox(
-    fn: Callable[..., Any],
+    fn: Function,
     *,
     executor: Executor | None = None,
     vectorized: bool = False,
     cache: str | os.PathLike | MutableMapping[str, Any] | None = None,
     progress: bool | None = None,
     name: str | None = None,
-    output: Any = None,
+    output: PyTree = None,
 ) -> "Blackbox":
     """Wraps a function that JAX cannot trace, for every estimator, inside `jit` and `vmap` or not.
 
@@ -85,22 +84,26 @@ def blackbox(
 
 
 class Blackbox(HostFunction):
-    """The result of `blackbox`. Calling it evaluates fn at one point."""
+    """The result of `blackbox`. Calling it evaluates fn at one point.
 
-    # The relative precision of fn. It is more than this if fn is known to round x.
+    Users' pickles hold the names of the attributes that `__init__` sets, so those must stay.
+    """
+
+    # The relative precision of fn. An instance has a larger one if fn is known to round x.
     eps = float(np.finfo(np.float64).eps)
-    _bar: Any = None
+    # These two are set only on the copy that `for_many_rounds` yields.
+    _progress: console.Progress | None = None
     journal: Journal | None = None
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Function,
         executor: Executor | None,
         vectorized: bool,
         cache: Any,
         progress: bool | None,
         name: str | None,
-        output: Any,
+        output: PyTree,
     ) -> None:
         functools.update_wrapper(self, fn, updated=())
         self.fn, self.executor, self.vectorized = fn, executor, vectorized
@@ -108,8 +111,8 @@ class Blackbox(HostFunction):
         self.output = None if output is None else callback.shapes_of(output)
         self._store = None if cache is None else stores.as_store(cache)
         self._versions: dict[str, Versions] = {}
-        # Outputs met so far, by the shapes of the arguments.
-        self.outputs_seen: dict[Any, Any] = {}
+        # The last result for each `callback.signature` of the arguments. It tells JAX the shapes.
+        self.outputs_seen: dict[tuple, PyTree] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _versions={})
@@ -119,46 +122,52 @@ class Blackbox(HostFunction):
         return vars(self) | {"_store": None, "_versions": {}}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        def evaluate(calls: list[Any]) -> list[Any]:
-            def arguments(numbers: Any) -> tuple[list, dict[str, Any]]:
-                if not isinstance(numbers, list):
-                    return list(calls[numbers][0]), calls[numbers][1]
-                (x, *rest), keywords = calls[numbers[0]]
-                stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
-                return [containers.restored(x, stacked, self.completion(x)), *rest], keywords
-
-            shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
-            return self.evaluate(arguments, len(calls), shared=shared, group=lambda n: n)
-
-        def hosted(call: Any, members: int | None) -> Any:
+        def hosted(call: PyTree, members: int | None) -> PyTree:
             if members is None:
-                return evaluate([call])[0]
+                return self._evaluate_calls([call])[0]
             calls = [member_of(call, number) for number in range(members)]
-            return callback.stacked(evaluate(calls), shapes())
+            return callback.stacked(self._evaluate_calls(calls), shapes())
 
         @functools.cache
-        def shapes() -> Any:
+        def shapes() -> PyTree:
             seen = self.outputs_seen.get(callback.signature((args, kwargs)), 0.0)
             return callback.shapes_of(seen if self.output is None else self.output)
 
         return callback.on_host(hosted, (args, kwargs), shapes)
 
-    def completion(self, x: Any) -> containers.Complete:
+    def _evaluate_calls(self, calls: list[tuple[tuple, dict[str, Any]]]) -> list[Any]:
+        """fn for each pair of args and kwargs. A vectorized fn gets each as a stack of one."""
+
+        def arguments(task: Task) -> tuple[list, dict[str, Any]]:
+            if isinstance(task, int):
+                args, kwargs = calls[task]
+                return list(args), kwargs
+            (x, *rest), kwargs = calls[task[0]]
+            stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
+            return [containers.restored(x, stacked, self.completion(x)), *rest], kwargs
+
+        shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
+        return self.evaluate(arguments, len(calls), shared=shared, group=lambda number: number)
+
+    def completion(self, x: PyTree) -> containers.Complete:
         with _callers_precision():
             return records.completion(x)
 
     @contextlib.contextmanager
     def for_many_rounds(self) -> Iterator["Blackbox"]:
-        """This blackbox with one progress bar, and with errors that keep their type and results."""
+        """Yields a copy whose rounds share one progress bar and one `Journal`.
+
+        An error that ends them keeps its own type, even from a callback, and carries the results.
+        """
         journal = Journal()
-        with console.growing_bar() as bar:
-            twin = object.__new__(Blackbox)
-            vars(twin).update(vars(self), _bar=bar, journal=journal)
+        with console.Progress(self.progress, self._label) as progress:
+            twin = object.__new__(Blackbox)  # `copy.copy` would forget the checks of the cache.
+            vars(twin).update(vars(self), _progress=progress, journal=journal)
             try:
                 yield twin
             except BaseException as caught:
                 error = journal.error or caught
-                journal.attach(error, self._label)
+                journal.attach_results(error, self._label)
                 if error is caught:
                     raise
                 raise error from error.__cause__
@@ -167,25 +176,14 @@ class Blackbox(HostFunction):
     def _label(self) -> str:
         return self.name or getattr(self, "__name__", "blackbox")
 
-    def in_double_precision(self, run: Callable[[], Any]) -> Any:
+    def in_double_precision(self, run: Callable[[], PyTree]) -> PyTree:
         """Calls `run` with x64 on, except inside fn, and hands 64-bit results back in NumPy."""
-
-        def exported(leaf: Any) -> Any:
-            wide = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype in (
-                np.float64,
-                np.complex128,
-            )
-            if not wide or checks.is_traced(leaf):
-                return leaf
-            leaf = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
-            return leaf if leaf.ndim else leaf[()]
-
-        token = _borrowed_x64.set(True)
+        token = _x64_is_ours.set(True)
         try:
             with jax.enable_x64(True):
-                return containers.mapped(exported, run())
+                return containers.mapped(_in_numpy_if_double, run())
         finally:
-            _borrowed_x64.reset(token)
+            _x64_is_ours.reset(token)
 
     def evaluate(
         self,
@@ -193,91 +191,59 @@ class Blackbox(HostFunction):
         count: int,
         *,
         shared: Iterable[Any] = (),
-        group: Callable[[int], Any] = lambda number: 0,
+        group: Callable[[int], int] = lambda number: 0,
         batch: int | None = None,
-        tolerant: Callable[[int], Any] = lambda number: False,
-        value_of: Callable[[Any], Any] = lambda result: result,
+        tolerant: Callable[[int], bool] = lambda number: False,
+        value_of: Callable[[Any], PyTree] = lambda result: result,
     ) -> list[Any]:
-        """fn at `count` points. One that is `tolerant` yields any exception raised there.
+        """Returns the results of fn at the points numbered 0 to `count` − 1, as one round.
 
-        `shared` lists the arguments that are not made anew for each point. Only points of one
-        `group` can be stacked. A result is kept only if `value_of` it is finite.
+        Args:
+            arguments: Gives the args and kwargs for a point, or for a list of stacked points.
+            count: The number of points.
+            shared: The arguments that are not made anew for each point.
+            group: Only points of one group can be stacked.
+            batch: The most points in a stack.
+            tolerant: Whether an exception at a point is returned as its result, and not raised.
+            value_of: The part of a result that must be finite for the result to be cached.
         """
-        ids, label = frozenset(map(id, shared)), self._label
-        lookup = self._lookup(arguments, count, ids, value_of)
-        results: dict[int, Any] = lookup.results if lookup else {}
-        tasks: collections.deque[Task] = collections.deque()
+        ids = frozenset(map(id, shared))
 
-        def schedule(numbers: Sequence[int], *, with_witness: bool = False) -> None:
-            tasks.extend(self._stacks(numbers, group, batch) if self.vectorized else numbers)
-            if with_witness and lookup and lookup.witness is not None:
-                tasks.appendleft([lookup.witness] if self.vectorized else lookup.witness)
+        def lookup_in(store: stores.Store, name: str | None, known: dict[str, Versions]) -> Lookup:
+            keys = CacheKeys(self.fn, name, ids)
+            if keys.identity not in known:
+                known[keys.identity] = Versions(store, keys.identity, is_named=bool(name))
+            points = [keys.of(*arguments(number)) for number in range(count)]
+            return Lookup(known[keys.identity], keys, points, value_of)
 
-        def finish(task: Task, result: Any, error: Exception | None) -> None:
-            if isinstance(result, float) and isinstance(task, int) and not lookup:
-                results[task] = result  # The usual case, in which fn may be as quick as this.
-                advance(1)
-                return
-            numbers, before = [task] if isinstance(task, int) else task, len(results)
-            if error is not None:
-                found = dict[int, Any].fromkeys(filter(tolerant, numbers), error)
-                if not found:
-                    if lookup and lookup.witness in numbers:
-                        error.add_note("This call was to check `cache`. Pass `name` to avoid it.")
-                    raise _located(error, label, *arguments(task))
-                if self.journal:
-                    self.journal.first_exception = self.journal.first_exception or error
-                # In a stack of points, a tolerant one may have been the cause.
-                schedule([number for number in numbers if number not in found])
-            elif isinstance(task, int):
-                found = {task: containers.mapped(to_numpy, result)}
-            else:
-                found = dict(zip(numbers, _rows(result, len(numbers)), strict=True))
-            if lookup:
-                was_witness = lookup.witness in found
-                schedule(lookup.receive(found), with_witness=was_witness)
-            else:
-                results.update(found)
-            advance(len(results) - before)
+        def write_results(store: stores.Store, name: str) -> None:
+            lookup_in(store, name, {}).receive(work.results)
 
-        def write(cache: dict[str, Any], name: str) -> None:
-            keeping = Blackbox(self.fn, None, False, cache, False, name, None)
-            cast(Lookup, keeping._lookup(arguments, count, ids, value_of)).receive(results)
-
-        schedule(lookup.sort_out() if lookup else range(count), with_witness=True)
-        with (
-            (self._bar or console.progress_bar)(
-                self.progress, count - len(results), label
-            ) as advance,
-            console.interrupts() as check,
-            lookup.running() if lookup and tasks else contextlib.nullcontext(),
-            self.journal.round(results, None if lookup else write)
-            if self.journal
-            else contextlib.nullcontext(),
-            _callers_precision(),
-        ):
-            work = runner.Work(self.fn, tasks, arguments, ids, finish, check)
-            if self.executor is None or not tasks:
-                runner.run_serially(work)
-            else:
-                runner.run_on(self.executor, work, keep=bool(lookup or self.journal))
-        return list(map(results.__getitem__, range(count)))
-
-    def _lookup(
-        self, arguments: Arguments, count: int, shared: frozenset[int], value_of: Callable
-    ) -> Lookup | None:
-        if self._store is None:
-            return None
-        keys = Keys(self.fn, self.name, shared)
-        if (identity := keys.identity) not in self._versions:
-            self._versions[identity] = Versions(self._store, identity, is_named=bool(self.name))
-        points = [keys.of(*arguments(number)) for number in range(count)]
-        return Lookup(self._versions[identity], keys, points, value_of)
+        lookup = None if self._store is None else lookup_in(self._store, self.name, self._versions)
+        stacks = functools.partial(self._stacks, group, batch) if self.vectorized else None
+        with contextlib.ExitStack() as exits:
+            bar = self._progress or exits.enter_context(
+                console.Progress(self.progress, self._label)
+            )
+            work = Round(self.fn, self._label, arguments, ids, stacks, tolerant, lookup, bar)
+            work.start(count)
+            check_interrupt = exits.enter_context(console.interrupts())
+            if lookup and work.tasks:
+                exits.enter_context(lookup.running())
+            if self.journal:
+                exits.enter_context(self.journal.recording(work, write_results))
+            with _callers_precision():
+                if self.executor is None or not work.tasks:
+                    runner.run_serially(work, check_interrupt)
+                else:
+                    keep = bool(lookup or self.journal)
+                    runner.run_on(self.executor, work, check_interrupt, keep=keep)
+        return list(map(work.results.__getitem__, range(count)))
 
     def _stacks(
-        self, numbers: Sequence[int], group: Callable[[int], Any], batch: int | None
+        self, group: Callable[[int], int], batch: int | None, numbers: Sequence[int]
     ) -> Iterator[Task]:
-        """Of `batch` points each, or else as even a share as can be for each worker."""
+        """Divides points into stacks of `batch`, or else as evenly as can be among the workers."""
         workers = runner.worker_count(self.executor) if numbers and not batch else 1
         for _, together in itertools.groupby(numbers, group):
             some = list(together)
@@ -286,31 +252,14 @@ class Blackbox(HostFunction):
             yield from (stack.tolist() for stack in np.array_split(some, cuts))
 
 
-def _callers_precision() -> Any:
-    return jax.enable_x64(jax.enable_x64.value and not _borrowed_x64.get())
+def _callers_precision() -> contextlib.AbstractContextManager:
+    return jax.enable_x64(jax.enable_x64.value and not _x64_is_ours.get())
 
 
-def _rows(result: Any, count: int) -> Iterator[Any]:
-    """The result of each point, from that of a stack of them."""
-    leaves, treedef = jax.tree.flatten(callback.arrays_for_lists(result))
-    for leaf in leaves:
-        if np.shape(leaf)[:1] != (count,):
-            raise ValueError(
-                f"With `vectorized=True`, fn must return one result for each of the {count} "
-                f"points along the first axis of x, but it returned shape {np.shape(leaf)}. "
-                "Reduce over the other axes only."
-            )
-    arrays = list(map(callback.unmasked, leaves))
-    return (jax.tree.unflatten(treedef, [np.array(a[row]) for a in arrays]) for row in range(count))
-
-
-def _located(error: Exception, label: str, args: list, kwargs: dict[str, Any]) -> Exception:
-    """`error`, with the failing call added to its message where that is a plain string."""
-    with np.printoptions(precision=17, threshold=200):
-        listed = [*map(repr, args), *(f"{name}={value!r}" for name, value in kwargs.items())]
-    where = f"Raised by {label}({', '.join(listed)})"
-    if error.args == (str(error),):
-        error.args = (f"{error}\n{where}",)
-    else:
-        error.add_note(where)
-    return error
+def _in_numpy_if_double(leaf: Any) -> Any:
+    """With x64 off again, JAX would round a 64-bit array at its next operation."""
+    is_known = isinstance(leaf, jax.Array | np.ndarray) and not checks.is_traced(leaf)
+    if not (is_known and leaf.dtype in (np.float64, np.complex128)):
+        return leaf
+    leaf = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
+    return leaf if leaf.ndim else leaf[()]

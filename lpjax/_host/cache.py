@@ -1,7 +1,9 @@
-"""Serving and storing evaluations. Without a name, entries are served once fn has repeated one.
+"""Serving and storing evaluations.
 
-One identity may come to stand for several functions, as when a file that fn reads is edited. Each
-has a version of its own. The sources of entries are these versions, and the keys of old releases.
+The entries of a function without a `name` are checked before they are served: one cached point is
+evaluated again, and must give its stored value. The check is needed because one identity may come
+to stand for several functions, as when a file that fn reads is edited. Each of those gets its own
+version, which is a tag in the key. A source of entries is a version, or the keys of an old release.
 """
 
 import contextlib
@@ -13,68 +15,78 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.reporting import warn
+from lpjax._base.types import PyTree
 from lpjax._host import agreement
-from lpjax._host.cache_keys import Key, Keys
+from lpjax._host.cache_keys import CacheKey, CacheKeys
 from lpjax._host.callback import unmasked
-from lpjax._host.copies import protected
+from lpjax._host.copies import copied
 from lpjax._host.stores import Store
 
 FORMAT = "lpjax-3"
 _FIRST_VERSION = ""
-# Two values show noise, and one more try allows for a passing failure.
-_TRIES = 3
+# The check needs two values to see noise, and one more try allows for a passing failure.
+_MAX_TRIES = 3
 
 
 class Versions:
-    """What one blackbox has learnt of the entries under one identity.
+    """The entries under one identity, and what one blackbox has learnt of them.
 
     Attributes:
-        verdicts: Whether fn has repeated an entry, for each source that has been checked.
+        passed: Whether it passed the check, for each source that has been checked.
     """
 
     def __init__(self, store: Store, identity: str, *, is_named: bool) -> None:
-        self._store, self._record = store, f"{FORMAT}:versions:{identity}"
-        self._tags = [*([] if is_named else store.get(self._record) or []), _FIRST_VERSION]
-        self.verdicts = dict.fromkeys([_FIRST_VERSION, "0.1", "0.2"], True) if is_named else {}
-        # What it has itself written to an unchecked version, which says nothing of the rest.
-        self._own: set[str] = set()
+        self._store = store
+        self._key_of_tags = f"{FORMAT}:versions:{identity}"
+        # The tags are listed newest first. A named function has one version, and is never checked.
+        self._tags = [_FIRST_VERSION] if is_named else [*self._stored_tags(), _FIRST_VERSION]
+        self.passed = dict.fromkeys([_FIRST_VERSION, "0.1", "0.2"], True) if is_named else {}
+        # The keys that this blackbox has written to the newest version before any check. It trusts
+        # those entries, but they say nothing of the others there.
+        self._own_keys: set[str] = set()
 
-    def find(self, key: Key) -> Iterator[tuple[str, Any, bool]]:
-        """Each source that is not refuted, with its entry or None, and whether that is trusted."""
-        places = {tag: _place(tag, key.current) for tag in self._tags} | key.earlier
-        for source in sorted(places, key=lambda source: source not in self.verdicts):
-            is_own = source == self._tags[0] and key.current in self._own
-            if self.verdicts.get(source, True):
-                yield source, self._store.get(places[source]), is_own or source in self.verdicts
+    def _stored_tags(self) -> list[str]:
+        return self._store.get(self._key_of_tags) or []
 
-    def put(self, entries: dict[str, Any], *, apart: bool = False) -> None:
-        """Into a version that fn has repeated, or else the newest, unless it has refuted one."""
-        checked = [tag for tag in self._tags if tag in self.verdicts]
-        tag, newest = next(filter(self.verdicts.get, checked), None), self._tags[0]
-        if tag is None and not (checked or apart):
-            self._own.update(entries)
+    def find(self, key: CacheKey) -> Iterator[tuple[str, Any, bool]]:
+        """Yields each source that has not failed, its entry or None, and whether it is trusted."""
+        keys = {tag: _tagged(tag, key.current) for tag in self._tags} | key.earlier
+        for source in sorted(keys, key=lambda source: source not in self.passed):
+            is_own = source == self._tags[0] and key.current in self._own_keys
+            if self.passed.get(source, True):
+                yield source, self._store.get(keys[source]), is_own or source in self.passed
+
+    def put(self, entries: dict[str, Any], *, check_unfinished: bool = False) -> None:
+        """Writes to the newest version before any check; then to one that passed, or a new one."""
+        newest = self._tags[0]
+        if not (check_unfinished or any(tag in self.passed for tag in self._tags)):
+            self._own_keys.update(entries)
             self._write(newest, entries)
             return
-        if not (entries or self._own):
+        if not (entries or self._own_keys):
             return
-        tag = self._new_version() if tag is None else tag
-        own, self._own = self._own, set()
-        moved = {key: self._store.get(_place(newest, key)) for key in own if tag != newest}
+        valid = [tag for tag in self._tags if self.passed.get(tag)]
+        tag = valid[0] if valid else self._new_version()
+        # What was written before the check moves too, if it turns out to be in the wrong version.
+        misplaced = self._own_keys if tag != newest else set()
+        self._own_keys = set()
+        moved = {key: self._store.get(_tagged(newest, key)) for key in misplaced}
         self._write(tag, moved | entries)
         self._write(newest, dict.fromkeys(moved))
 
     def _write(self, tag: str, entries: dict[str, Any]) -> None:
         if entries:
-            self._store.put({_place(tag, key): result for key, result in entries.items()})
+            self._store.put({_tagged(tag, key): result for key, result in entries.items()})
 
     def _new_version(self) -> str:
         tag = uuid.uuid4().hex
-        self._store.put({self._record: [tag, *(self._store.get(self._record) or [])]})
-        self._tags, self.verdicts[tag] = [tag, *self._tags], True
+        self._store.put({self._key_of_tags: [tag, *self._stored_tags()]})
+        self._tags = [tag, *self._tags]
+        self.passed[tag] = True
         return tag
 
 
-def _place(tag: str, key: str) -> str:
+def _tagged(tag: str, key: str) -> str:
     return key if tag == _FIRST_VERSION else f"{FORMAT}:{tag}:{key}"
 
 
@@ -82,81 +94,95 @@ class Lookup:
     """The cache's part in one round of evaluations.
 
     Attributes:
-        results: Those of the round so far, by number.
-        witness: The cached point that is being evaluated again, if any.
+        results: Those of the round so far, by the number of the point.
+        checked_point: The number of the cached point that is being evaluated again, if any.
     """
 
     def __init__(
-        self, versions: Versions, keys: Keys, points: list[Key], value_of: Callable[[Any], Any]
+        self,
+        versions: Versions,
+        keys: CacheKeys,
+        points: list[CacheKey],
+        value_of: Callable[[Any], PyTree],
     ) -> None:
         self._versions, self._keys, self._points, self._value_of = versions, keys, points, value_of
         self.results: dict[int, Any] = {}
-        self.witness: int | None = None
-        self._waiting = list(range(len(points)))
+        self.checked_point: int | None = None
+        # What each source holds for the checked point, and what fn has given there.
         self._stored: dict[str, Any] = {}
         self._tries: list[Any] = []
+        # The points that are neither served nor known to be missing.
+        self._waiting = list(range(len(points)))
         # Results wait here during a check, as it is not yet known to which version they belong.
         self._unwritten: dict[str, Any] = {}
         self._can_write = True
 
-    def sort_out(self) -> list[int]:
-        """Serves what is trusted, picks a witness for what is not, and returns what is missing."""
-        missing: list[int] = []
+    def serve(self) -> list[int]:
+        """Serves trusted entries, picks a point to check any others, and returns the missing."""
+        missing = []
         waiting, self._waiting = self._waiting, []
         for number in waiting:
-            unchecked = {}
-            for source, result, trusted in self._versions.find(self._points[number]):
-                if result is not None and self._is_finite(result):
-                    if trusted:
-                        self._serve(number, source, result)
-                        break
-                    unchecked[source] = result
-            else:
-                (self._waiting if unchecked else missing).append(number)
-                if unchecked:  # The last point of a first pass moves every input, and furthest.
-                    self.witness, self._stored, self._tries = number, unchecked, []
+            unchecked = self._serve_or_collect(number)
+            if unchecked:
+                self._waiting.append(number)
+                # The last such point is checked. In a first pass it moves every input, furthest.
+                self.checked_point, self._stored, self._tries = number, unchecked, []
+            elif number not in self.results:
+                missing.append(number)
         return missing
 
-    def _serve(self, number: int, source: str, result: Any) -> None:
-        if source == "0.1" and self._points[number].reordered:
-            _warn_of_0_1("was given its dicts sorted by key", "If fn depends on their order")
-        self.results[number] = protected(result)
+    def _serve_or_collect(self, number: int) -> dict[str, Any]:
+        """Serves a trusted entry for this point, or else returns its other entries by source."""
+        key, unchecked = self._points[number], {}
+        for source, result, is_trusted in self._versions.find(key):
+            if result is None or not self._is_finite(result):
+                continue
+            if is_trusted:
+                if source == "0.1" and key.has_unsorted_dict:
+                    _warn_of_0_1("was given its dicts sorted by key", "fn depends on their order")
+                self.results[number] = copied(result)
+                return {}
+            unchecked[source] = result
+        return unchecked
 
     def receive(self, found: dict[int, Any]) -> list[int]:
         """Takes fresh results or exceptions. Returns the points that turn out to be missing."""
-        witness, missing = self.witness, []
-        if witness is not None and witness in found:
-            self._tries.append(found[witness])
-            if not self._judge():
+        checked, missing = self.checked_point, []
+        if checked is not None and checked in found:
+            self._tries.append(found[checked])
+            if not self._conclude_check():
                 return []
-            self.witness, valid = None, list(filter(self._is_finite, self._tries))
-            is_refuted = not any(map(self._versions.verdicts.get, self._stored))
-            found = {witness: (valid or self._tries)[0]} if is_refuted else {}
-            self._waiting = [number for number in self._waiting if number not in found]
-            missing = self.sort_out()
+            self.checked_point = None
+            if any(map(self._versions.passed.get, self._stored)):
+                found = {}  # The stored value is served, so that a resumed run repeats exactly.
+            else:
+                found = {checked: next(filter(self._is_finite, self._tries), self._tries[0])}
+                self._waiting.remove(checked)
+            missing = self.serve()
         self.results.update(found)
         for number, result in found.items():
             if self._is_finite(result):
-                self._unwritten[self._points[number].current] = protected(result)
-        if self.witness is None:
+                self._unwritten[self._points[number].current] = copied(result)
+        if self.checked_point is None:
             self._write()
         return missing
 
-    def _judge(self) -> bool:
-        """Gives each source that holds the witness its verdict, unless that needs another try."""
+    def _conclude_check(self) -> bool:
+        """Records which sources have passed the check. Returns False if it needs another try."""
         fresh = [self._value_of(result) for result in self._tries if self._is_finite(result)]
         stored = {source: self._value_of(result) for source, result in self._stored.items()}
-        found = {s: any(agreement.agree(old, new) for new in fresh) for s, old in stored.items()}
-        if not any(found.values()) and len(fresh) == 2:
-            found = {s: agreement.within_noise(old, *fresh) for s, old in stored.items()}
-            if found.get("0.1") and not self._keys.is_plain:
-                _warn_of_0_1(
-                    "did not record fn's globals and objects", "If they have changed since"
-                )
-        elif not any(found.values()) and len(self._tries) < _TRIES:
-            return False
-        self._versions.verdicts.update(found)
-        if not any(self._versions.verdicts.values()):
+        passed = {s: any(agreement.agree(old, new) for new in fresh) for s, old in stored.items()}
+        if not any(passed.values()):
+            if len(fresh) == 2:
+                passed = {s: agreement.within_noise(old, *fresh) for s, old in stored.items()}
+                if passed.get("0.1") and not self._keys.fits_format1:
+                    _warn_of_0_1(
+                        "did not record fn's globals and objects", "they have changed since"
+                    )
+            elif len(self._tries) < _MAX_TRIES:
+                return False
+        self._versions.passed.update(passed)
+        if not any(self._versions.passed.values()):
             old, new = next(iter(stored.values())), (fresh or self._tries)[0]
             with np.printoptions(threshold=6, precision=15):
                 warn(
@@ -166,23 +192,29 @@ class Lookup:
                 )
         return True
 
-    def _write(self, *, apart: bool = False) -> None:
-        if self._can_write:  # After an error or Ctrl-C there, each further try could wait again.
-            entries, self._unwritten, self._can_write = self._unwritten, {}, False
-            self._versions.put(entries, apart=apart)
-            self._can_write = True
+    def _write(self, *, check_unfinished: bool = False) -> None:
+        if not self._can_write:
+            return
+        # This stays False after an error or Ctrl-C in the store, as each new try could wait again.
+        self._can_write = False
+        entries, self._unwritten = self._unwritten, {}
+        self._versions.put(entries, check_unfinished=check_unfinished)
+        self._can_write = True
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
+        """Surrounds the evaluations, so that no result is lost if they end before the check."""
         try:
-            with self._keys.running():
-                yield
+            yield
         finally:
-            if self._unwritten:  # The round has ended before its check did.
-                self._write(apart=True)
+            try:
+                self._keys.note_changes()
+            finally:
+                if self._unwritten:
+                    self._write(check_unfinished=True)
 
     def _is_finite(self, result: Any) -> bool:
-        """A failure may pass, so it is tried again."""
+        """Only such results are stored and served, since a failure may not happen again."""
         if isinstance(result, Exception):
             return False
         arrays = map(unmasked, containers.leaves(self._value_of(result)))
@@ -190,4 +222,4 @@ class Lookup:
 
 
 def _warn_of_0_1(fact: str, condition: str) -> None:
-    warn(f"Using cached results of lpjax 0.1, which {fact}. {condition}, pass a new `name`.")
+    warn(f"Using cached results of lpjax 0.1, which {fact}. If {condition}, pass a new `name`.")

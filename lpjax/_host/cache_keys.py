@@ -1,65 +1,84 @@
-"""Where a function's evaluations belong. The keys are documented in docs/black-boxes.md."""
+"""The key under which each evaluation is cached. docs/black-boxes.md lists the formats."""
 
-import contextlib
 import functools
 import types
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from lpjax._base.types import Function
 from lpjax._host import format1
-from lpjax._host.fingerprint import Fingerprint, Parts, Unknowable, fingerprint, names_read
+from lpjax._host.fingerprint import Fingerprint, HiddenState, Visited, fingerprint, names_read
 
 FORMAT = "lpjax-2"
 
 
-class Key(NamedTuple):
-    """Where a result belongs, and where earlier releases may have put it, by release."""
+class CacheKey(NamedTuple):
+    """The keys of one evaluation.
+
+    Attributes:
+        current: The key under which it is stored.
+        earlier: The other keys under which earlier releases may have stored it, by release.
+        has_unsorted_dict: Whether an argument holds one. Release 0.1 gave it to fn sorted.
+    """
 
     current: str
     earlier: dict[str, str]
-    reordered: bool = False
+    has_unsorted_dict: bool = False
+
+
+class _Argument(NamedTuple):
+    value: Any  # Kept alive, so that its id is not reused.
+    fingerprint: Fingerprint
+    in_0_1: format1.Digested | None
 
 
 class _Origin(NamedTuple):
-    """What a function was before it ran, and references to the objects that it changed."""
+    """A function's fingerprint before it ran, and references to the objects that it changed."""
 
     before: Fingerprint
     changed: list[Callable[[], Any]]
 
 
-# What a function does to its own objects, as by drawing random numbers, does not make it another
-# function. These are found by its present digest.
+# A function that changes its own objects, as by drawing random numbers, keeps its identity. Here
+# its present digest leads to its original one.
 _ORIGINS: dict[str, _Origin] = {}
 
 
-class Keys:
-    """Those of one function, as it is during one round of evaluations."""
+class CacheKeys:
+    """Makes the keys for one function, as it is during one round of evaluations.
 
-    def __init__(self, fn: Callable[..., Any], name: str | None, shared: frozenset[int]) -> None:
+    Attributes:
+        identity: The part of each key that stands for fn.
+        fits_format1: Whether format 1 covers all of fn, as it does if fn has a name.
+    """
+
+    def __init__(self, fn: Function, name: str | None, shared: frozenset[int]) -> None:
         self._fn, self._name, self._shared = fn, name, shared
-        self._known: dict[int, tuple[Any, Fingerprint, format1.Digested | None]] = {}
+        self._shared_arguments: dict[int, _Argument] = {}
         self._names_read = functools.cache(functools.partial(names_read, fn))
         if name:
-            self._print = Fingerprint("", plain=True, stripped=False)
+            self.fits_format1 = True
+            self.identity = self._in_0_1 = self._in_0_2 = name
+            return
+        self._present, self._visited = _fingerprint_of_fn(fn)
+        origin = _ORIGINS.get(self._present.digest)
+        # Another object may have been built in the state that the first has reached.
+        if origin and all(id(reference()) in self._visited for reference in origin.changed):
+            self._original = origin.before
         else:
-            self._print, self._parts = _identify(fn)
-            self._digest = self._print.digest
-            origin = _ORIGINS.get(self._digest)
-            if origin and all(id(held()) in self._parts for held in origin.changed):
-                self._print = origin.before
-        self.is_plain = self._print.plain
-        self._in_0_1 = name or format1.identity(fn)
+            self._original = self._present
+        self.fits_format1 = self._original.fits_format1
+        self._in_0_1 = format1.identity(fn)
         self.identity, self._in_0_2 = (
-            self._in_0_1 if each.plain else _identity(fn, each)
-            for each in (self._print, self._print.in_0_2 or self._print)
+            self._in_0_1 if each.fits_format1 else _identity(fn, each)
+            for each in (self._original, self._original.in_0_2 or self._original)
         )
 
-    def of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Key:
-        values = *args, *kwargs.values()
-        found = list(map(self._argument, values))
-        prints, olds = [entry[1] for entry in found], [entry[2] for entry in found]
+    def of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> CacheKey:
+        arguments = [self._argument(value) for value in (*args, *kwargs.values())]
+        prints = [argument.fingerprint for argument in arguments]
 
         def key(prefix: str, identity: str, digests: Sequence[Any]) -> str:
             keywords = dict(zip(kwargs, digests[len(args) :], strict=True))
@@ -68,53 +87,54 @@ class Keys:
         def in_0_2() -> str:
             return key(FORMAT, self._in_0_2, [(each.in_0_2 or each).digest for each in prints])
 
-        in_0_1 = key(format1.FORMAT, self._in_0_1, olds) if all(olds) else None
-        if in_0_1 and self.is_plain and all(each.plain for each in prints):
+        old_digests = [argument.in_0_1 for argument in arguments]
+        in_0_1 = key(format1.FORMAT, self._in_0_1, old_digests) if all(old_digests) else None
+        if in_0_1 and self.fits_format1 and all(each.fits_format1 for each in prints):
             # A name may be an identity of 0.2, given to find its entries.
-            return Key(in_0_1, {"0.2": in_0_2()} if "@" in (self._name or "") else {})
+            return CacheKey(in_0_1, {"0.2": in_0_2()} if "@" in (self._name or "") else {})
         current = key(FORMAT, self.identity, [each.digest for each in prints])
         former = {"0.2": in_0_2(), "0.1": in_0_1}
         earlier = {release: old for release, old in former.items() if old and old != current}
-        return Key(current, earlier, any(map(_is_unsorted, values)))
+        return CacheKey(current, earlier, any(_is_unsorted(each.value) for each in arguments))
 
-    def _argument(self, value: Any) -> tuple[Any, Fingerprint, format1.Digested | None]:
-        if id(value) in self._known:
-            return self._known[id(value)]
+    def _argument(self, value: Any) -> _Argument:
+        if id(value) in self._shared_arguments:
+            return self._shared_arguments[id(value)]
         try:
             found, _ = fingerprint(value, "the argument", read_by_fn=self._names_read)
-        except Unknowable as error:
+        except HiddenState as error:
             raise TypeError(
-                f"`cache` cannot identify an argument that holds a {type(error.args[1]).__name__}, "
+                f"`cache` cannot identify an argument that holds a {type(error.value).__name__}, "
                 "which does not pickle. Bind it inside fn, and tell its variants apart with `name`."
             ) from None
         # Results that format 1 has for an array subclass were computed without its mask or units.
-        entry = value, found, None if found.stripped else format1.Digested(format1.digest(value))
+        in_0_1 = None if found.has_array_subclass else format1.Digested(format1.digest(value))
+        argument = _Argument(value, found, in_0_1)
         if id(value) in self._shared:
-            self._known[id(value)] = entry
-        return entry
+            self._shared_arguments[id(value)] = argument
+        return argument
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Surrounds the evaluations, to note what fn does to itself."""
+    def note_changes(self) -> None:
+        """After fn has run, records in `_ORIGINS` what it has done to its own objects."""
+        if self._name:
+            return
         try:
-            yield
-        finally:
-            if not self._name:
-                with contextlib.suppress(Unknowable):
-                    self._note_changes(*fingerprint(self._fn, "fn"))
-
-    def _note_changes(self, after: Fingerprint, parts: Parts) -> None:
-        if after.digest == self._digest:
+            after, visited = fingerprint(self._fn, "fn")
+        except HiddenState:
+            return
+        if after.digest == self._present.digest:
             return
         changed = [
-            now for i, (now, part) in parts.items() if self._parts.get(i, (0, part))[1] != part
+            value
+            for number, (value, digest) in visited.items()
+            if number in self._visited and self._visited[number][1] != digest
         ]
         # A lambda or a method may be made anew around the same objects.
         wrappers = types.FunctionType | types.MethodType | functools.partial
         holders = [each for each in changed if not isinstance(each, wrappers)] or changed[-1:]
-        if self._print.digest != self._digest:
-            _ORIGINS.pop(self._digest, None)
-        _ORIGINS[after.digest] = _Origin(self._print, list(map(_reference, holders)))
+        if self._original.digest != self._present.digest:
+            _ORIGINS.pop(self._present.digest, None)
+        _ORIGINS[after.digest] = _Origin(self._original, list(map(_reference, holders)))
 
 
 def _reference(value: Any) -> Callable[[], Any]:
@@ -124,21 +144,21 @@ def _reference(value: Any) -> Callable[[], Any]:
         return lambda: value
 
 
-def _identity(fn: Callable[..., Any], found: Fingerprint) -> str:
+def _identity(fn: Function, found: Fingerprint) -> str:
     return f"{format1.label(fn)}@{found.digest[:32]}"
 
 
-def _identify(fn: Callable[..., Any]) -> tuple[Fingerprint, Parts]:
+def _fingerprint_of_fn(fn: Function) -> tuple[Fingerprint, Visited]:
     try:
         return fingerprint(fn, "fn")
-    except Unknowable as error:
-        where, value, in_0_2 = error.args
+    except HiddenState as error:
         hint = f"`name={format1.identity(fn)!r}` finds what lpjax 0.1 stored"
-        hint += f", and `name={_identity(fn, in_0_2)!r}` what 0.2 did" if in_0_2 else ""
+        if error.in_0_2:
+            hint += f", and `name={_identity(fn, error.in_0_2)!r}` what 0.2 did"
         raise ValueError(
-            f"`cache` cannot tell when fn's results change, because {where} is a "
-            f"{type(value).__name__}, whose state is hidden. Pass a `name`, and change it whenever "
-            f"they do. {hint}."
+            f"`cache` cannot tell when fn's results change, because {error.where} is a "
+            f"{type(error.value).__name__}, whose state is hidden. Pass a `name`, and change it "
+            f"whenever they do. {hint}."
         ) from None
 
 

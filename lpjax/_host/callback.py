@@ -1,4 +1,4 @@
-"""Crossing from JAX to NumPy and back."""
+"""Running a NumPy function on JAX's values: at once if they are known, or else in a callback."""
 
 import functools
 import math
@@ -13,23 +13,23 @@ import numpy as np
 from lpjax._base import batch, containers, loops
 from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, is_typed_key, max_over_batch
+from lpjax._base.types import Array, PyTree
 from lpjax._base.words import from_words, to_words
-from lpjax._host.copies import protected, to_numpy
+from lpjax._host.copies import copied, to_numpy
 
-# (operands, members) → results, as `on_host` describes them.
-Hosted = Callable[[Any, Any], Any]
-
-
-class _Place(int):
-    """Stands for an array that crosses between JAX and the host."""
+# A function of `operands` and `members` that runs on the host. Outside a callback, `members` is
+# None. Inside one, it is the size of the `vmap` batch, or 1, and the traced leaves are `Batched`.
+Hosted = Callable[[PyTree, Any], PyTree]
 
 
-def on_host(fn: Hosted, operands: Any, shapes: Callable[[], Any]) -> Any:
-    """`fn(operands, None)` with JAX arrays in NumPy; `shapes()` describes the result, if need be.
+class _Placeholder(int):
+    """Stands in a tree for the array with this number in a separate list."""
 
-    Traced leaves reach fn as `Batched`, with the members of any `vmap` or else one, and their
-    number in place of None. Only those pass through JAX, so the others keep their type and
-    precision.
+
+def on_host(fn: Hosted, operands: PyTree, shapes: Callable[[], PyTree]) -> PyTree:
+    """Calls fn with JAX arrays in NumPy. If that takes a callback, `shapes()` describes the result.
+
+    Only traced leaves pass through JAX, so the others keep their type and precision.
     """
     operands, traced = _without_tracers(operands)
     if not traced and not loops.is_staging():
@@ -37,109 +37,109 @@ def on_host(fn: Hosted, operands: Any, shapes: Callable[[], Any]) -> Any:
     return _in_callback(fn, operands, traced, shapes())
 
 
-def whole(fn: Hosted, operands: Any) -> Any:
-    """`on_host` for traced operands. The shapes come from a batch that has no members."""
+def whole(fn: Hosted, operands: PyTree) -> PyTree:
+    """Calls fn in a callback, after learning the shapes of its result from an empty batch."""
     operands, traced = _without_tracers(operands)
     empty = [np.zeros((0, *array.shape), array.dtype) for array in traced]
     with jax.core.eval_context():
-        like, arrays = _taken_out(_is_array, _for_batch(fn, operands, empty, 0))
+        like, arrays = _taken_out(_is_host_array, _for_batch(fn, operands, empty, 0))
 
-    def arrays_only(operands: Any, members: int | None) -> list[Any]:
-        return _taken_out(_is_array, fn(operands, members))[1]
+    def arrays_only(operands: PyTree, members: int | None) -> list[Array]:
+        return _taken_out(_is_host_array, fn(operands, members))[1]
 
     return _put_back(like, _in_callback(arrays_only, operands, traced, shapes_of(arrays)))
 
 
-def known(operands: Any) -> Any:
-    """`operands`, which are not traced, with JAX arrays in NumPy."""
-    return containers.mapped(to_numpy, operands)
-
-
-def _without_tracers(operands: Any) -> tuple[Any, list[jax.Array]]:
-    def plain(leaf: Any) -> Any:
+def _without_tracers(operands: PyTree) -> tuple[PyTree, list[Array]]:
+    def converted(leaf: Any) -> Any:
         # Converted now, because JAX operations inside a callback can deadlock.
         if not is_traced(leaf):
             return to_numpy(leaf)
         return jax.random.key_data(leaf) if is_typed_key(leaf) else leaf
 
-    return _taken_out(lambda leaf: isinstance(leaf, jax.Array), containers.mapped(plain, operands))
+    operands = containers.mapped(converted, operands)
+    return _taken_out(lambda leaf: isinstance(leaf, jax.Array), operands)
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_host_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | Batched)
 
 
-def _taken_out(is_wanted: Callable[[Any], bool], value: Any) -> tuple[Any, list[Any]]:
-    found: list[Any] = []
+def _taken_out(is_wanted: Callable[[Any], bool], tree: PyTree) -> tuple[PyTree, list[Array]]:
+    """`tree` with placeholders for the wanted leaves, and the list of those leaves."""
+    found: list[Array] = []
 
-    def hidden(leaf: Any) -> Any:
+    def replaced(leaf: Any) -> Any:
         if not is_wanted(leaf):
             return leaf
         found.append(leaf)
-        return _Place(len(found) - 1)
+        return _Placeholder(len(found) - 1)
 
-    return containers.mapped(hidden, value), found
-
-
-def _put_back(value: Any, arrays: list[Any]) -> Any:
-    return containers.mapped(lambda a: arrays[a] if type(a) is _Place else a, value)
+    return containers.mapped(replaced, tree), found
 
 
-def _for_batch(fn: Hosted, operands: Any, rows: list[np.ndarray], count: int) -> Any:
-    return fn(_put_back(operands, list(map(batch.from_rows, rows))), count)
+def _put_back(tree: PyTree, arrays: list[Any]) -> PyTree:
+    return containers.mapped(lambda a: arrays[a] if type(a) is _Placeholder else a, tree)
 
 
-def _in_callback(fn: Hosted, operands: Any, traced: list[jax.Array], expected: Any) -> Any:
+def _for_batch(fn: Hosted, operands: PyTree, rows: list[np.ndarray], members: int) -> PyTree:
+    return fn(_put_back(operands, list(map(batch.from_rows, rows))), members)
+
+
+def _in_callback(fn: Hosted, operands: PyTree, traced: list[Array], expected: PyTree) -> PyTree:
     # As with any constant of a compiled function, later changes by the caller do not count.
-    operands, sent, x64 = protected(operands), shapes_of(traced), jax.enable_x64.value
+    operands = copied(operands)
+    traced_shapes = shapes_of(traced)
+    x64 = jax.enable_x64.value
 
-    def callback(words: list[Any], nonce: Any) -> Any:
-        members = np.broadcast_shapes(*(a.shape[: nonce.ndim] for a in (nonce, *words)))
-        count = math.prod(members)
+    def callback(words: list[Array], nonce: Array) -> PyTree:
+        # Each `vmap` adds a leading axis to every operand, so the scalar nonce shows their number.
+        batch_shape = np.broadcast_shapes(*(a.shape[: nonce.ndim] for a in (nonce, *words)))
+        members = math.prod(batch_shape)
 
-        def received(words: Any, like: jax.ShapeDtypeStruct) -> np.ndarray:
-            array = np.broadcast_to(from_words(np.array(words), like), members + like.shape)
-            return array.reshape(count, *like.shape)
+        def received(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+            array = np.broadcast_to(from_words(np.array(words), like), batch_shape + like.shape)
+            return array.reshape(members, *like.shape)
 
-        def returned(like: jax.ShapeDtypeStruct, result: Any) -> np.ndarray:
+        def returned(like: jax.ShapeDtypeStruct, result: Array) -> np.ndarray:
             if np.shape(result) != like.shape:
                 raise _unexpected(f"Expected shape {like.shape}, got {np.shape(result)}.")
-            rows = batch.as_rows(result, count).astype(like.dtype, order="C")
-            return to_words(rows.reshape(members + like.shape))
+            rows = batch.as_rows(result, members).astype(like.dtype, order="C")
+            return to_words(rows.reshape(batch_shape + like.shape))
 
         with jax.enable_x64(x64):
-            results = _for_batch(fn, operands, list(map(received, words, sent)), count)
+            results = _for_batch(fn, operands, list(map(received, words, traced_shapes)), members)
         return jax.tree.map(returned, expected, results)
 
-    packed_shapes = jax.eval_shape(functools.partial(jax.tree.map, to_words), expected)
+    word_shapes = jax.eval_shape(functools.partial(jax.tree.map, to_words), expected)
     # XLA may merge or hoist equal pure calls, which is wrong for a noisy function, unless they take
     # its stateful random number. `io_callback` would be refused by `checkpoint` and batched loops.
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
-    words = jax.tree.map(to_words, _underivable(traced))
-    words = jax.pure_callback(callback, packed_shapes, words, nonce, vmap_method="expand_dims")
+    words = jax.tree.map(to_words, _refuse_autodiff(traced))
+    words = jax.pure_callback(callback, word_shapes, words, nonce, vmap_method="expand_dims")
     # An effect that depends on the result keeps fn running even if the result goes unused.
-    marks = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
-    jax.debug.callback(lambda *_: None, *map(max_over_batch, marks))
+    flags = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
+    jax.debug.callback(lambda *_: None, *map(max_over_batch, flags))
     return jax.tree.map(from_words, words, expected)
 
 
 @jax.custom_jvp
-def _underivable(operands: Any) -> Any:
+def _refuse_autodiff(operands: PyTree) -> PyTree:
     return operands
 
 
-@_underivable.defjvp
-def _(primals: Any, tangents: Any) -> NoReturn:
+@_refuse_autodiff.defjvp
+def _(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise TypeError(
         "Autodiff cannot see into a blackbox. Use `lp_grad(f)` in place of `jax.grad(f)`, or "
         "give it a derivative rule with `differentiable(f)`."
     )
 
 
-def stacked(results: list[Any], expected: Any) -> Any:
-    """One result for each member → one result with `Batched` leaves."""
+def stacked(results: list[PyTree], expected: PyTree) -> PyTree:
+    """Joins the results of the members of a batch into one result with `Batched` leaves."""
 
-    def stack(like: jax.ShapeDtypeStruct, *leaves: Any) -> Batched:
+    def stack(like: jax.ShapeDtypeStruct, *leaves: Array) -> Batched:
         if shapes := {np.shape(leaf) for leaf in leaves} - {like.shape}:
             raise ValueError(f"Expected shape {like.shape}, got {shapes.pop()}.")
         rows = np.array(list(map(unmasked, leaves)), like.dtype)
@@ -151,7 +151,7 @@ def stacked(results: list[Any], expected: Any) -> Any:
         raise _unexpected(error) from None
 
 
-def _unexpected(detail: Any) -> TypeError:
+def _unexpected(detail: str | Exception) -> TypeError:
     return TypeError(
         "The blackbox returned something other than JAX was told to expect. Declare it, as "
         f"in `blackbox(fn, output=jax.ShapeDtypeStruct((3,), float))`. {detail}"
@@ -159,13 +159,13 @@ def _unexpected(detail: Any) -> TypeError:
 
 
 def unmasked(leaf: Any) -> np.ndarray:
-    """A masked number is a failed evaluation, whatever lies under the mask."""
+    """`leaf` as a plain array. A masked number is a failed evaluation, and becomes NaN."""
     if isinstance(leaf, np.ma.MaskedArray):
         return np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
     return np.asarray(leaf)
 
 
-def arrays_for_lists(tree: Any) -> Any:
+def arrays_for_lists(tree: PyTree) -> PyTree:
     """`tree` with each list of numbers as an array."""
 
     def is_numbers(node: Any) -> bool:
@@ -174,8 +174,8 @@ def arrays_for_lists(tree: Any) -> Any:
     return jax.tree.map(lambda a: np.array(a) if is_numbers(a) else a, tree, is_leaf=is_numbers)
 
 
-def shapes_of(tree: Any) -> Any:
-    """`tree` as JAX would hold it."""
+def shapes_of(tree: PyTree) -> PyTree:
+    """The shapes and dtypes that the leaves of `tree` would have in JAX."""
 
     def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
         array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
@@ -184,8 +184,8 @@ def shapes_of(tree: Any) -> Any:
     return jax.tree.map(shape_of, tree)
 
 
-def signature(tree: Any) -> Any:
-    """The shapes in `tree`, with a key standing for its data."""
+def signature(tree: PyTree) -> tuple:
+    """The shapes in `tree`, as a dict key. A PRNG key counts as the two words of its data."""
     return tuple(
         (2,) if is_typed_key(a) else getattr(a, "shape", ()) for a in containers.leaves(tree)
     )

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+# By default a shorter run shows no bar, which would only flicker.
 _QUIET_SECONDS = 2
 
 
@@ -22,8 +23,8 @@ def interrupts() -> Iterator[Callable[[], None]]:
     Only `faulthandler` lets any thread listen for a signal, and it passes the signal on.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if in_main or not is_usual or sys.platform == "win32":
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if in_main or not has_default_handler or sys.platform == "win32":
         yield lambda: None
         return
     with _LISTENER as size_of_log:
@@ -37,10 +38,14 @@ def interrupts() -> Iterator[Callable[[], None]]:
 
 
 class _Listener:
-    """The process has one handler, so callbacks that overlap share it, and the last removes it."""
+    """Detects Ctrl-C by the growth of a file, to which `faulthandler` writes at each signal.
+
+    The process has one handler, so callbacks that overlap share it, and the last removes it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> Callable[[], int]:
         with self._lock:
@@ -50,7 +55,7 @@ class _Listener:
             self._users += 1
         return lambda: os.fstat(self._log.fileno()).st_size
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
@@ -61,37 +66,32 @@ class _Listener:
 _LISTENER = _Listener()
 
 
-@contextlib.contextmanager
-def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that advances the bar. By default only a long, watched run has one."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    tqdm = load_tqdm() if total and (show or (show is None and watched)) else None
-    if tqdm is None:
-        yield lambda _: None
-        return
-    with tqdm(
-        total=total, desc=label, unit="eval", delay=0 if show else _QUIET_SECONDS, leave=False
-    ) as bar:
-        yield bar.update
+class Progress(contextlib.ExitStack):
+    """A progress bar for one or more rounds. By default only a long, watched run shows it."""
+
+    def __init__(self, show: bool | None, label: str) -> None:
+        super().__init__()
+        self._show, self._label = show, label
+        self._bar: Any = None
+
+    def expect(self, count: int) -> None:
+        """Adds `count` evaluations to the total. The first ones open the bar."""
+        if self._bar is not None:
+            self._bar.total += count
+            return
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        is_wanted = watched if self._show is None else self._show
+        if count and is_wanted and (tqdm := load_tqdm()):
+            delay = 0 if self._show else _QUIET_SECONDS
+            bar = tqdm(total=count, desc=self._label, unit="eval", delay=delay, leave=False)
+            self._bar = self.enter_context(bar)
+
+    def advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
 
 
-@contextlib.contextmanager
-def growing_bar() -> Iterator[Callable[..., Any]]:
-    """Yields a stand-in for `progress_bar` that opens one bar, and then adds to its total."""
-    with contextlib.ExitStack() as stack:
-        opened: list[Any] = []
-
-        def extended(show: bool | None, total: int, label: str) -> Any:
-            if not opened and total:
-                opened.append(stack.enter_context(progress_bar(show, total, label)))
-            elif opened and (bar := getattr(opened[0], "__self__", None)) is not None:
-                bar.total += total
-            return contextlib.nullcontext(opened[0] if opened else None)
-
-        yield extended
-
-
-def load_tqdm() -> Any:
+def load_tqdm() -> type | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Without ipywidgets it warns, then uses a text bar.

@@ -1,4 +1,8 @@
-"""Cache keys of format 1, which must not change. They see only part of a function."""
+"""Cache keys of format 1, which release 0.1 wrote. Not a byte that is digested here may change.
+
+They cover a function's code and constants, but not its globals or the objects that it holds. They
+are still written for a function and arguments that they cover in full.
+"""
 
 import dis
 import functools
@@ -12,6 +16,8 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import is_typed_key
+from lpjax._base.types import Function, PyTree
+from lpjax._host.bytecode import closure_of
 
 FORMAT = "lpjax-1"
 
@@ -25,12 +31,12 @@ class Digested(NamedTuple):
     digest: str
 
 
-def identity(fn: Callable[..., Any]) -> str:
+def identity(fn: Function) -> str:
     """The name of `fn`, and a digest of its code and of the constants bound to it."""
     return f"{label(fn)}@{digest(_recipe(fn, frozenset(), {}))[:16]}"
 
 
-def label(fn: Callable[..., Any]) -> str:
+def label(fn: Function) -> str:
     named = fn.func if isinstance(fn, functools.partial) else fn
     named = named if hasattr(named, "__qualname__") else type(named)
     return f"{getattr(named, '__module__', '')}.{named.__qualname__}"
@@ -49,7 +55,7 @@ def digest_of_chunks(chunks: Iterable[bytes]) -> str:
 
 
 def _encoded(value: Any) -> Iterator[bytes]:
-    """Unlike a pickle, the same for equal values in any process and any version of NumPy."""
+    """Bytes that, unlike a pickle, are the same in any process and any version of NumPy."""
     if type(value) in _SCALARS:
         yield repr(value).encode()
     elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -72,11 +78,11 @@ def _encoded(value: Any) -> Iterator[bytes]:
             ) from error
 
 
-def _recipe(value: Any, seen: frozenset[int], known: dict[Any, Any]) -> Any:
-    """What determines a function's results, as far as it can be told from its bookkeeping.
+def _recipe(value: Any, seen: frozenset[int], memo: dict[Any, Any]) -> Any:
+    """What determines a function's results, as nested values that `digest` can take.
 
     Lists, dicts, other objects and whatever the function assigns to are taken for logs and
-    counters, and left out.
+    counters, and left out. `seen` holds the ids of the enclosing values, and `memo` saves work.
     """
     if isinstance(value, _ARRAYS):
         return np.asarray(jax.random.key_data(value) if is_typed_key(value) else value)  # type: ignore[arg-type]
@@ -84,44 +90,34 @@ def _recipe(value: Any, seen: frozenset[int], known: dict[Any, Any]) -> Any:
         return value
     if id(value) in seen:
         return None
-    recipe = functools.partial(_recipe, seen=seen | {id(value)}, known=known)
+    recipe = functools.partial(_recipe, seen=seen | {id(value)}, memo=memo)
     if isinstance(value, tuple):
         return tuple(map(recipe, value))
     if isinstance(value, frozenset):
         return frozenset(map(recipe, value))
     if isinstance(value, types.CodeType):
-        if id(value) not in known:
+        if id(value) not in memo:
             code = value.co_code, value.co_names, recipe(value.co_consts)
-            known[id(value)] = value, Digested(digest(code))
-        return known[id(value)][1]
+            memo[id(value)] = value, Digested(digest(code))
+        return memo[id(value)][1]
     if isinstance(value, functools.partial):
-        return recipe(value.func), _all_of((value.args, value.keywords), recipe)
+        return recipe(value.func), _of_each_leaf((value.args, value.keywords), recipe)
     if isinstance(value, types.FunctionType):
-        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        bound = {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
-        defaults = _all_of((value.__defaults__, value.__kwdefaults__), recipe)
-        return recipe(value.__code__), defaults, _unassigned(bound, value, recipe)
-    method = (
-        value.__call__ if callable(value) and not isinstance(value, types.MethodType) else value
-    )
+        defaults = _of_each_leaf((value.__defaults__, value.__kwdefaults__), recipe)
+        return recipe(value.__code__), defaults, _unassigned(closure_of(value), value, recipe)
+    is_callable_object = callable(value) and not isinstance(value, types.MethodType)
+    method = value.__call__ if is_callable_object else value
     if not isinstance(method, types.MethodType):
         return getattr(value, "__name__", None) if callable(value) else None
-    # An object that holds its own methods, as SciPy's laws do, is met through each order of them.
-    if (id(value), seen) not in known:
+    # SciPy's distributions hold their own methods, and would be read for each ordering of those.
+    if (id(value), seen) not in memo:
         attributes = getattr(method.__self__, "__dict__", {})
         parts = recipe(method.__func__), _unassigned(attributes, method.__func__, recipe)
-        known[id(value), seen] = value, Digested(digest(parts))
-    return known[id(value), seen][1]
+        memo[id(value), seen] = value, Digested(digest(parts))
+    return memo[id(value), seen][1]
 
 
-def _is_filled(cell: types.CellType) -> bool:
-    try:
-        return cell.cell_contents is not cell
-    except ValueError:
-        return False
-
-
-def _all_of(tree: Any, recipe: Callable[[Any], Any]) -> Any:
+def _of_each_leaf(tree: PyTree, recipe: Callable[[Any], Any]) -> Any:
     return [
         (jax.tree_util.keystr(at), recipe(leaf)) for at, leaf in jax.tree.leaves_with_path(tree)
     ]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -15,6 +16,7 @@ from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.factored import formed
 from lpjax._base.layout import Vector, flattened, unflattened
 from lpjax._base.namespace import compiled, namespace
+from lpjax._base.types import Array, PyTree
 from lpjax._evaluation import domain, limbs
 from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import (
@@ -28,16 +30,22 @@ from lpjax._evaluation.objective import (
 )
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox
-from lpjax._host.copies import to_numpy
+from lpjax._host.copies import in_numpy, to_numpy
 from lpjax._host.points import Block, Context, Points, spans
 
 # Directions that JAX sends at once: enough to keep many workers busy, within about 100 MB.
 _TRANSFER_ENTRIES = 2**23
+# However large x is, a round has this many directions, so that workers can share it.
 _MIN_TRANSFER = 16
+
+_Operands = tuple[Context, list[Block]]
 
 
 class HostObjective(Objective):
-    _last_kind: Any = None
+    """Sends lines to the host in blocks, and gets back the values of fn as `limbs`."""
+
+    # The structure, shapes and dtypes of the last output that was validated.
+    _validated: tuple | None = None
 
     def __init__(
         self,
@@ -54,30 +62,31 @@ class HostObjective(Objective):
         self.eps = self._blackbox.eps
         self._context = Context(call.leaves, list(call.others.values()), bounds)
         if call.x_in_numpy and call.members is None:
-            self._context = callback.known(self._context)
+            self._context = in_numpy(self._context)
         self._signature = callback.signature(list(call.arguments.values()))
 
     def representable(self, step: Vector, stride: float) -> Vector:
-        return _unless_lost(step, self.call.x, self.eps / (2 * stride))
+        return _zero_if_unresolvable(step, self.call.x, self.eps / (2 * stride))
 
-    def _on_host(self, fn: callback.Hosted, blocks: list[Block], shapes: Any) -> Any:
+    def _on_host(self, fn: callback.Hosted, blocks: list[Block], shapes: Callable) -> PyTree:
         """`callback.on_host` for the context and `blocks`, unless this runs there already."""
         if not self.call.x_in_numpy:
             return callback.on_host(fn, (self._context, blocks), shapes)
         if self.call.members is not None:
-            shapes()  # Every batch must give the same ones, with members or without.
+            shapes()  # This fixes the output's shapes, which an empty batch could not show.
         return fn((self._context, blocks), self.call.members)
 
     def _at_centre(self) -> Centre:
-        def evaluate(operands: Any, members: int | None) -> tuple[Any, Any]:
+        def evaluate(operands: _Operands, members: int | None) -> tuple[Any, PyTree]:
             results = self._evaluate(self._points(operands, members))
-            values, auxes = self._limbs(results), [self.split_aux(each)[1] for each in results]
+            values = self._as_limbs(results)
+            auxes = [self.split_aux(result)[1] for result in results]
             if members is None:
                 return values[0], auxes[0]
             return batch.from_rows(values), callback.stacked(auxes, shapes()[1])
 
         @functools.cache
-        def shapes() -> Any:
+        def shapes() -> PyTree:
             aux = self._declare_output(with_aux=True)
             return self._values_shape(), callback.shapes_of(aux)
 
@@ -85,11 +94,11 @@ class HostObjective(Objective):
         return Centre(values, unflattened(values[:, 0], self.output), aux)
 
     def values_at_x(self, *, tolerant: bool) -> Any:
-        """The values of `centre` for a batch in NumPy. They teach it the shape of f's output."""
+        """Evaluates `centre.values` for a batch in NumPy, and records the shapes of f's output."""
         operands = self._context, [self._x_itself]
         return self._evaluate_blocks([tolerant], operands, self.call.members)[0][0, 0]
 
-    def know_centre(self, values: Any, output: Any) -> None:
+    def know_centre(self, values: Array, output: PyTree) -> None:
         """Spares the evaluation at x, given its float64 value for each output, and their shapes."""
         self.check_output(output)
         self.centre = Centre(values[:, None], unflattened(values, output), None)
@@ -108,132 +117,137 @@ class HostObjective(Objective):
         *,
         tolerant: bool = False,
     ) -> tuple[Any, Any]:
-        shape, active = (count, np.shape(nodes)[-1]), True if active is None else active
+        shape = count, np.shape(nodes)[-1]
+        active = True if active is None else active
 
-        def transfer(indices: Any) -> jax.Array:
+        def evaluate_lines(indices: Array) -> Array:
             block = self._block(lines, shape, nodes, active, indices)
-            return self._transfer([block], [tolerant or self._drops])[0]
+            return self._values([block], [tolerant or self._drops])[0]
 
         numbers: Any = np.arange(count, dtype=np.int32)
-        values = loops.map_chunks(transfer, numbers, self._transfer_size(count))
+        values = loops.map_chunks(evaluate_lines, numbers, self._lines_per_round(count))
         xp = namespace(active) if is_traced(active) else np
         return reduce(values, numbers), xp.broadcast_to(active, shape).sum(dtype=np.int32)
 
     def along_with_trial(
         self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
-    ) -> tuple[Any, Any, jax.Array]:
-        if active is not None or count > self._transfer_size(count):
+    ) -> tuple[Any, Any, Array]:
+        if active is not None or count > self._lines_per_round(count):
             return super().along_with_trial(lines, count, nodes, active, reduce, trial)
         numbers: Any = np.arange(count, dtype=np.int32)
         blocks = [
             self._block(lines, (count, nodes.shape[-1]), nodes, True, numbers),
             self._block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
         ]
-        values, tried = self._transfer(blocks, [self._drops, True])
+        values, trial_values = self._values(blocks, [self._drops, True])
         spent = np.int32(sum(block.nodes.size for block in blocks))
-        return reduce(values, numbers), spent, tried
+        return reduce(values, numbers), spent, trial_values
 
-    def _transfer_size(self, count: int) -> int:
+    def _lines_per_round(self, count: int) -> int:
         if self.call.x_in_numpy:
             return count
         return max(_TRANSFER_ENTRIES // max(self.call.layout.d, 1), _MIN_TRANSFER)
 
     def _block(
-        self, lines: Lines, shape: tuple[int, int], nodes: Any, active: Any, indices: Any
+        self, lines: Lines, shape: tuple[int, int], nodes: Array, active: Any, indices: Array
     ) -> Block:
+        """The lines numbered `indices`, out of those that `shape` counts with their nodes."""
         if self.call.x_in_numpy:
             is_one = shape[0] == 1 and not isinstance(lines, AxisLines)
             offsets = flattened(lines(indices[0]))[None] if is_one else lines
             return Block(offsets, np.ones(shape) * nodes, active)
 
-        def rows(table: Any) -> Any:
+        def rows(table: Array) -> Array:
             xp = jnp if is_traced((table, indices)) else np
             return xp.broadcast_to(table, shape)[indices]
 
         return Block(_offsets(lines, jnp.asarray(indices)), rows(nodes), rows(active))
 
-    def _transfer(self, blocks: list[Block], tolerant: list[bool]) -> list[Any]:
+    def _values(self, blocks: list[Block], tolerant: list[bool]) -> list[Any]:
         """The values of each block, all from one round of evaluations."""
 
-        def shapes() -> Any:
+        def shapes() -> PyTree:
             self._declare_output(with_aux=False)
             return [self._values_shape(*block.nodes.shape) for block in blocks]
 
         return self._on_host(functools.partial(self._evaluate_blocks, tolerant), blocks, shapes)
 
     def _evaluate_blocks(
-        self, tolerant: list[bool], operands: Any, members: int | None
+        self, tolerant: list[bool], operands: _Operands, members: int | None
     ) -> list[Any]:
-        blocks, points = operands[1], self._points(operands, members)
+        """The part of `_values` that runs on the host. A failed or unwanted point gives NaN."""
+        _, blocks = operands
+        points = self._points(operands, members)
         results = self._evaluate(
             points,
             batch=self._batch_size and self._batch_size * blocks[0].nodes.shape[1],
             tolerant=lambda number: tolerant[points.blocks[number]],
         )
-        returned = [not isinstance(result, Exception) for result in results]
-        if self.output is None and not any(returned):
+        succeeded = [not isinstance(result, Exception) for result in results]
+        if self.output is None and not any(succeeded):
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]
-            self.check_output(np.zeros(()))
-        found, filled = self._limbs(list(itertools.compress(results, returned))), points.wanted
-        filled[filled] = returned
-        values = np.full(filled.shape + found.shape[1:], np.nan, found.dtype)
-        values[filled] = found
-        own = values[0] if members is None else batch.from_rows(values)
-        pairs = zip(blocks, spans(blocks), strict=True)
-        return [own[span].reshape(block.nodes.shape + own.shape[1:]) for block, span in pairs]
+            self.admit(np.zeros(()))
+        found = self._as_limbs(list(itertools.compress(results, succeeded)))
+        has_value = points.wanted.copy()
+        has_value[points.wanted] = succeeded
+        table = np.full(has_value.shape + found.shape[1:], np.nan, found.dtype)
+        table[has_value] = found
+        values = table[0] if members is None else batch.from_rows(table)
+        return [
+            values[span].reshape(block.nodes.shape + values.shape[1:])
+            for block, span in zip(blocks, spans(blocks), strict=True)
+        ]
 
-    def _points(self, operands: tuple[Context, list[Block]], members: int | None) -> Points:
+    def _points(self, operands: _Operands, members: int | None) -> Points:
         return Points(self.call, *operands, 1 if members is None else members)
 
     def _evaluate(self, points: Points, **options: Any) -> list[Any]:
-        """All in one round, so that an executor receives them together."""
+        """Evaluates `points` in one round, so that an executor receives them together."""
         return self._blackbox.evaluate(
             points.arguments,
             len(points),
             shared=points.shared,
-            group=points.owners.__getitem__,
+            group=points.members.__getitem__,
             value_of=lambda result: self.split_aux(result)[0],
             **options,
         )
 
-    def _limbs(self, results: list[Any]) -> np.ndarray:
-        """The values of these results, all checked."""
+    def _as_limbs(self, results: list[PyTree]) -> np.ndarray:
+        """Validates the results, and returns their values as (result, output, limb)."""
         if not results:
             return np.zeros(self._values_shape(0).shape, self.call.dtype)
-        # Checking is slow beside a cheap fn, and as a rule all results are like the first.
+        # Validation is slow beside a cheap fn, and as a rule all results are like the first.
         kinds = {(a.shape, a.dtype) if type(a) is np.ndarray else type(a) for a in results}
         is_one_array = len(kinds) == 1 and type(results[0]) is np.ndarray
         if is_one_array or kinds <= {float, np.float64}:
-            self._output(results[0])
+            self._validated_output(results[0])
             flat = results
         else:
-            outputs = (jax.tree.leaves(self._output(result)) for result in results)
+            outputs = (jax.tree.leaves(self._validated_output(each)) for each in results)
             flat = [np.concatenate([np.float64(a).ravel() for a in each]) for each in outputs]
         self._blackbox.outputs_seen[self._signature] = results[-1]
         return limbs.from_host(np.array(flat, np.float64).reshape(len(flat), -1), self.call.dtype)
 
-    def _output(self, result: Any) -> Any:
+    def _validated_output(self, result: PyTree) -> PyTree:
         output = jax.tree.map(callback.unmasked, self.split_aux(result)[0])
-        if (
-            self.call.scalar is not False
-            and isinstance(output, np.ndarray | list)
-            and np.size(output) == 1
-        ):
+        may_be_scalar = isinstance(output, np.ndarray | list) and self.call.scalar is not False
+        if may_be_scalar and np.size(output) == 1:
             output = np.reshape(output, ())
         leaves, treedef = jax.tree.flatten(output)
-        if (kind := (treedef, [(leaf.shape, leaf.dtype) for leaf in leaves])) != self._last_kind:
-            self.check_output(output)
+        kind = treedef, [(leaf.shape, leaf.dtype) for leaf in leaves]
+        if kind != self._validated:
+            self.admit(output)
             self.warn_if_coarser(output)
-            self._last_kind = kind
+            self._validated = kind
         return output
 
     def _values_shape(self, *leading: int) -> jax.ShapeDtypeStruct:
         count = limbs.host_limb_count(self.call.dtype)
         return jax.ShapeDtypeStruct((*leading, self.output_size, count), self.call.dtype)
 
-    def _declare_output(self, *, with_aux: bool) -> Any:
-        """Fixes the output's shapes before fn has run, as tracing demands. Returns aux's."""
+    def _declare_output(self, *, with_aux: bool) -> PyTree:
+        """Fixes the output's shapes before fn runs, as tracing demands. Returns a sample aux."""
         known = self._blackbox.output
         if known is None:
             known = self._blackbox.outputs_seen.get(self._signature)
@@ -241,13 +255,15 @@ class HostObjective(Objective):
         if is_scalar and not (with_aux and self.call.has_aux):
             self.check_output(np.zeros(()))
             return None
-        output, aux = self.split_aux(self._trial() if known is None else known)
+        output, aux = self.split_aux(self._result_at_ones() if known is None else known)
         shapes = callback.shapes_of(output)
         is_one = self.call.scalar is not False and getattr(shapes, "size", 0) == 1
         self.check_output(np.zeros(()) if is_one or self.call.scalar else shapes)
         return aux
 
-    def _trial(self) -> Any:
+    def _result_at_ones(self) -> PyTree:
+        """Evaluates fn with one in place of each traced number, to learn its output's shapes."""
+
         def stand_in(leaf: Any) -> Any:
             if is_typed_key(leaf):
                 return np.ones(jax.eval_shape(jax.random.key_data, leaf).shape, np.uint32)
@@ -266,13 +282,19 @@ class HostObjective(Objective):
 
 
 @loops.jit_if_possible()
-def _offsets(lines: Lines, indices: jax.Array) -> jax.Array:
+def _offsets(lines: Lines, indices: Array) -> Array:
+    """The lines numbered `indices`, as the rows of one array."""
     vector = jax.vmap(lambda i: formed(lines(i)))(indices)
     return flattened(vector, leading=1) if vector else jnp.zeros((len(indices), 0))
 
 
 @compiled()
-def _unless_lost(step: Vector, x: Vector, resolution: float) -> Vector:
-    xp, pairs = namespace(step), zip(step, x, strict=True)
-    kept = [(xp.where(s > resolution * abs(a).astype(s.dtype), s, 0), a) for s, a in pairs]
-    return [xp.where(xp.isfinite(a), s, xp.nan) for s, a in kept]
+def _zero_if_unresolvable(step: Vector, x: Vector, resolution: float) -> Vector:
+    """`step`, but zero where adding it to x would change nothing, and NaN where x is not finite."""
+    xp = namespace(step)
+
+    def checked(step: Array, x: Array) -> Array:
+        resolved = xp.where(step > resolution * abs(x).astype(step.dtype), step, 0)
+        return xp.where(xp.isfinite(x), resolved, xp.nan)
+
+    return [checked(*pair) for pair in zip(step, x, strict=True)]

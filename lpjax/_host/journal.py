@@ -6,39 +6,43 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-# Writes the results of one round into a cache, under a name.
-Round = Callable[[dict[str, Any], str], None]
+from lpjax._host.rounds import Round
+from lpjax._host.stores import InMapping, Store
+
+# Writes the results of one round into a store, under a name.
+Writer = Callable[[Store, str], None]
 
 
 class Journal:
-    """What a blackbox has met during the rounds of one call.
+    """The results and exceptions of all the rounds of one call.
 
     Attributes:
         first_exception: The first that was tolerated, and so became NaN.
-        error: The one that ended a round, which JAX turns into its own if it ends a callback.
+        error: The one that ended a round. From a callback, JAX raises an error of its own instead.
     """
 
     def __init__(self) -> None:
-        self._rounds: list[Round] = []
+        self._writers: list[Writer] = []
         self.first_exception: Exception | None = None
         self.error: BaseException | None = None
 
     @contextlib.contextmanager
-    def round(self, results: dict[int, Any], write: Round | None) -> Iterator[None]:
-        """Surrounds a round that fills `results`. With a cache, it needs no `write`."""
+    def recording(self, work: Round, write: Writer) -> Iterator[None]:
+        """Surrounds a round. Its results are kept here unless it has a cache of its own."""
         try:
             yield
         except BaseException as error:
             self.error = self.error or error
             raise
         finally:
-            if write and results:
-                self._rounds.append(write)
+            self.first_exception = self.first_exception or work.first_exception
+            if work.results and not work.lookup:
+                self._writers.append(write)
 
-    def attach(self, error: BaseException, name: str) -> None:
-        if not self._rounds or hasattr(error, "cache"):
+    def attach_results(self, error: BaseException, name: str) -> None:
+        if not self._writers or hasattr(error, "cache"):
             return
-        vars(error)["cache"] = _Finished(self._rounds, name)
+        vars(error)["cache"] = _Finished(self._writers, name)
         error.add_note(
             "The evaluations that had finished are in this exception's `cache`. To reuse them, "
             f"call again with `blackbox(fn, cache=error.cache, name={name!r})`. At a prompt, the "
@@ -47,16 +51,16 @@ class Journal:
 
 
 class _Finished(collections.UserDict):
-    """A cache. Keys take time to compute, so it is filled when it is first used."""
+    """A cache of the finished evaluations. Keys take time to compute, so it fills on first use."""
 
-    def __init__(self, rounds: list[Round], name: str) -> None:
-        self._rounds, self._name = rounds, name
+    def __init__(self, writers: list[Writer], name: str) -> None:
+        self._writers, self._name = writers, name
 
     @functools.cached_property
     def data(self) -> dict[str, Any]:  # type: ignore[override]
         entries: dict[str, Any] = {}
-        for write in self._rounds:
-            write(entries, self._name)
+        for write in self._writers:
+            write(InMapping(entries), self._name)
         return entries
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""Objects whose memory does not say what they are: it is hidden in C, or holds more than state."""
+"""Objects that are hard to fingerprint: their state is in C, or their pickle is not repeatable."""
 
 import random
 import struct
@@ -20,9 +20,9 @@ def has_state_in_c(kind: type) -> bool:
 
 
 def repeatable_part(value: Any) -> Any:
-    """What defines `value`, if its pickle differs in every process; else None."""
+    """The data that define `value`, if its pickle differs in every process; otherwise None."""
     if any(value is generator for generator in _GLOBAL_GENERATORS):
-        return "global generator"  # Every SciPy law holds it, as do many fitted models.
+        return "global generator"  # SciPy's distributions hold it, as do many fitted models.
     if _is_a(value, "scipy.spatial", "cKDTree"):  # Its nodes are pickled with their addresses.
         return value.data, value.indices, value.leafsize, value.boxsize, _attributes(value)
     if _is_a(value, "scipy.interpolate", "UnivariateSpline"):  # It keeps uninitialised workspace.

@@ -1,45 +1,48 @@
-"""Dataclasses as points. Their constructor builds each, so that derived attributes follow.
+"""Points that are dataclasses. The constructor builds each, so that derived attributes follow.
 
-What was set on x afterwards is carried over if it cannot depend on the fields. Else x is refused.
+An attribute that the user set on x afterwards is copied to every point if it cannot depend on the
+fields. If it can, its value at other points is unknown, and x is refused.
 """
 
 import contextlib
 import dataclasses
 import functools
-import numbers
 from dataclasses import MISSING
 from typing import Any
 
 import jax
-import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
+from lpjax._base.types import PyTree
 from lpjax._host import agreement
-from lpjax._host.copies import protected
-from lpjax._host.fingerprint import Unknowable, fingerprint
+from lpjax._host.copies import copied
+from lpjax._host.fingerprint import HiddenState, digest_of
 
 # Stands for the constructor's value of a field that has a new one each time, such as a time stamp.
-_ANY = object()
+_ALWAYS_NEW = object()
 
 
-def completion(x: Any) -> containers.Complete:
-    """What turns a dataclass in `x`, as its constructor has built it, into a point like `x`."""
-    carried = {id(record): _set_later(record) for record in containers.constructed_in(x)}
+def completion(x: PyTree) -> containers.Complete:
+    """Returns a function that gives a newly built dataclass the attributes set later on `x`."""
+    set_later = {
+        id(record): _attributes_set_later(record) for record in containers.constructed_in(x)
+    }
 
     def complete(record: Any, built: Any) -> Any:
-        for name, usual in carried[id(record)].items():
-            if usual is not _ANY and not _same(getattr(built, name, None), usual):
+        for name, initial in set_later[id(record)].items():
+            if initial is not _ALWAYS_NEW and not _same(getattr(built, name, None), initial):
                 raise _refused(record, name, "that value changes from point to point")
-            object.__setattr__(built, name, protected(getattr(record, name)))
+            object.__setattr__(built, name, copied(getattr(record, name)))
         return built
 
     return complete
 
 
-def _set_later(record: Any) -> dict[str, Any]:
+def _attributes_set_later(record: Any) -> dict[str, Any]:
     """The attributes that are not as the constructor leaves them, with the values it gives."""
-    kind, carried = type(record), {}
+    kind = type(record)
+    set_later = {}
     try:
         fresh = _built_again(record)
     except Exception as error:
@@ -51,40 +54,40 @@ def _set_later(record: Any) -> dict[str, Any]:
     for name, value in containers.attributes(record).items():
         if isinstance(getattr(kind, name, None), functools.cached_property):
             continue
-        if _same(value, usual := getattr(fresh, name, None)):
+        initial = getattr(fresh, name, None)
+        if _same(value, initial):
             continue
-        is_blank = usual is None or (isinstance(usual, dict | list | set) and not usual)
-        if is_traced(containers.leaves((value, usual))):
+        if is_traced(containers.leaves((value, initial))):
             raise _refused(record, name, "it is traced")
-        if (is_blank or name[0] == "_") and not isinstance(value, str | bool):
+        # An attribute that starts empty or is private is where a class would memoise a result.
+        starts_empty = initial is None or (isinstance(initial, dict | list | set) and not initial)
+        if (starts_empty or name.startswith("_")) and not isinstance(value, str | bool):
             raise _refused(record, name, "it could be a stored result of the fields")
-        is_new = name in factories and not _same(usual, getattr(_built_again(record), name))
-        carried[name] = _ANY if is_new else usual
-    return carried
+        is_new = name in factories and not _same(initial, getattr(_built_again(record), name))
+        set_later[name] = _ALWAYS_NEW if is_new else initial
+    return set_later
 
 
 def _built_again(record: Any) -> Any:
-    """From JAX's arrays where it has those, so that the same arithmetic gives the same digits."""
-    twin = containers.mapped(lambda a: a if isinstance(a, jax.Array) else protected(a), record)
-    with (
-        contextlib.nullcontext() if is_traced(containers.leaves(twin)) else jax.core.eval_context()
-    ):
+    """`record` as its constructor leaves it. JAX arrays stay so, to round as they did before."""
+    twin = containers.mapped(lambda a: a if isinstance(a, jax.Array) else copied(a), record)
+    is_known = not is_traced(containers.leaves(twin))
+    with jax.core.eval_context() if is_known else contextlib.nullcontext():
         return containers.constructed(twin, {})
 
 
 def _same(first: Any, second: Any) -> bool:
-    """As far as can be told: a traced value cannot be read, nor can some objects."""
+    """Whether two values are equal. Those that cannot be read are compared by kind alone."""
     if first is second:
         return True
     leaves = [containers.leaves(value) for value in (first, second)]
     if is_traced(leaves):
         return all(map(is_traced, leaves))
-    numeric = numbers.Number | np.ndarray | jax.Array
-    if all(each and all(isinstance(leaf, numeric) for leaf in each) for each in leaves):
+    if all(each and all(isinstance(leaf, containers.NUMERIC) for leaf in each) for each in leaves):
         return agreement.agree(first, second)
     try:
-        return fingerprint(first, "x")[0].digest == fingerprint(second, "x")[0].digest
-    except Unknowable:
+        return digest_of(first) == digest_of(second)
+    except HiddenState:
         return type(first) is type(second)
 
 

@@ -10,65 +10,48 @@ import queue
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from lpjax._base import containers
-from lpjax._base.arguments import by_slot
+from lpjax._base.arguments import Slot, by_slot
+from lpjax._base.types import Function
 from lpjax._host import worker
-from lpjax._host.copies import protected, size_of
+from lpjax._host.rounds import Round, Task
 
-# What may wait for an executor that does not say how many workers it has.
-_BACKLOG_BYTES, _MIN_BACKLOG = 2**25, 4
+# One task runs and one waits, so that a worker is never idle and few copies of arguments exist.
+_TASKS_PER_WORKER = 2
+# With an unknown number of workers, the waiting tasks may hold this many bytes of arguments.
+_BACKLOG_BYTES = 2**25
+# However large they are, this many may wait. A Dask cluster counts as at least this many threads.
+_MIN_BACKLOG = 4
+# Asking Dask for its workers takes tens of milliseconds, so it is done rarely.
 _SECONDS_BETWEEN_ASKING = 2.0
+# How soon Ctrl-C is noticed while no task ends.
+_POLL_SECONDS = 0.1
 
 
-# One call of the function: the number of a point, or a list of those that are stacked.
-Task = int | list[int]
-# A task → the args and kwargs of fn for it.
-Arguments = Callable[[Any], tuple[list, dict[str, Any]]]
-# Receives each task as it ends, with its result or else its exception.
-Finish = Callable[[Task, Any, Exception | None], None]
-
-
-class Work(NamedTuple):
-    """`shared` holds the ids of arguments that tasks have in common, and must not damage.
-
-    `finish` may add to `tasks`.
-    """
-
-    fn: Callable[..., Any]
-    tasks: collections.deque[Task]
-    arguments: Arguments
-    shared: frozenset[int]
-    finish: Finish
-    check_interrupt: Callable[[], None]
-
-    def private(self, value: Any) -> Any:
-        return protected(value) if id(value) in self.shared else value
-
-
-def run_serially(work: Work) -> None:
-    fn, tasks, arguments, shared, finish, check_interrupt = work
-    while tasks:
+def run_serially(work: Round, check_interrupt: Callable[[], None]) -> None:
+    while work.tasks:
         check_interrupt()
-        args, kwargs = arguments(task := tasks.popleft())
-        if shared:
-            args = list(map(work.private, args))
-            kwargs = {name: work.private(value) for name, value in kwargs.items()}
-        result, error = worker.attempt(fn, args, kwargs)
-        finish(task, result, error)
+        task = work.tasks.popleft()
+        args, kwargs = work.arguments(task)
+        if work.shared:
+            args = list(map(work.own_copy, args))
+            kwargs = {name: work.own_copy(value) for name, value in kwargs.items()}
+        result, error = worker.attempt(work.fn, args, kwargs)
+        work.finish(task, result, error)
 
 
 _source_of = functools.cache(inspect.getsource)
 
 
-class _Portable:
-    """`worker.run`, pickled as its source."""
+class _PortableRun:
+    """`worker.run`, pickled as its source, so that a worker need not import lpjax and JAX."""
 
     __name__ = "lpjax"
 
@@ -82,101 +65,124 @@ class _Portable:
 
 
 class _Pool:
-    """Any `concurrent.futures.Executor`."""
+    """Submits tasks to any `concurrent.futures.Executor`."""
 
-    def __init__(self, executor: Any, work: Work) -> None:
-        self.executor, self.work, self.largest = executor, work, 1
+    def __init__(self, executor: Any, work: Round) -> None:
+        self._executor, self._work = executor, work
+        self._largest_bytes = 1
 
-    def has_room(self, futures: Iterable[Future], count: int) -> bool:
-        if workers := _max_workers(self.executor):
-            return count < 2 * workers
-        waiting = count - sum(future.running() for future in futures)
-        return waiting < max(_BACKLOG_BYTES // self.largest, _MIN_BACKLOG)
+    def has_room(self, futures: Collection[Future]) -> bool:
+        if workers := _max_workers(self._executor):
+            return len(futures) < _TASKS_PER_WORKER * workers
+        waiting = sum(not future.running() for future in futures)
+        return waiting < max(_BACKLOG_BYTES // self._largest_bytes, _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        arguments = {
-            k: self.work.private(v) for k, v in by_slot(*self.work.arguments(task)).items()
-        }
-        self.largest = max(self.largest, size_of(list(arguments.values())))
-        return self.executor.submit(_Portable(), _packed(self.work.fn, arguments, []))
+        given = by_slot(*self._work.arguments(task))
+        arguments = {slot: self._work.own_copy(value) for slot, value in given.items()}
+        self._largest_bytes = max(self._largest_bytes, _rough_bytes(list(arguments.values())))
+        return self._executor.submit(_PortableRun(), _message(self._work.fn, arguments))
 
-    def withdraw(self, future: Future) -> bool:
+    def cancel_if_waiting(self, future: Future) -> bool:
         return future.cancel()
 
 
+def _rough_bytes(arguments: list[Any]) -> int:
+    sizes = (getattr(leaf, "size", 1) for leaf in containers.leaves(arguments))
+    return 8 * sum(size if isinstance(size, int) else 1 for size in sizes)
+
+
 class _Dask:
-    """fn and the shared arguments go to the cluster once, as tasks, which outlive a lost worker."""
+    """Submits tasks to a Dask client, or to an executor that the user has made from one.
 
-    def __init__(self, executor: Any, client: Any, work: Work) -> None:
-        self.executor, self.client, self.work = executor, client, work
-        self.held: dict[int, Any] = {}
-        self.threads: dict[str, int] = client.nthreads()
-        self.asked = time.monotonic()
-        self.given: dict[str, set[Future]] = collections.defaultdict(set)
+    fn and the shared arguments go to the cluster once. They go as tasks, since Dask can compute
+    those again if their worker dies.
+    """
 
-    def has_room(self, futures: Iterable[Future], count: int) -> bool:
-        # A backlog may grow the cluster. Asking takes tens of milliseconds, so it is done rarely.
-        if time.monotonic() > self.asked + _SECONDS_BETWEEN_ASKING:
-            self.threads, self.asked = self.client.nthreads(), time.monotonic()
-        return count < 2 * max(sum(self.threads.values()), _MIN_BACKLOG)
+    def __init__(self, executor: Any, client: Any, work: Round) -> None:
+        self._executor, self._client, self._work = executor, client, work
+        self._uploaded: dict[int, Future] = {}
+        # These two are by the address of the worker.
+        self._threads: dict[str, int] = client.nthreads()
+        self._assigned: dict[str, set[Future]] = collections.defaultdict(set)
+        self._asked_at = time.monotonic()
+
+    def has_room(self, futures: Collection[Future]) -> bool:
+        if time.monotonic() > self._asked_at + _SECONDS_BETWEEN_ASKING:  # A cluster can grow.
+            self._threads = self._client.nthreads()
+            self._asked_at = time.monotonic()
+        return len(futures) < _TASKS_PER_WORKER * max(sum(self._threads.values()), _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        arguments = by_slot(*self.work.arguments(task))
-        places = [place for place, value in arguments.items() if id(value) in self.work.shared]
-        is_ours = self.executor is self.client
-        if not (places or is_ours):
-            return self.executor.submit(_Portable(), _packed(self.work.fn, arguments, []))
-        held = [self._hold(value) for value in (self.work.fn, *map(arguments.get, places))]
-        packed = _packed(None, arguments | dict.fromkeys(places), places)
-        submit = self._to_idlest_worker if is_ours else self.executor.submit
-        return submit(_Portable(), packed, *held)
+        fn, arguments = self._work.fn, by_slot(*self._work.arguments(task))
+        shared = [slot for slot, value in arguments.items() if id(value) in self._work.shared]
+        is_client = self._executor is self._client
+        if not (shared or is_client):
+            return self._executor.submit(_PortableRun(), _message(fn, arguments))
+        uploaded = [self._upload_once(value) for value in (fn, *map(arguments.get, shared))]
+        message = _message(None, arguments | dict.fromkeys(shared), shared)
+        submit = self._to_idlest_worker if is_client else self._executor.submit
+        return submit(_PortableRun(), message, *uploaded)
 
     def _to_idlest_worker(self, *call: Any) -> Future:
         """Left to itself, Dask would queue every task on the worker that holds fn."""
-        idlest = sorted(self.threads, key=lambda w: len(self.given[w]) / self.threads[w])[:1]
-        wish = {"workers": idlest, "allow_other_workers": True} if idlest else {}
-        future = self.client.get_executor(pure=False, **wish).submit(*call)
-        for address in idlest:
-            self.given[address].add(future)
-            future.add_done_callback(self.given[address].discard)
+        if not self._threads:
+            return self._client.get_executor(pure=False).submit(*call)
+        idlest = min(self._threads, key=lambda w: len(self._assigned[w]) / self._threads[w])
+        executor = self._client.get_executor(pure=False, workers=[idlest], allow_other_workers=True)
+        future = executor.submit(*call)
+        self._assigned[idlest].add(future)
+        future.add_done_callback(self._assigned[idlest].discard)
         return future
 
-    def _hold(self, value: Any) -> Any:
-        if id(value) not in self.held:
+    def _upload_once(self, value: Any) -> Future:
+        if id(value) not in self._uploaded:
             key = f"lpjax-shared-{uuid.uuid4().hex}"
-            self.held[id(value)] = self.client.submit(*_holding(value), key=key)
-        return self.held[id(value)]
+            self._uploaded[id(value)] = self._client.submit(*_upload_task(value), key=key)
+        return self._uploaded[id(value)]
 
-    def withdraw(self, future: Future) -> bool:
-        """Dask would also cancel a running task, and lose its result."""
+    def cancel_if_waiting(self, future: Future) -> bool:
+        """Never cancels: Dask would also cancel a running task, and lose its result."""
         return False
 
 
-def _holding(value: Any) -> tuple[Any, ...]:
-    """A call that gives a holder of `value`, with the results of any Dask futures in it."""
-    futures: list[Any] = []
-    holder = SimpleNamespace(value=value, gaps=[])
+def _upload_task(value: Any) -> tuple[Any, ...]:
+    """A function and its arguments, which on the cluster give a holder of `value`.
 
-    def taken_out(leaf: Any) -> Any:
+    The holder hides `value` from Dask, so any Dask futures in it are passed separately, and their
+    results are put in their places.
+    """
+    futures: list[Future] = []
+    holder = SimpleNamespace(value=value, placeholders=[])
+
+    def without_future(leaf: Any) -> Any:
         if not isinstance(leaf, sys.modules["distributed"].Future):
             return leaf
         futures.append(leaf)
-        holder.gaps.append(gap := object())
-        return gap
+        holder.placeholders.append(object())
+        return holder.placeholders[-1]
 
     def filled(holder: Any, *results: Any) -> Any:  # Local, so that it is pickled by value.
-        memo = dict(zip(map(id, holder.gaps), results, strict=True))
+        memo = dict(zip(map(id, holder.placeholders), results, strict=True))
         return SimpleNamespace(value=copy.deepcopy(holder.value, memo)) if results else holder
 
-    with_gaps = containers.mapped(taken_out, value)
-    holder.value = with_gaps if futures else value
+    with_placeholders = containers.mapped(without_future, value)
+    holder.value = with_placeholders if futures else value
     return filled, holder, *futures
 
 
-def _packed(fn: Any, arguments: dict[Any, Any], places: list[Any]) -> SimpleNamespace:
-    """Opaque, or Dask would rebuild containers; unique, or it would merge a noisy fn's calls."""
-    where = {"home": worker.here(), "x64": jax.enable_x64.value, "nonce": uuid.uuid4().hex}
-    return SimpleNamespace(fn=fn, arguments=arguments, places=places, **where)
+def _message(
+    fn: Function | None, arguments: dict[Slot, Any], uploaded_slots: Sequence[Slot] = ()
+) -> SimpleNamespace:
+    """What `worker.run` needs for one task. It is an object, as Dask would rebuild a container."""
+    return SimpleNamespace(
+        fn=fn,
+        arguments=arguments,
+        uploaded_slots=uploaded_slots,
+        sender=worker.process_identity(),
+        x64=jax.enable_x64.value,
+        nonce=uuid.uuid4().hex,  # Dask would merge equal calls, which is wrong for a noisy fn.
+    )
 
 
 def _max_workers(executor: Any) -> int | None:
@@ -198,8 +204,11 @@ def worker_count(executor: Any) -> int:
     return count or os.cpu_count() or 1
 
 
-def run_on(executor: Any, work: Work, *, keep: bool) -> None:
-    """Cancels pending tasks if anything raises. With `keep`, results still go to `finish`."""
+def run_on(executor: Any, work: Round, check_interrupt: Callable[[], None], *, keep: bool) -> None:
+    """Runs the tasks on `executor`, and cancels the pending ones if anything raises.
+
+    With `keep`, the results that have been paid for by then still go to `work.finish`.
+    """
     client = _dask_client(executor)
     if hasattr(executor, "get_executor") and client is None:
         executor = executor.get_executor(pure=False)
@@ -209,21 +218,23 @@ def run_on(executor: Any, work: Work, *, keep: bool) -> None:
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
         while True:
-            work.check_interrupt()
-            if work.tasks and ended.empty() and pool.has_room(futures, len(futures)):
+            check_interrupt()
+            if work.tasks and ended.empty() and pool.has_room(futures):
                 task = work.tasks.popleft()
-                futures[future := pool.submit(task)] = task
+                future = pool.submit(task)
+                futures[future] = task
                 future.add_done_callback(ended.put)
             elif not futures:
                 return
             else:
                 with contextlib.suppress(queue.Empty):
-                    future = ended.get(timeout=0.1)
+                    future = ended.get(timeout=_POLL_SECONDS)
                     work.finish(futures.pop(future), *future.result())
     except BaseException as stop:
-        # After an error, running evaluations are worth the wait; after Ctrl-C they are not.
-        patient = keep and isinstance(stop, Exception)
-        wanted = [f for f in futures if (keep and f.done()) or (patient and not pool.withdraw(f))]
+        if keep and isinstance(stop, Exception):  # Running evaluations are worth the wait.
+            wanted = [f for f in futures if f.done() or not pool.cancel_if_waiting(f)]
+        else:  # After Ctrl-C they are not.
+            wanted = [f for f in futures if keep and f.done()]
         for future in futures.keys() - wanted:
             future.cancel()
         for future in wanted:

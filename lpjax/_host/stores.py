@@ -16,15 +16,26 @@ from lpjax._base.reporting import warn
 from lpjax._host import console
 
 # SQLite ignores Ctrl-C while it waits for a lock, so it waits briefly and often.
-_WAIT_SECONDS, _QUIET_SECONDS, _PATIENCE_SECONDS = 0.2, 2, 600
+_WAIT_SECONDS = 0.2
+# Another run's write holds the lock only briefly, so a longer wait earns a warning.
+_QUIET_SECONDS = 2
+# Giving up loses a result that was paid for, so the user gets time to release the lock.
+_TIMEOUT_SECONDS = 600
+_REMEDIES = {
+    sqlite3.SQLITE_BUSY: "Close the other connection",
+    sqlite3.SQLITE_FULL: "Free some space",
+    sqlite3.SQLITE_IOERR: "Check that its disk is mounted and has space",
+    sqlite3.SQLITE_READONLY: "Make it and its folder writable",
+}
+_OTHER_REMEDY = "If it was deleted or replaced, restore it, or call `blackbox` again to start anew"
 
 
 class Store(Protocol):
     def get(self, key: str) -> Any:
-        """None if there is no entry."""
+        """Returns the entry, or None if there is none."""
 
     def put(self, entries: Mapping[str, Any]) -> None:
-        """On return, the entries would survive the end of this process."""
+        """Stores the entries, so that they would survive if this process were killed next."""
 
 
 def as_store(cache: Any) -> Store:
@@ -72,8 +83,7 @@ class Database:
                         return action(db)
                 except sqlite3.OperationalError as error:
                     waited = time.monotonic() - start
-                    is_locked = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
-                    if not is_locked or waited > _PATIENCE_SECONDS:
+                    if _primary_code(error) != sqlite3.SQLITE_BUSY or waited > _TIMEOUT_SECONDS:
                         raise
                 check_interrupt = check_interrupt or stack.enter_context(console.interrupts())
                 check_interrupt()
@@ -88,18 +98,9 @@ class Database:
         try:
             return self._when_unlocked(action)
         except sqlite3.Error as error:
-            remedy = {
-                sqlite3.SQLITE_BUSY: "Close the other connection",
-                sqlite3.SQLITE_FULL: "Free some space",
-                sqlite3.SQLITE_IOERR: "Check that its disk is mounted and has space",
-                sqlite3.SQLITE_READONLY: "Make it and its folder writable",
-            }.get(
-                getattr(error, "sqlite_errorcode", 0) & 0xFF,
-                "If it was deleted or replaced, restore it, or call `blackbox` again to start anew",
-            )
-            error.args = (
-                f"`cache` at {self.path} failed: {error}. {remedy}, or pass another path.",
-            )
+            remedy = _REMEDIES.get(_primary_code(error), _OTHER_REMEDY)
+            message = f"`cache` at {self.path} failed: {error}. {remedy}, or pass another path."
+            error.args = (message,)
             raise
 
     def get(self, key: str) -> Any:
@@ -125,12 +126,19 @@ class Database:
         self._run(lambda db: db.executemany(query, rows))
 
 
+def _primary_code(error: sqlite3.Error) -> int:
+    """SQLite's result code, without the detail that its higher bytes add."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 class InMapping:
+    """The user's mapping, such as a dict or a `diskcache.Cache`."""
+
     def __init__(self, mapping: Any) -> None:
         self.mapping = mapping
 
     @contextlib.contextmanager
-    def _blamed(self) -> Iterator[None]:
+    def _naming_cache_in_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -139,11 +147,11 @@ class InMapping:
             raise
 
     def get(self, key: str) -> Any:
-        with self._blamed():
+        with self._naming_cache_in_errors():
             return self.mapping.get(key)
 
     def put(self, entries: Mapping[str, Any]) -> None:
-        with self._blamed():
+        with self._naming_cache_in_errors():
             for key, result in entries.items():
                 self.mapping[key] = result
             if hasattr(self.mapping, "sync"):
@@ -151,11 +159,13 @@ class InMapping:
 
 
 class Shelf(InMapping):
-    """Two of `shelve`'s databases need help: SQLite serves one thread, and ndbm cannot sync."""
+    """A shelf. Its database may be SQLite, which serves one thread, or ndbm, which cannot sync."""
 
     def __init__(self, shelf: shelve.Shelf) -> None:
         super().__init__(shelf)
-        self._thread, self._lock, self._sqlite_path = threading.get_ident(), threading.Lock(), None
+        self._thread = threading.get_ident()
+        self._lock = threading.Lock()
+        self._sqlite_path = None
         for held in getattr(self.mapping.dict, "__dict__", {}).values():
             if isinstance(held, sqlite3.Connection):
                 self._sqlite_path = held.execute("PRAGMA database_list").fetchone()[2]
@@ -180,7 +190,7 @@ class Shelf(InMapping):
                 self._reopen_ndbm()
 
     def _reopen_ndbm(self) -> None:
-        """Only closing flushes it. It hides its path, but its file is the one that closes."""
+        """Flushes ndbm by closing it. It hides its path, so we see which descriptor closes."""
         if not (before := _open_databases()):
             warn("A killed run would lose this shelf, which cannot sync. Pass a path as `cache`.")
             return

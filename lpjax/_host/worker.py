@@ -15,58 +15,62 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-_COPY_OF_MODULE = uuid.uuid4().hex
+_MODULE_ID = uuid.uuid4().hex
 
 
-def here() -> tuple[str, int]:
-    """Tells the caller's process from a fork of it, and from others with the same number."""
-    return _COPY_OF_MODULE, os.getpid()
+def process_identity() -> tuple[str, int]:
+    """Differs between a process and its fork, and between machines that use the same pid."""
+    return _MODULE_ID, os.getpid()
 
 
 def attempt(fn: Callable[..., Any], args: list, kwargs: dict) -> tuple[Any, Exception | None]:
-    """The result or else the exception. The result is copied at once, as fn may reuse a buffer."""
+    """Returns fn's result or its exception. The result is copied, as fn may reuse a buffer."""
     try:
         result = fn(*args, **kwargs)
     except Exception as error:
         return None, error
-    return result if isinstance(result, float) else _copied(result), None
+    return (result if isinstance(result, float) else _deep_copy(result)), None
 
 
-def _copied(result: Any) -> Any:
+def _deep_copy(result: Any) -> Any:
     """A part that cannot be copied, such as a solver's handle, is passed as it is."""
     with contextlib.suppress(Exception):
         return copy.deepcopy(result)
     if isinstance(result, dict):
-        (new := copy.copy(result)).update({key: _copied(part) for key, part in result.items()})
+        new = copy.copy(result)
+        new.update({key: _deep_copy(part) for key, part in result.items()})
         return new
     if isinstance(result, tuple | list):
-        return getattr(result, "_make", type(result))(map(_copied, result))
+        return getattr(result, "_make", type(result))(map(_deep_copy, result))
     return result
 
 
-def run(task: Any, *held: Any) -> tuple[Any, Exception | None]:
+def run(message: Any, *uploaded: Any) -> tuple[Any, Exception | None]:
     """`attempt` on an executor. What this raises is a fault of the executor, not of the point.
 
-    `held` is what the worker keeps for many tasks: fn, and the arguments at `task.places`.
+    `uploaded` holds what the worker keeps for many tasks: fn, and then the shared arguments.
     """
-    fn, arguments = held[0].value if held else task.fn, dict(task.arguments)
-    for place, holder in zip(task.places, held[1:], strict=True):
-        arguments[place] = copy.deepcopy(holder.value)
-    args = [value for place, value in arguments.items() if isinstance(place, int)]
-    kwargs = {place: value for place, value in arguments.items() if isinstance(place, str)}
+    fn = uploaded[0].value if uploaded else message.fn
+    arguments = dict(message.arguments)
+    for slot, holder in zip(message.uploaded_slots, uploaded[1:], strict=True):
+        arguments[slot] = copy.deepcopy(holder.value)
+    args = [value for slot, value in arguments.items() if isinstance(slot, int)]
+    kwargs = {slot: value for slot, value in arguments.items() if isinstance(slot, str)}
 
-    at_home = task.home == getattr(sys.modules.get("lpjax._host.worker"), "here", tuple)()
+    # This code may run from its text, so it asks the imported module, if there is one.
+    identity = getattr(sys.modules.get("lpjax._host.worker"), "process_identity", None)
+    is_sender = identity is not None and identity() == message.sender
     # JAX's precision is set per thread. Another process may have turned x64 on for itself.
-    if not (at_home or task.x64):
-        result, error = attempt(fn, args, kwargs)
+    if is_sender or message.x64:
+        result, error = _in_precision(message.x64, fn, args, kwargs)
     else:
-        result, error = _in_precision(task.x64, fn, args, kwargs)
-    return result, error if error is None or at_home else _portable(error)
+        result, error = attempt(fn, args, kwargs)
+    return result, (error if error is None or is_sender else _picklable(error))
 
 
 def _in_precision(x64: bool, fn: Callable[..., Any], args: list, kwargs: dict) -> tuple[Any, Any]:
     if "jax" not in sys.modules:
-        outcome = attempt(fn, *_copied((args, kwargs)))
+        outcome = attempt(fn, *_deep_copy((args, kwargs)))
         if "jax" not in sys.modules:
             return outcome
         # fn has just imported JAX, and so has computed in single precision.
@@ -74,7 +78,8 @@ def _in_precision(x64: bool, fn: Callable[..., Any], args: list, kwargs: dict) -
         return attempt(fn, args, kwargs)
 
 
-def _portable(error: Exception) -> Exception:
+def _picklable(error: Exception) -> Exception:
+    """`error` in a form that survives pickling, with the traceback that pickling would drop."""
     trace = "".join(traceback.format_exception(error))
     try:
         pickle.loads(pickle.dumps(error))
