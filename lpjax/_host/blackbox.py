@@ -229,7 +229,7 @@ class Blackbox(HostFunction):
             work.start(count)
             check_interrupt = exits.enter_context(console.interrupts())
             if lookup and work.tasks:
-                exits.enter_context(lookup.running())
+                exits.callback(lookup.close)
             if self.journal:
                 exits.enter_context(self.journal.recording(work, write_results))
             with _callers_precision():

@@ -6,7 +6,6 @@ to stand for several functions, as when a file that fn reads is edited. Each of 
 version, which is a tag in the key. A source of entries is a version, or the keys of an old release.
 """
 
-import contextlib
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -201,17 +200,13 @@ class Lookup:
         self._versions.put(entries, check_unfinished=check_unfinished)
         self._can_write = True
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Surrounds the evaluations, so that no result is lost if they end before the check."""
+    def close(self) -> None:
+        """Ends the round. No result is lost, even if an error has cut the check short."""
         try:
-            yield
+            self._keys.note_changes()
         finally:
-            try:
-                self._keys.note_changes()
-            finally:
-                if self._unwritten:
-                    self._write(check_unfinished=True)
+            if self._unwritten:
+                self._write(check_unfinished=True)
 
     def _is_finite(self, result: Any) -> bool:
         """Only such results are stored and served, since a failure may not happen again."""

@@ -101,7 +101,7 @@ class CacheKeys:
         if id(value) in self._shared_arguments:
             return self._shared_arguments[id(value)]
         try:
-            found, _ = fingerprint(value, "the argument", read_by_fn=self._names_read)
+            found, _ = fingerprint(value, "the argument", fn_reads=self._fn_reads)
         except HiddenState as error:
             raise TypeError(
                 f"`cache` cannot identify an argument that holds a {type(error.value).__name__}, "
@@ -113,6 +113,10 @@ class CacheKeys:
         if id(value) in self._shared:
             self._shared_arguments[id(value)] = argument
         return argument
+
+    def _fn_reads(self, name: str) -> bool:
+        names = self._names_read()
+        return names is None or name in names
 
     def note_changes(self) -> None:
         """After fn has run, records in `_ORIGINS` what it has done to its own objects."""

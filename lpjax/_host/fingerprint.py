@@ -83,15 +83,15 @@ class HiddenState(Exception):
 
 
 def fingerprint(
-    value: Any, where: str, *, read_by_fn: Callable[[], Container[str]] | None = None
+    value: Any, where: str, *, fn_reads: Callable[[str], bool] | None = None
 ) -> tuple[Fingerprint, Visited]:
-    """The fingerprint of fn; or of an argument, if `read_by_fn` gives the names that fn reads."""
-    reader = _Reader(read_by_fn)
+    """The fingerprint of fn; or of an argument, given a test of whether fn reads a name."""
+    reader = _Reader(fn_reads)
 
     def in_0_2() -> Fingerprint | None:
         if reader.departs_from_0_2:
             with contextlib.suppress(HiddenState):
-                return _Reader(read_by_fn, as_0_2=True).fingerprint(value, where)
+                return _Reader(fn_reads, as_0_2=True).fingerprint(value, where)
         return None
 
     try:
@@ -106,19 +106,13 @@ def digest_of(value: Any) -> str:
     return _Reader(None).fingerprint(value, "the value").digest
 
 
-def names_read(fn: Function) -> Container[str]:
-    """The names that fn and its helpers read. If some of fn is hidden, that may be any name."""
+def names_read(fn: Function) -> set[str] | None:
+    """The names that fn and its helpers read, or None if some of fn is hidden."""
     reader = _Reader(None)
-    try:
+    with contextlib.suppress(HiddenState):
         reader.fingerprint(fn, "fn")
-    except HiddenState:
-        return _AnyName()
-    return reader.names_read
-
-
-class _AnyName:
-    def __contains__(self, name: object) -> bool:
-        return True
+        return reader.names_read
+    return None
 
 
 def _is_installed(module: Any) -> bool:
@@ -151,11 +145,9 @@ class _Reader:
     keys of that release can still be computed.
     """
 
-    def __init__(
-        self, read_by_fn: Callable[[], Container[str]] | None, *, as_0_2: bool = False
-    ) -> None:
-        self.read_by_fn = read_by_fn
-        self.is_argument = read_by_fn is not None
+    def __init__(self, fn_reads: Callable[[str], bool] | None, *, as_0_2: bool = False) -> None:
+        self.fn_reads = fn_reads
+        self.is_argument = fn_reads is not None
         self.as_0_2 = as_0_2
         self.departs_from_0_2 = False
         self.fits_format1 = True
@@ -180,9 +172,7 @@ class _Reader:
         return Fingerprint(total, self.fits_format1, self.has_array_subclass)
 
     def _is_read(self, name: str) -> bool:
-        if name in self.names_read:
-            return True
-        return self.read_by_fn is not None and name in self.read_by_fn()
+        return name in self.names_read or (self.fn_reads is not None and self.fn_reads(name))
 
     def digest(self, value: Any, where: str) -> str:
         if type(value) in _SCALARS:
