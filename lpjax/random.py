@@ -1,4 +1,4 @@
-"""Keyed samplers for the ℓp laws, for any static p from 1 to infinity.
+"""Samplers for the generalised normal law and the ℓp sphere and ball, for any static p ≥ 1.
 
 They invert a polynomial fit of the quantile function, accurate to about 1e-6 in float32 and
 1e-10 in float64, where `jax.random` runs a rejection loop. The fit is made once for each p.
@@ -14,12 +14,13 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lpjax._base import checks, lp_normal
+from lpjax._base.types import Key
 
 __all__ = ["ball", "generalized_normal", "sphere"]
 
 
 def generalized_normal(
-    key: jax.Array, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
+    key: Key, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
 ) -> jax.Array:
     """Samples the law with density proportional to exp(−|x|^p), as `jax.random` defines it.
 
@@ -39,7 +40,7 @@ def generalized_normal(
 
 
 def sphere(
-    key: jax.Array, d: int, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
+    key: Key, d: int, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
 ) -> jax.Array:
     """Samples G/‖G‖_p, for G generalised normal: the cone measure on the unit ℓp sphere.
 
@@ -60,7 +61,7 @@ def sphere(
 
 
 def ball(
-    key: jax.Array, d: int, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
+    key: Key, d: int, p: float, shape: Sequence[int] = (), dtype: DTypeLike = float
 ) -> jax.Array:
     """Samples the unit ℓp ball uniformly, as `jax.random.ball` does. See `sphere` for arguments.
 
@@ -73,7 +74,7 @@ def ball(
 
 
 def _points(
-    key: jax.Array, d: int, p: float, shape: Sequence[int], dtype: DTypeLike, solid: bool
+    key: Key, d: int, p: float, shape: Sequence[int], dtype: DTypeLike, solid: bool
 ) -> jax.Array:
     d, p = checks.positive_int("d", d), checks.exponent(p)
     return _normalised(checks.typed_key(key), d, p, _shape(shape), _floating(dtype), solid)

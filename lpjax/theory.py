@@ -6,7 +6,7 @@ infinity. U is uniform on the unit ℓp sphere and R₀ is the paper's uniform r
 """
 
 import math
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -173,7 +173,7 @@ def directions_needed(
 
 
 def _single_direction_mse(d: int, law: Law, p: float, radius: Radius) -> float:
-    checks.one_of("law", law, "orthogonal", "sphere", "ball", "independent", "signs")
+    checks.one_of("law", law, *get_args(Law))
     p = checks.exponent(p)
     if law in ("sphere", "ball"):
         return max(Spherical(p, radius, solid=law == "ball").fourth_moment(d) - 1, 0)
@@ -182,6 +182,7 @@ def _single_direction_mse(d: int, law: Law, p: float, radius: Radius) -> float:
 
 
 def _moment(d: int, p: float, approximation: Approximation, *powers: float) -> float:
+    """`sphere_moment`, or one of the paper's two limiting forms of it."""
     checks.one_of("approximation", approximation, None, "p<<d", "d<<p")
     d, p = _count("d", d), checks.exponent(p)
     if approximation == "p<<d":
@@ -193,7 +194,7 @@ def _moment(d: int, p: float, approximation: Approximation, *powers: float) -> f
 
 
 def _metric_factor(d: int, metric: ArrayLike | None, norm: int) -> float:
-    """‖|G⁺| 1‖."""
+    """‖|G⁺| 1‖: the norm of the absolute row sums of the metric's pseudo-inverse."""
     checks.one_of("norm", norm, 1, 2)
     if metric is None:
         return d ** (1 / norm)
