@@ -55,12 +55,13 @@ SHARED = {
     "embedding": lambda w: w[0].at[jnp.array([1, 9, 1])].get(mode="fill", fill_value=0) @ w[0].T,
     "convolution": lambda w: lax.conv_general_dilated(IMAGE, w, (2,), [(2, 1)], (2,), (2,)),
 }
+# By the reason that `fallbacks` gives, after "formed for".
 FORMED = {
-    "`tanh`": lambda w: V @ jnp.tanh(w),
-    "`dot_general`": lambda w: w[0] @ w[1],
-    "`reshape`": lambda w: w.ravel() @ IMAGE.ravel()[:48],
-    "state of a loop": lambda w: lax.scan(lambda a, _: (a / 2, None), w, length=2)[0] @ V,
-    "grouped": lambda w: lax.conv_general_dilated(
+    "lack of a rule for `tanh`": lambda w: V @ jnp.tanh(w),
+    "this operand of `dot_general`": lambda w: w[0] @ w[1],
+    "the merging of its axes by `reshape`": lambda w: w.ravel() @ IMAGE.ravel()[:48],
+    "the state of a loop": lambda w: lax.scan(lambda a, _: (a / 2, None), w, length=2)[0] @ V,
+    "the grouped form of `conv_general_dilated`": lambda w: lax.conv_general_dilated(
         IMAGE[:, :2], w[:2, :1], (1,), "SAME", feature_group_count=2
     ),
 }
@@ -70,8 +71,7 @@ FORMED = {
 def test_each_rule_and_each_fallback(name):
     f = lambda w: jnp.sum(jnp.sin((SHARED | FORMED)[name](w)))
     assert relative_error(*both_ways(f, W, rank=2)) < 1e-4
-    reasons = lpjax.fallbacks(f)(W)
-    assert name in reasons["x"] if name in FORMED else not reasons
+    assert lpjax.fallbacks(f)(W) == ({"x": f"formed for {name}"} if name in FORMED else {})
 
 
 def linen_layers():
@@ -111,11 +111,17 @@ def test_no_perturbed_copy_is_made():
     assert compiled.memory_analysis().temp_size_in_bytes < 3 * w.nbytes
 
 
-@pytest.mark.parametrize("rule", [lambda apply, a, b: 0, lambda *args, **params: 1 / 0])
-def test_an_unknown_jax_costs_only_speed(rule, monkeypatch):
+@pytest.mark.parametrize(
+    ("rule", "reason"),
+    [
+        (lambda apply, a, b: 0, "this version of JAX's `dot_general`"),
+        (lambda *args, **params: 1 / 0, "could not be rewritten: ZeroDivisionError"),
+    ],
+)
+def test_an_unknown_jax_costs_only_speed(rule, reason, monkeypatch):
     monkeypatch.setitem(sharing_rules.RULES, "dot_general", rule)
     f = lambda w: jnp.sum(jnp.sin(V @ w))
-    assert relative_error(*both_ways(f, W)) < 1e-4 and lpjax.fallbacks(f)(W)
+    assert relative_error(*both_ways(f, W)) < 1e-4 and reason in lpjax.fallbacks(f)(W)["x"]
 
 
 @pytest.mark.parametrize(("kind", "L"), [({}, 2), ({"rank": 5}, 1), ({"rank": 2, "p": 3}, 2)])

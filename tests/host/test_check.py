@@ -21,7 +21,7 @@ from lpjax import blackbox, lp_grad, lp_jacobian
 
 X = np.array([0.5, -0.25, 1.0])
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-refuted = lambda: pytest.warns(RuntimeWarning, match="has changed.* kept but not served")
+fails_check = lambda: pytest.warns(RuntimeWarning, match="has changed.* kept but not served")
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +52,7 @@ def test_each_version_is_kept_and_resumes(set_k, workers, vectorized, tmp_path):
             return sum(map(np.size, fn.points)) // len(X)
 
         assert evaluations(1) == 8
-        with refuted():
+        with fails_check():
             assert evaluations(5) == 8 + 1
         assert [evaluations(k) for k in (5, 1, 5)] == [1, 1, 1]
 
@@ -73,7 +73,7 @@ def test_one_check_serves_all_later_calls_and_a_pickle_checks_anew(set_k):
             grad(x)
     assert len(fn.points) == 3 * 8 + 1
     set_k(5)
-    with refuted():
+    with fails_check():
         assert pickle.loads(pickle.dumps(f))(fn.points[0]) == scaled(fn.points[0])
 
 
@@ -82,7 +82,7 @@ def test_under_jit(set_k):
     run = lambda: np.asarray(jax.jit(lp_grad(blackbox(scaled, cache=cache)))(X))
     run()
     set_k(5)
-    with refuted():
+    with fails_check():
         np.testing.assert_allclose(run(), 5 * np.cos(X), rtol=1e-6)
 
 
@@ -162,7 +162,7 @@ def test_a_change_far_above_the_noise_is_seen(set_k):
     fn, cache = lambda x: scaled(x) + 1e-9 * np.random.normal(), {}
     blackbox(fn, cache=cache)(X)
     set_k(1.01)
-    with refuted():
+    with fails_check():
         assert blackbox(fn, cache=cache)(X) == pytest.approx(scaled(X))
 
 
@@ -180,7 +180,7 @@ def test_last_bits_are_no_change_but_the_next_digits_are(set_k, cast, dtype):
     set_k(1 + 8 * eps)
     assert blackbox(fn, cache=cache)(X) == first != fn(X)
     set_k(1 + eps**0.5)
-    with refuted():
+    with fails_check():
         assert blackbox(fn, cache=cache)(X) == fn(X)
 
 
@@ -192,7 +192,7 @@ def test_each_output_is_judged_at_its_own_scale_and_aux_is_not(set_k):
         patch.setenv("AUX", "another machine")
         run()
     set_k(5)
-    with refuted():
+    with fails_check():
         np.testing.assert_allclose(run()[1], 5e-9 * np.cos(X))
 
 
@@ -200,7 +200,7 @@ def test_a_result_of_any_kind_is_compared(set_k):
     fn, cache = lambda x: Fraction(os.getenv("K")), {}
     assert [blackbox(fn, cache=cache)(X) for _ in range(2)] == [1, 1]
     set_k(5)
-    with refuted():
+    with fails_check():
         assert blackbox(fn, cache=cache)(X) == 5
 
 
@@ -218,7 +218,7 @@ def test_a_failure_of_the_check(set_k):
     with pytest.raises(ValueError, match=r"(?s)no licence.*to check `cache`"):
         blackbox(fn, cache=cache)(X)
     set_k("nan")
-    with refuted():
+    with fails_check():
         assert np.isnan(blackbox(fn, cache=cache)(X)) and len(cache) == 1
 
 
