@@ -13,7 +13,7 @@ def _is_wide(array: jax.Array | np.ndarray | jax.ShapeDtypeStruct) -> bool:
 
 
 def to_words(array: _Array) -> _Array:
-    """A 64-bit array as uint32 words along a new last axis. _Array other array is left alone."""
+    """A 64-bit array as uint32 words along a new last axis. Any other array is left alone."""
     return array[..., None].view(np.uint32) if _is_wide(array) else array
 
 

@@ -187,7 +187,7 @@ class HostObjective(Objective):
         if self.output is None and not any(succeeded):
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]
-            self.admit(np.zeros(()))
+            self.check_output(np.zeros(()))
         found = self._as_limbs(list(itertools.compress(results, succeeded)))
         has_value = points.wanted.copy()
         has_value[points.wanted] = succeeded
@@ -237,7 +237,7 @@ class HostObjective(Objective):
         leaves, treedef = jax.tree.flatten(output)
         kind = treedef, [(leaf.shape, leaf.dtype) for leaf in leaves]
         if kind != self._validated:
-            self.admit(output)
+            self.check_output(output)
             self.warn_if_coarser(output)
             self._validated = kind
         return output
