@@ -188,7 +188,7 @@ class Call:
         is_known = self.on_host and leaf.dtype.kind == "c" and not is_traced(leaf)
         return np.asarray(leaf) if is_known else jnp.asarray(leaf)  # JAX would compile `real`.
 
-    def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
+    def names(self, *, whole_leaves: bool = False, root: str = "x") -> Callable[[int], str]:
         """Coordinate number → how the user would write it. It holds on to no array."""
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.tree)]
         pairs, layout = zip(self.moving, self.is_complex, strict=True), self.layout
@@ -201,7 +201,7 @@ class Call:
             index = np.unravel_index(coordinate - layout.starts[part], layout.shapes[part])
             where = list(map(int, index)) if labels is None else labels[list(index)].tolist()
             place = "" if whole_leaves or not index else where
-            return f"x{parts[part][0]}{place}{parts[part][1]}"
+            return f"{root}{parts[part][0]}{place}{parts[part][1]}"
 
         return name
 
