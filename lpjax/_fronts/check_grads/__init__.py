@@ -1,43 +1,53 @@
-"""Checks derivatives against `lp_estimate`, whose error bars take the place of a tolerance."""
+"""Checks derivatives against `lp_estimate`, whose error bars take the place of a tolerance.
+
+1. `autodiff` or `handwritten` turns f into a map between real vectors, a `CheckedFunction`.
+2. `grid` chooses the cells to compare: the entries of the Jacobian, or weighted sums of them.
+3. A `ModeCheck` holds the `ClaimedDerivative` and the `Estimates` there, which `cells` compares.
+4. `bisection` finds the wrong entries in a sum, and `recheck` estimates cells at other steps.
+5. `failure` words the error, or `report` the result.
+"""
 
 import itertools
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from lpjax._base import checks, containers, loops
 from lpjax._base.reporting import warn
-from lpjax._fronts.check_grads import failure, halving, report, sampling
+from lpjax._base.types import Function, PyTree
+from lpjax._fronts.check_grads import bisection, failure, recheck, report
 from lpjax._fronts.check_grads.autodiff import JaxFunction
 from lpjax._fronts.check_grads.cells import Tolerance
-from lpjax._fronts.check_grads.claim import Claim
-from lpjax._fronts.check_grads.comparison import Comparison
-from lpjax._fronts.check_grads.function import Function
-from lpjax._fronts.check_grads.grid import Grid
+from lpjax._fronts.check_grads.claim import ClaimedDerivative
+from lpjax._fronts.check_grads.function import CheckedFunction, flat_bounds, is_reverse
+from lpjax._fronts.check_grads.grid import grids_for
 from lpjax._fronts.check_grads.handwritten import HandWritten
-from lpjax._fronts.check_grads.report import GradCheck
+from lpjax._fronts.check_grads.mode_check import ModeCheck, mode_checks
+from lpjax._fronts.check_grads.report import Finding, GradCheck
+from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
 from lpjax._steps.table import SIGNIFICANT
 
 __all__ = ["GradCheck", "check_grads"]
 
-ByDtype = float | Mapping[Any, float] | None
+ByDtype = float | Mapping[DTypeLike, float] | None
 
 
 def check_grads(
-    f: Callable[..., Any],
-    args: Iterable[Any],
+    f: Function,
+    args: Iterable[PyTree],
     order: int = 1,
     modes: str | Sequence[str] = ("fwd", "rev"),
     atol: ByDtype = None,
     rtol: ByDtype = None,
     eps: float | None = None,
     *,
-    grad: Callable[..., Any] | None = None,
-    bounds: Any = None,
+    grad: Function | None = None,
+    bounds: PyTree = None,
 ) -> GradCheck:
     """Like `jax.test_util.check_grads`, with no tolerance or step to choose.
 
@@ -70,7 +80,8 @@ def check_grads(
         'passed'
     """
     check_signature(f, 0)
-    args, order = _arguments(args), checks.positive_int("order", order)
+    args = _arguments(args)
+    order = checks.positive_int("order", order)
     step = _number("eps", eps) or None
     if grad is not None:
         if not callable(grad):
@@ -80,71 +91,76 @@ def check_grads(
                 "`grad` is a first derivative, so `order` must be 1. To check a Hessian, pass the "
                 "gradient as f and the Hessian as `grad`."
             )
-        functions: Iterable[Function] = [HandWritten(f, args, grad, bounds, step)]
+        functions: Iterable[CheckedFunction] = [HandWritten(f, args, grad, bounds, step)]
         modes = ["grad"]
     elif isinstance(f, Blackbox):
         raise TypeError("JAX cannot differentiate a blackbox. Pass its derivative as `grad`.")
     else:
         modes = _modes(modes)
-        functions = _up_to(order, JaxFunction.of(f, args, bounds, step), modes)
+        x = FlatTree.of_arguments(f, args, len(args))
+        functions = _up_to(order, JaxFunction(x, flat_bounds(x, bounds), step, "output"), modes)
 
-    found, evaluations = [], 0
-    for function in functions:
-        tolerance = Tolerance(
-            _for_dtype("atol", atol, function) or 0, _for_dtype("rtol", rtol, function)
-        )
-        found += _check([Claim(function, mode) for mode in modes], tolerance)
-        evaluations += function.evaluations
-    result = report.merged(found, evaluations)
+    findings, evaluations = [], 0
+    for each in functions:
+        tolerance = Tolerance(_for_dtype("atol", atol, each) or 0, _for_dtype("rtol", rtol, each))
+        findings += report.non_finite(each.outputs)
+        findings += _check([ClaimedDerivative(each, mode, tolerance) for mode in modes])
+        evaluations += each.evaluations
+    result = report.merged(findings, evaluations)
     if result.cause:
         warn(str(result))
     return result
 
 
-def _up_to(order: int, f: JaxFunction, modes: Sequence[str]) -> Iterator[Function]:
-    """f, and the products whose own derivatives are those of higher order."""
+def _up_to(order: int, f: JaxFunction, modes: Sequence[str]) -> Iterator[CheckedFunction]:
+    """f, and the JVPs and VJPs whose first derivatives are f's of higher order."""
     yield f
     for mode in modes if order > 1 else ():
         yield from _up_to(order - 1, f.next_order(mode), modes)
 
 
-def _check(claims: Sequence[Claim], tolerance: Tolerance) -> list[GradCheck]:
-    f = claims[0].f
-    found, outputs = report.of_non_finite_outputs(f), sampling.output_groups(f)
-    sets = [inputs for inputs in sampling.input_groups(f, outputs, claims) if inputs.number]
-    if not (sets and outputs.number):
-        return found
-
-    comparisons: list[Comparison] = []
-    for inputs in sets:
-        comparisons.append(comparison := Comparison(Grid(f, inputs, outputs), claims, tolerance))
-        for claim in claims:
-            if inputs is sets[0]:
-                _check_value(comparison, claim)
-            if not comparison.grid.is_entrywise:
-                entries = itertools.islice(halving.wrong_entries(comparison, claim), failure.LISTED)
+def _check(claims: Sequence[ClaimedDerivative]) -> list[Finding]:
+    """Checks the first derivative of one function in all modes, and raises if one is wrong."""
+    vjp = next((claim.product for claim in claims if is_reverse(claim.mode)), None)
+    grids = grids_for(claims[0].f, vjp)
+    by_grid: list[list[ModeCheck]] = []
+    for grid in grids:
+        by_grid.append(by_mode := mode_checks(grid, claims))
+        for check in by_mode:
+            if grid is grids[0]:
+                _check_primal(check)
+            if not grid.is_entrywise:
+                entries = itertools.islice(bisection.wrong_entries(check), failure.MAX_LISTED)
                 if listed := list(entries):
-                    raise failure.wrong_derivative(comparison, claim, listed)
-        # Only the last comparison needs to resolve cells, and only those that no other has.
-        resolved = np.any([each.resolved for each in comparisons], axis=0)
-        if wrong := comparison.refine(wanted=~resolved & (inputs is sets[-1])):
-            raise failure.wrong_derivative(comparison, wrong)
-    return found + [report.summary(comparisons, claim) for claim in claims]
+                    raise failure.wrong_derivative(check, listed)
+        # Only the last grid needs to resolve cells, and only those that no grid has resolved.
+        resolved = [np.all([check.cells.resolved for check in each], axis=0) for each in by_grid]
+        required = ~np.any(resolved, axis=0) & (grid is grids[-1])
+        if wrong := recheck.first_wrong(by_mode, required):
+            raise failure.wrong_derivative(wrong)
+    return [report.summary(of_one_mode) for of_one_mode in zip(*by_grid, strict=True)]
 
 
-def _check_value(comparison: Comparison, claim: Claim) -> None:
-    """A custom rule computes f(x) anew, perhaps by a formula that rounds in another way."""
-    f, outputs, (atol, _) = claim.f, comparison.grid.outputs, comparison.tolerance
-    value, rtol = f.value_in(claim.mode), max(comparison.tolerance.relative(f.eps), f.eps**0.5)
-    each = (atol + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
-    allowed = outputs.reduced(np.add, abs(outputs.weights) * each)
-    noise = np.nan_to_num(comparison.estimates.noise[0, 0])
-    misses = abs(outputs.products(value) - outputs.products(f.outputs.values))
-    if (differs := ~(misses <= allowed + SIGNIFICANT * noise)).any():
-        raise failure.wrong_value(claim, outputs.only(int(np.argmax(differs))), value)
+def _check_primal(check: ModeCheck) -> None:
+    """Raises if a custom rule returns another value than f(x)."""
+    claim, (f, _, outputs) = check.claim, check.grid
+    # The rule may use a formula that rounds in another way, so half of the digits are enough.
+    rtol = max(claim.tolerance.rtol_or_default(f.eps), f.eps**0.5)
+    each = (claim.tolerance.atol + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
+    noise = np.nan_to_num(check.estimates.noise[0, 0])
+    allowed = outputs.reduced(np.add, abs(outputs.weights) * each) + SIGNIFICANT * noise
+    found, true = outputs.products(f.primal(claim.mode)), outputs.products(f.outputs.values)
+    agrees = abs(found - true) <= allowed
+    if not agrees.all():
+        column = int(np.argmin(agrees))
+        raise AssertionError(
+            f"The primal value from {claim.title} is not that of f: "
+            f"{failure.group_name(f.outputs, outputs.only(column))} is {found[column]:.8g} there, "
+            f"but f gives {true[column]:.8g}."
+        )
 
 
-def _arguments(args: Any) -> tuple[Any, ...]:
+def _arguments(args: Any) -> tuple[PyTree, ...]:
     if hasattr(args, "shape") or isinstance(args, Mapping) or not isinstance(args, Iterable):
         raise TypeError(
             f"`args` must be a tuple of f's arguments, got {type(args).__name__}. For one "
@@ -179,10 +195,10 @@ def _number(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def _for_dtype(name: str, tolerance: ByDtype, f: Function) -> float | None:
-    """From a dict, the loosest for the dtypes of x and f(x)."""
+def _for_dtype(name: str, tolerance: ByDtype, f: CheckedFunction) -> float | None:
+    """The tolerance as a number. From a dict, it takes the loosest for the dtypes of x and f(x)."""
     if not isinstance(tolerance, Mapping):
         return _number(name, tolerance)
-    dtypes = f.inputs.dtypes | f.outputs.dtypes
+    dtypes = {leaf.dtype for tree in (f.inputs, f.outputs) for leaf in tree.arrays(tree.values)}
     given = (_number(name, value) for key, value in tolerance.items() if np.dtype(key) in dtypes)
     return max((value for value in given if value is not None), default=None)

@@ -1,4 +1,4 @@
-"""What some estimates say about a claimed derivative, cell by cell. This is arithmetic alone."""
+"""Decides in each cell whether the estimates reject the claimed derivative. It evaluates no f."""
 
 from typing import NamedTuple
 
@@ -8,119 +8,177 @@ from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.grid import Grid, Index
 from lpjax._steps.table import Precision
 
-# A difference counts from this many standard errors.
+# A discrepancy counts from this many standard errors.
 SIGMAS = 4
 # A check passes only if it would have seen a relative error of this size.
-REQUIRED = 0.01
-# Rules for special functions and solvers have truncations of their own, at about this level.
-_APPROXIMATION = 5e-6
+REQUIRED_RESOLUTION = 0.01
+# One discrepancy or slope is clearly smaller than another at this factor. It is empirical.
+MARGIN = 2
+# The default `rtol` is no lower, since the rules for special functions and solvers have truncation
+# errors of about this size.
+_LEAST_RTOL = 5e-6
+# An entry counts as at least this share of the largest in its array. Some are small by chance, and
+# still carry the rounding of the others. In float32, 1% of this share is about what a sum over a
+# hundred terms can show.
+_LEAST_SHARE = 0.2
 
 
 class Tolerance(NamedTuple):
-    """The user's. `rtol` is None if there is none."""
+    """The user's `atol` and `rtol`. The latter is None if it was not given."""
 
     atol: float
     rtol: float | None
 
-    def relative(self, eps: float) -> float:
-        default = max(Precision(eps, 0).rtol, _APPROXIMATION)
-        return default if self.rtol is None else self.rtol
+    def rtol_or_default(self, eps: float) -> float:
+        return max(Precision(eps, 0).rtol, _LEAST_RTOL) if self.rtol is None else self.rtol
 
 
-class Cells(NamedTuple):
-    """Each array has an entry for each cell of a grid.
+class Cells:
+    """The claimed derivative compared with the estimates, in each cell of a grid.
 
     Attributes:
         claimed: The derivative that is being checked.
-        value: The sharpest of the estimates that support the verdict.
-        error: Its standard error, with the rounding of the claim.
-        allowed: The largest difference between the two that is no fault.
-        noticeable: The same, if it comes from a single one of the cell's entries.
-        rejected: For each estimate, along a first axis, whether its difference is larger.
-        wrong: Where an estimate rejects the claim, and no other contradicts that.
-        resolved: Where the claim is right, as far as is required.
+        value: The most precise of the estimates that support the outcome.
+        error: Its standard error, together with the rounding of the claimed derivative.
+        discrepancy: The distance between `value` and `claimed`.
+        allowed: The largest discrepancy that is accepted.
+        allowed_in_one: The same, if it all comes from a single entry of a sum.
+        rejected: For each estimate, along a first axis, whether its discrepancy is too large.
+        wrong: Where an estimate rejects the derivative, and no other overrules it.
+        resolved: Where the derivative is shown to be right, as precisely as is required.
         resolution: The smallest error that would have shown.
         scale: The size against which that is judged.
     """
 
-    claimed: np.ndarray
-    value: np.ndarray
-    error: np.ndarray
-    allowed: np.ndarray
-    noticeable: np.ndarray
-    rejected: np.ndarray
-    wrong: np.ndarray
-    resolved: np.ndarray
-    resolution: np.ndarray
-    scale: np.ndarray
+    @no_float_warnings
+    def __init__(
+        self,
+        grid: Grid,
+        tolerance: Tolerance,
+        claimed: np.ndarray,
+        rounding: np.ndarray,
+        values: np.ndarray,
+        errors: np.ndarray,
+        must_be_finite: bool,
+    ) -> None:
+        """Compares `claimed ± rounding` with `values ± errors`, one for each estimate."""
+        self.claimed, sizes = claimed, np.nan_to_num(abs(claimed), posinf=0)
+        rounding = np.maximum(rounding, _least_rounding(grid, sizes))
+        self.scale = _scale(grid, sizes, SIGMAS * rounding)
+        errors = np.where(np.isfinite(values + errors), np.hypot(errors, rounding), np.inf)
+        if_not_finite = np.inf if must_be_finite else np.nan  # NaN neither rejects nor accepts.
+        discrepancies = np.where(np.isfinite(claimed), abs(values - claimed), if_not_finite)
+
+        # A sum may be off by `atol` in all its entries at once. With random signs, its size is
+        # about the root sum of squares of its entries, so `rtol` times that size is the standard
+        # deviation of their summed relative errors, and not a bound.
+        self._atol = tolerance.atol * grid.weights(np.add)
+        self._counts = np.outer(grid.inputs.entry_counts, grid.outputs.entry_counts)
+        self._sum_factor = 1 if grid.is_entrywise else SIGMAS
+        size = np.nan_to_num(abs(values)) if grid.is_entrywise else self.scale
+        relative = tolerance.rtol_or_default(grid.f.eps) * size
+        allowed = SIGMAS * errors + self._atol + self._sum_factor * relative
+        in_one = SIGMAS * errors + self._atol / self._counts + relative / np.sqrt(self._counts)
+        self.rejected = discrepancies > allowed
+        resolutions = np.where(discrepancies <= allowed, discrepancies + allowed, np.inf)
+
+        # An estimate does not come close to the claimed derivative by chance, so one that does
+        # overrules a rejection. But if it is zero, f may just not have responded to the step. The
+        # cell is then disputed: neither wrong nor resolved.
+        least_rejected = np.where(self.rejected, discrepancies, np.inf).min(axis=0)
+        overrules = MARGIN * resolutions < least_rejected
+        self.wrong = self.rejected.any(axis=0) & ~(overrules & np.isfinite(claimed)).any(axis=0)
+        disputed = self.rejected.any(axis=0) & ~(overrules & (values != 0)).any(axis=0)
+
+        widths = np.where(self.wrong, np.where(self.rejected, errors, np.inf), resolutions)
+        best = widths.argmin(axis=0), *np.indices(grid.shape)
+        self.value, self.error = values[best], errors[best]
+        self.allowed, self.allowed_in_one = allowed[best], in_one[best]
+        self.discrepancy = abs(self.value - claimed)
+        resolution = resolutions[best]
+        self.resolved = self._is_resolved(resolution, tolerance.rtol) & ~disputed
+        self.resolution = np.where(disputed, np.fmax(resolution, least_rejected), resolution)
+
+    def _is_resolved(self, resolution: np.ndarray, rtol: float | None) -> np.ndarray:
+        """Where an error of 1% would have shown, or the derivative is surely within tolerance."""
+        relative, bar = self._sum_factor * (rtol or 0) * self.scale, SIGMAS * self.error
+        is_precise = bar <= relative + self._sum_factor * self._atol / np.sqrt(self._counts)
+        is_within = is_precise & (self.discrepancy + bar <= self._atol + relative)
+        resolved = (resolution <= REQUIRED_RESOLUTION * self.scale) | is_within
+        # An `rtol` that the user gave must be met without the help of the error bar.
+        return resolved if rtol is None else resolved & (self.discrepancy <= self._atol + relative)
 
     @property
-    @no_float_warnings
     def suspect(self) -> np.ndarray:
-        return self.wrong | (abs(self.value - self.claimed) > self.noticeable)
+        """Where a sum may hold a wrong entry."""
+        return self.wrong | (self.discrepancy > self.allowed_in_one)
 
     @property
-    def is_faint(self) -> np.ndarray:
-        """Where an error of 1% of the cell's own size would not have shown."""
-        return (self.claimed != 0) & ~(self.resolution <= REQUIRED * abs(self.claimed))
+    def unresolved_at_own_size(self) -> np.ndarray:
+        """Where an error of 1% of the cell itself, and not of its `scale`, would not have shown."""
+        return (self.claimed != 0) & ~(self.resolution <= REQUIRED_RESOLUTION * abs(self.claimed))
 
     @no_float_warnings
-    def ranked(self, flags: np.ndarray) -> list[Index]:
-        """The flagged cells, from the largest difference down."""
-        misses = np.nan_to_num(abs(self.value - self.claimed) / self.scale, nan=np.inf)
-        order = np.argsort(-misses[flags], kind="stable")
+    def ranked(self, flags: np.ndarray, claimed: np.ndarray | None = None) -> list[Index]:
+        """The flagged cells, from the largest relative discrepancy down, or that from `claimed`."""
+        discrepancy = self.discrepancy if claimed is None else abs(self.value - claimed)
+        relative = np.nan_to_num(discrepancy / self.scale, nan=np.inf)
+        order = np.argsort(-relative[flags], kind="stable")
         return [(row, column) for row, column in np.argwhere(flags)[order].tolist()]
 
 
-@no_float_warnings
-def compare(
-    grid: Grid,
-    tolerance: Tolerance,
-    claimed: np.ndarray,
-    rounding: np.ndarray,
-    values: np.ndarray,
-    errors: np.ndarray,
-    *,
-    must_be_finite: bool,
-) -> Cells:
-    """`rounding` is that of the claim. `values` and `errors` have a first axis of estimates."""
-    sizes = np.nan_to_num(abs(claimed), posinf=0)
-    rounding = np.maximum(rounding, grid.least_rounding(sizes))
-    scale = grid.scale(sizes, SIGMAS * rounding)
-    errors = np.where(np.isfinite(values + errors), np.hypot(errors, rounding), np.inf)
-    misses = np.where(
-        np.isfinite(claimed), abs(values - claimed), np.inf if must_be_finite else np.nan
-    )
+def _least_rounding(grid: Grid, sizes: np.ndarray) -> np.ndarray:
+    """The rounding error that even a correct rule may leave in derivatives of these sizes.
 
-    # A sum may be off by `atol` in all its entries at once. Its relative errors add up as noise
-    # does, since it is of the size of their root sum of squares itself.
-    atol, spread = tolerance.atol * grid.weights(np.add), 1 if grid.is_entrywise else SIGMAS
-    size = np.nan_to_num(abs(values)) if grid.is_entrywise else scale
-    relative = tolerance.relative(grid.f.eps) * size
-    allowed = SIGMAS * errors + atol + spread * relative
-    entries = np.outer(grid.inputs.lengths, grid.outputs.lengths)
-    noticeable = SIGMAS * errors + atol / entries + relative / np.sqrt(entries)
+    An output is a sum of terms, each about a slope times its input, and each of its slopes may
+    carry the rounding of the largest term. Both parts of a complex output carry that of its
+    modulus.
+    """
+    f = grid.f
+    is_nonzero = f.inputs.values[grid.inputs.first] != 0
+    largest = _largest_in_column(grid, sizes * is_nonzero[:, None])
+    if grid.outputs.are_axes:
+        moduli = f.outputs.moduli[grid.outputs.coordinates]
+        largest = np.maximum(largest, moduli / grid.x_scales)
+    return f.eps * largest + f.smallest
 
-    # An estimate does not come close to the claim by chance, so one that does outweighs a
-    # rejection. If it is zero, f may just not have responded, and the cell stays in dispute.
-    rejected, resolutions = misses > allowed, np.where(misses <= allowed, misses + allowed, np.inf)
-    least_miss = np.where(rejected, misses, np.inf).min(axis=0)
-    contradicts = 2 * resolutions < least_miss
-    wrong = rejected.any(axis=0) & ~(contradicts & np.isfinite(claimed)).any(axis=0)
-    disputed = rejected.any(axis=0) & ~(contradicts & (values != 0)).any(axis=0)
 
-    best = np.where(wrong, np.where(rejected, errors, np.inf), resolutions).argmin(axis=0)[None]
-    value, error, miss, allowed, noticeable, resolution = (
-        np.take_along_axis(array, best, 0)[0]
-        for array in (values, errors, misses, allowed, noticeable, resolutions)
-    )
-    # A check must be as sharp as is required, or as the user's tolerances, which it must then meet.
-    given = spread * (tolerance.rtol or 0) * scale
-    is_sharp = SIGMAS * error <= given + spread * atol / np.sqrt(entries)
-    is_within = is_sharp & (miss + SIGMAS * error <= atol + given)
-    resolved = (resolution <= REQUIRED * scale) | is_within
-    if tolerance.rtol is not None:
-        resolved &= miss <= atol + given
-    resolution = np.where(disputed, np.fmax(resolution, least_miss), resolution)
-    verdicts = rejected, wrong, resolved & ~disputed
-    return Cells(claimed, value, error, allowed, noticeable, *verdicts, resolution, scale)
+def _scale(grid: Grid, sizes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The size against which an error is judged, in derivatives of these sizes.
+
+    An entry has its own, unless it is small beside the largest for the same arrays of x and f.
+    A zero, or a sum with random signs, takes that of the largest. If all are zero, an error is
+    judged in absolute terms. Sizes within an output's `noise` count as zero.
+    """
+    sizes = np.where(sizes > _largest_in_column(grid, noise), sizes, 0)
+    _, rows = np.unique(grid.f.inputs.array_of(grid.inputs.first), return_index=True)
+    _, columns = np.unique(grid.f.outputs.array_of(grid.outputs.first), return_index=True)
+    largest = _largest(grid, sizes, rows, columns)
+    largest = np.where(largest > 0, largest, _largest(grid, sizes, [0], [0]))
+    largest = np.where(largest > 0, largest, 1 / grid.x_scales)
+    if not grid.is_entrywise:
+        return largest
+    # A slope is as good as zero if it changes its output far less than another input does,
+    # when each input moves by its own size.
+    for_zero = np.maximum(largest, (sizes * grid.x_sizes).max(axis=0) / grid.x_sizes)
+    return np.where(sizes > 0, np.maximum(sizes, _LEAST_SHARE * largest), for_zero)
+
+
+def _largest_in_column(grid: Grid, sizes: np.ndarray) -> np.ndarray:
+    return _largest(grid, sizes, [0], np.arange(grid.outputs.number))
+
+
+def _largest(grid: Grid, sizes: np.ndarray, *starts: np.ndarray | list[int]) -> np.ndarray:
+    """For each cell, the largest slope in its block. Blocks start at these rows and columns.
+
+    Slopes are compared both as they are and times the size of x, since either could be a bad
+    scale. The smaller result is taken.
+    """
+
+    def of_blocks(array: np.ndarray) -> np.ndarray:
+        for axis, first in enumerate(starts):
+            counts = np.diff(first, append=array.shape[axis])
+            array = np.repeat(np.maximum.reduceat(array, first, axis), counts, axis)
+        return array
+
+    return np.minimum(of_blocks(sizes), of_blocks(sizes * grid.x_sizes) / grid.x_sizes)

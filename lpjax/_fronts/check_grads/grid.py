@@ -1,27 +1,33 @@
-"""The cells in which derivatives are compared, and the size against which each is judged."""
+"""The cells that are compared: all entries of a small Jacobian, or a few sums over a large one."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._fronts.check_grads.function import Function
-from lpjax._fronts.check_grads.vectors import Groups
+from lpjax._base.namespace import no_float_warnings
+from lpjax._fronts.check_grads.function import CheckedFunction, VectorMap
+from lpjax._fronts.check_grads.vectors import FlatTree, Groups, random_weights
 
 Index = tuple[int, int]
 
-# Some entries of an array are small by chance, and share the rounding of the others. In float32,
-# 1% of this share of the largest is about what a sum over a hundred terms can show.
-_SMALL = 0.2
+# Up to this many inputs, or outputs, are compared one by one.
+_MAX_AXES = 256
+# Each group costs a few passes over x and f(x). This limits the number of groups times their size.
+_MAX_WORK = 2**22
+# A sum with random signs can be small by chance, so it needs a second to be judged against.
+_MIN_GROUPS = 2
+# Up to this many arrays get groups of their own, so that a large array hides no small one.
+_MAX_ARRAYS = 8
 
 
 class Grid(NamedTuple):
-    """A cell is the derivative of one group of outputs along one group of inputs.
+    """A table of cells, with a row for each group of inputs and a column for each of outputs.
 
-    Arrays over the cells are (input group, output group). If the groups are single coordinates,
-    the cells are the entries of the Jacobian.
+    A cell is the derivative of a weighted sum of outputs along a direction of x. If the groups are
+    axes, the cells are the entries of the transposed Jacobian.
     """
 
-    f: Function
+    f: CheckedFunction
     inputs: Groups
     outputs: Groups
 
@@ -31,7 +37,7 @@ class Grid(NamedTuple):
 
     @property
     def is_entrywise(self) -> bool:
-        return self.inputs.are_single and self.outputs.are_single
+        return self.inputs.are_axes and self.outputs.are_axes
 
     @property
     def kind(self) -> str:
@@ -41,74 +47,77 @@ class Grid(NamedTuple):
         return Grid(self.f, self.inputs.only(row), self.outputs.only(column))
 
     def around(self, flags: np.ndarray) -> tuple[tuple[np.ndarray, ...], "Grid"]:
-        """The rows and columns with a flag: as an index, and as a grid."""
+        """The rows and columns that have a flagged cell: as an index, and as a grid."""
         rows, columns = (np.asarray(flags.any(axis)) for axis in (1, 0))
         part = Grid(self.f, self.inputs.where(rows), self.outputs.where(columns))
         return np.ix_(rows, columns), part
 
     def weights(self, operation: np.ufunc) -> np.ndarray:
-        """The sizes of the weights that a cell gives to its entries, reduced by `operation`."""
+        """The sizes of the weights that each cell gives to its entries, reduced by `operation`."""
         rows, columns = (a.reduced(operation, abs(a.weights)) for a in (self.inputs, self.outputs))
         return np.outer(rows, columns)
 
     @property
-    def units(self) -> np.ndarray:
-        """max(1, |x|) for each row. A direction has that length already."""
-        sizes = np.maximum(abs(self.f.inputs.values[self.inputs.first]), 1)
-        return np.where(self.inputs.are_single, sizes, 1)[:, None]
+    def x_sizes(self) -> np.ndarray:
+        """The size of x in each row. A direction is as long as x, so along it that is 1."""
+        sizes = self.f.inputs.own_sizes[self.inputs.first]
+        return np.where(self.inputs.are_axes, sizes, 1)[:, None]
 
     @property
-    def lengths(self) -> np.ndarray:
-        """|x| for each row, or the typical size where x is zero. For a direction it is 1."""
-        sizes = self.f.inputs.own_sizes[self.inputs.first]
-        return np.where(self.inputs.are_single, sizes, 1)[:, None]
+    def x_scales(self) -> np.ndarray:
+        """max(1, |x|) in each row, the scale on which `lp_estimate` expects f to vary."""
+        sizes = np.maximum(abs(self.f.inputs.values[self.inputs.first]), 1)
+        return np.where(self.inputs.are_axes, sizes, 1)[:, None]
 
-    def least_rounding(self, sizes: np.ndarray) -> np.ndarray:
-        """The rounding error that any rule may leave in derivatives of these sizes.
 
-        An output's slopes share its terms, each about slope times x. A complex output's parts
-        share its modulus.
-        """
-        f = self.f
-        terms = sizes * (f.inputs.values[self.inputs.first] != 0)[:, None]
-        shared = self._of_output(terms)
-        if self.outputs.are_single:
-            shared = np.maximum(shared, f.outputs.moduli[self.outputs.coordinates] / self.units)
-        return f.eps * shared + f.smallest
+def grids_for(f: CheckedFunction, vjp: VectorMap | None) -> list[Grid]:
+    """One grid along the axes of x; or for a large x, two of the same shape along directions.
 
-    def scale(self, sizes: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The size against which an error is judged, in derivatives of these sizes.
+    The first set of directions moves all entries of an array about equally far, with random signs,
+    and so shows an error in any one of them. The second moves each entry in proportion to its
+    size, and uphill if there is a `vjp`. Slopes then add up where noise does not, which shows a
+    wrong factor. Inputs that cannot move, and outputs that are not finite, are left out.
+    """
+    x, (low, high) = f.inputs, f.bounds
+    kept = np.flatnonzero(np.isfinite(x.values) & (low < high))
+    if not (len(kept) and np.isfinite(f.outputs.values).any()):
+        return []
+    limit = np.clip(_MAX_WORK // (len(x.values) + len(f.outputs.values)), _MIN_GROUPS, _MAX_AXES)
+    outputs = _output_groups(f.outputs, int(limit))
+    if len(kept) <= limit:
+        return [Grid(f, Groups.axes(kept, len(x.values)), outputs)]
 
-        An entry has its own, unless it is small beside the largest for the same arrays of x
-        and f. A zero, or a sum with random signs, takes that of the largest. If all are zero, an
-        error is judged in absolute terms. Sizes within an output's `noise` count as zero.
-        """
-        sizes = np.where(sizes > self._of_output(noise), sizes, 0)
-        pairs = (self.f.inputs, self.inputs), (self.f.outputs, self.outputs)
-        starts = [np.unique(a.array_of(b.first), return_index=True)[1] for a, b in pairs]
-        largest = self._largest(sizes, *starts)
-        largest = np.where(largest > 0, largest, self._largest(sizes, *np.zeros((2, 1), int)))
-        largest = np.where(largest > 0, largest, 1 / self.units)
-        has_size = (sizes > 0) & self.is_entrywise
-        # Whether a zero should be one is a matter of f's change over x's own length.
-        lengths = self.lengths
-        for_zero = np.maximum(largest, (sizes * lengths).max(axis=0) / lengths * self.is_entrywise)
-        return np.where(has_size, np.maximum(sizes, _SMALL * largest), for_zero)
+    even = random_weights(len(kept), seed=2) * x.typical_sizes[kept]
+    uphill = random_weights(len(kept), seed=3) * x.own_sizes[kept]
+    if vjp:
+        cotangent = outputs.combined(np.full(outputs.number, 1 / abs(outputs.weights).max()))
+        gradient = vjp(cotangent)[kept]
+        uphill = np.where(abs(gradient) > 0, np.copysign(uphill, gradient), uphill)
+    with np.errstate(over="ignore"):
+        below, above = x.values[kept] - low[kept], high[kept] - x.values[kept]
+    directions = (_within_bounds(weights, below, above) for weights in (even, uphill))
+    return [Grid(f, _in_runs(x, kept, weights, _MIN_GROUPS), outputs) for weights in directions]
 
-    def _of_output(self, sizes: np.ndarray) -> np.ndarray:
-        return self._largest(sizes, np.zeros(1, int), np.arange(self.outputs.number))
 
-    def _largest(self, sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """In each of the blocks that start at those rows and columns.
+def _output_groups(outputs: FlatTree, limit: int) -> Groups:
+    kept = np.flatnonzero(np.isfinite(outputs.values))
+    if len(kept) <= limit:
+        return Groups.axes(kept, len(outputs.values))
+    # With these weights, all outputs add about the same rounding to a sum.
+    weights = random_weights(len(kept), seed=1) / outputs.typical_sizes[kept]
+    return _in_runs(outputs, kept, weights, limit)
 
-        It must be large in the user's units and in those of x, since either could be a bad scale.
-        """
 
-        def of_blocks(array: np.ndarray) -> np.ndarray:
-            for axis, starts in enumerate((rows, columns)):
-                counts = np.diff(starts, append=array.shape[axis])
-                array = np.repeat(np.maximum.reduceat(array, starts, axis), counts, axis)
-            return array
+@no_float_warnings
+def _within_bounds(moves: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """`moves`, shortened to fit, and turned to the side with more room where a bound is near."""
+    sizes = np.minimum(abs(moves), np.maximum(below, above))
+    return np.copysign(sizes, np.where(np.minimum(below, above) < sizes, above - below, moves))
 
-        lengths = self.lengths
-        return np.minimum(of_blocks(sizes), of_blocks(sizes * lengths) / lengths)
+
+def _in_runs(tree: FlatTree, kept: np.ndarray, weights: np.ndarray, count: int) -> Groups:
+    """The `kept` coordinates in `count` runs of equal length, also cut where an array ends."""
+    ends = np.unique(np.searchsorted(kept, tree.call.layout.starts))
+    ends = ends[np.linspace(0, len(ends) - 1, _MAX_ARRAYS + 1).round().astype(int)]
+    starts = np.union1d(ends, np.linspace(0, len(kept), count + 1).astype(int))
+    return Groups(kept, weights, starts, len(tree.values))

@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import no_float_warnings
-from lpjax._fronts.check_grads.cells import REQUIRED, Cells
-from lpjax._fronts.check_grads.claim import Claim
-from lpjax._fronts.check_grads.comparison import Comparison
+from lpjax._fronts.check_grads.cells import REQUIRED_RESOLUTION
 from lpjax._fronts.check_grads.failure import described
-from lpjax._fronts.check_grads.function import Function
 from lpjax._fronts.check_grads.grid import Index
+from lpjax._fronts.check_grads.mode_check import ModeCheck
+from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._steps.table import SIGNIFICANT
+
+# A larger ε is that of half precision, where rounding alone can make f look "not smooth".
+_HALF_PRECISION_EPS = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,61 +45,62 @@ class GradCheck:
         return " ".join(filter(None, [f"check_grads: {self.verdict}.", self.cause, seen]))
 
 
-def merged(checks: Sequence[GradCheck], evaluations: int) -> GradCheck:
-    """The least that holds for all `checks`."""
-    cause = next((check.cause for check in checks if check.cause), "")
-    return GradCheck(
-        "undecided" if cause else "passed",
-        max((check.resolution for check in checks), default=0.0),
-        max((check.absolute_resolution for check in checks), default=0.0),
-        evaluations,
-        cause,
-    )
+class Finding(NamedTuple):
+    """What one part of the check adds to a `GradCheck`."""
+
+    resolution: float
+    absolute_resolution: float
+    cause: str
 
 
-def of_non_finite_outputs(f: Function) -> list[GradCheck]:
-    (numbers,) = np.nonzero(~np.isfinite(f.outputs.values))
+def merged(findings: Sequence[Finding], evaluations: int) -> GradCheck:
+    """The coarsest resolutions among the findings, and their first cause."""
+    cause = next((each.cause for each in findings if each.cause), "")
+    relative = max((each.resolution for each in findings), default=0.0)
+    absolute = max((each.absolute_resolution for each in findings), default=0.0)
+    return GradCheck("undecided" if cause else "passed", relative, absolute, evaluations, cause)
+
+
+def non_finite(outputs: FlatTree) -> list[Finding]:
+    numbers = np.flatnonzero(~np.isfinite(outputs.values))
     if not len(numbers):
         return []
-    more = f" and {len(numbers) - 1} more" * (len(numbers) > 1)
+    more = f" and {len(numbers) - 1} more" if len(numbers) > 1 else ""
     cause = (
-        f"{f.outputs.name(numbers[0])}{more} is not finite at x, so it has no derivative to check. "
+        f"{outputs.name(numbers[0])}{more} is not finite at x, so it has no derivative to check. "
         "Check at another point, or leave such outputs out."
     )
-    return [GradCheck("undecided", np.inf, np.inf, 0, cause)]
+    return [Finding(np.inf, np.inf, cause)]
 
 
-def summary(comparisons: Sequence[Comparison], claim: Claim) -> GradCheck:
-    """For a claim that was not found wrong. Each cell counts as in its sharpest comparison."""
-    each = [comparison.cells(claim) for comparison in comparisons]
-    relative, absolute = np.min(list(map(_resolutions, comparisons, each)), axis=0)
-    cause, comparison, cells = "", comparisons[-1], each[-1]
-    doubts = ~np.any([found.resolved for found in each], axis=0)
-    if (doubts := doubts | np.any([found.wrong for found in each], axis=0)).any():
-        row, column = np.unravel_index(np.argmax(np.where(doubts, relative, -1)), doubts.shape)
-        index = int(row), int(column)
+def summary(checks: Sequence[ModeCheck]) -> Finding:
+    """Sums up one mode that was not found wrong. Each cell counts as on its most precise grid."""
+    with np.errstate(all="ignore"):
+        relative = np.min([c.cells.resolution / c.cells.scale for c in checks], axis=0)
+        # In a sum, an error is hardest to see in the entry of least weight.
+        absolute = np.min([c.cells.resolution / c.grid.weights(np.minimum) for c in checks], axis=0)
+    undecided = np.all([~check.cells.resolved for check in checks], axis=0)
+    undecided |= np.any([check.cells.wrong for check in checks], axis=0)
+    cause, last = "", checks[-1]
+    if undecided.any():
+        worst = divmod(int(np.argmax(np.where(undecided, relative, -1))), last.grid.shape[1])
         cause = (
-            f"It cannot tell whether the derivative from {claim.title} is right in {doubts.sum()} "
-            f"of {doubts.size} {comparison.grid.kind}, such as "
-            f"{described(comparison.grid, cells, index)}. {_cause(comparison, claim, index)}."
+            f"It cannot tell whether the derivative from {last.claim.title} is right in "
+            f"{undecided.sum()} of {undecided.size} {last.grid.kind}, such as "
+            f"{described(last, worst, last.cells.claimed[worst])}. {_cause(last, worst)}."
         )
-    return GradCheck("passed", float(relative.max()), float(absolute.max()), 0, cause)
+    return Finding(float(relative.max()), float(absolute.max()), cause)
 
 
-@no_float_warnings
-def _resolutions(comparison: Comparison, cells: Cells) -> np.ndarray:
-    """The relative one; and the absolute one in the entry of least weight."""
-    return cells.resolution / np.array([cells.scale, comparison.grid.weights(np.minimum)])
-
-
-def _cause(comparison: Comparison, claim: Claim, index: Index) -> str:
-    f, cells, output = claim.f, comparison.cells(claim), comparison.grid.cell(*index).outputs
+def _cause(check: ModeCheck, index: Index) -> str:
+    """Why a cell is undecided, and what to do about it."""
+    f, cells, estimates = check.grid.f, check.cells, check.estimates
     if not np.isfinite(cells.value[index]) and f.step is None:
         raised = f" (it raised {f.exception!r})" if f.exception else ""
         return f"f is not finite beside x{raised}. At the edge of its domain, pass `bounds`"
-    if comparison.kinked[index[1]]:
+    if estimates.has_kink[index[1]]:
         return "f is not smooth: it has a kink or a jump at x. Check at another point"
-    if comparison.has_status("depends on step")[index]:
+    if estimates.has_status("depends on step")[index]:
         return (
             "The slope depends on the step, as it does for a warm-started solver or a rounded "
             "term. Tighten f's tolerances, or pass the `eps` that you mean"
@@ -107,15 +109,15 @@ def _cause(comparison: Comparison, claim: Claim, index: Index) -> str:
         return "f is not smooth or not finite in another entry, and the NaN may come from there"
     if f.step is not None:
         return "Rounding, noise or truncation is too large at the given `eps`. Leave it out"
-    if cells.resolution[index] <= REQUIRED * cells.scale[index]:
+    if cells.resolution[index] <= REQUIRED_RESOLUTION * cells.scale[index]:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
-    rounding = f.eps * abs(output.products(f.outputs.values).item())
-    if f.is_random or comparison.estimates.noise[0][index] > SIGNIFICANT**2 * rounding > 0:
+    noise, last_digit = estimates.noise[0][index], estimates.last_digit[index[1]]
+    if f.is_random or noise > SIGNIFICANT**2 * last_digit > 0:
         return (
             "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
             "finely, or check at another point"
         )
-    if f.eps < REQUIRED**2 and comparison.has_status("not smooth")[index]:
+    if f.eps < _HALF_PRECISION_EPS and estimates.has_status("not smooth")[index]:
         return "f is not smooth: it has a kink or very fine detail near x. Check at another point"
     return (
         "Rounding in f hides its slope. Check in a higher precision or where the slope is larger, "
