@@ -2,6 +2,7 @@
 
 import math
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -107,7 +108,8 @@ def test_a_failure_names_the_mode_the_entry_and_both_values(dtype):
 
 @pytest.mark.parametrize(("mode", "title"), [("fwd", "forward mode"), ("lin", "linearize")])
 def test_forward_modes(mode, title):
-    assert title in failure(with_jvp(jnp.sin, lambda x, t: (jnp.sin(x), t)), (1.0,), 1, [mode])
+    message = failure(with_jvp(jnp.sin, lambda x, t: (jnp.sin(x), t)), (1.0,), 1, [mode])
+    assert title in message and "it is 1, but values of f give 0.540" in message
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (40, 40)], ids=["entries", "directions"])
@@ -132,7 +134,8 @@ def test_a_transposed_jacobian():
     assert "rows and columns swapped" in failure(
         lambda x: MATRIX @ x, (X,), grad=lambda x: MATRIX.T
     )
-    assert "transpose" in failure(lambda x: MATRIX[:2] @ x, (X,), grad=lambda x: MATRIX[:2].T)
+    message = failure(lambda x: MATRIX[:2] @ x, (X,), grad=lambda x: MATRIX[:2].T)
+    assert "its shape is (3, 2), and should be (2, 3)" in message and "a transpose" in message
 
 
 def test_a_rule_that_is_right_only_for_a_cotangent_of_one():
@@ -149,14 +152,22 @@ def test_a_rule_that_is_wrong_at_one_point_or_not_finite():
 
 def test_a_rule_with_the_wrong_primal_value():
     shifted = with_jvp(jnp.sin, lambda x, t: (jnp.sin(x) + 0.01, jnp.cos(x) * t))
-    assert "primal value" in failure(shifted, (1.0,))
+    message = failure(shifted, (1.0,))
+    assert re.search(r"primal value .* is 0\.8514\d* there, but f gives 0\.8414", message)
+
+
+def test_an_error_in_the_tangent_of_a_jvp_names_the_tangent():
+    double = with_jvp(lambda t: 2 * t, lambda t, dt: (2 * t, 3 * dt))
+    f = with_jvp(lambda x: 2 * x, lambda x, t: (2 * x, double(t)))
+    assert named_inputs(failure(f, (jnp.ones(1),), 2, ["fwd"])) == {"tangent[0]"}
 
 
 def test_order():
     cosine = with_jvp(jnp.cos, lambda x, t: (jnp.cos(x), -1.02 * jnp.sin(x) * t))
     sine = with_jvp(jnp.sin, lambda x, t: (jnp.sin(x), cosine(x) * t))
     assert check_grads(sine, (1.0,), 1).verdict == "passed"
-    assert "(fwd) of the JVP is wrong" in failure(sine, (1.0,), 2)
+    assert "(fwd) of the JVP is wrong" in (message := failure(sine, (1.0,), 2))
+    assert "d JVP / d args[0]: " in message
     assert "(rev) of the VJP is wrong" in failure(sine, (1.0,), order=2, modes=["rev"])
     assert check_grads(jnp.log, (1e-5,), 3, ["rev"]).verdict == "passed"
 
@@ -199,6 +210,10 @@ def test_every_entry_counts_whatever_its_units(seed, dtype):
 )
 def test_what_cannot_be_told_is_a_warning(f, x, cause):
     assert undecided(cause, f, (jnp.array(x),), modes=["fwd"]).resolution > 0.01
+
+
+def test_a_large_input_with_no_finite_output_is_undecided():
+    undecided("not finite at x", lambda x: np.nan, (np.ones(1000),), grad=np.zeros_like)
 
 
 def test_noise_is_a_warning_unless_the_error_stands_out():
@@ -257,7 +272,7 @@ def test_one_error_among_a_million_entries_is_named_in_200_evaluations():
 
 
 @pytest.mark.parametrize("mode", ["fwd", "rev"])
-def test_halving_finds_several_entries_of_a_large_jacobian(mode, x64):
+def test_bisection_finds_several_entries_of_a_large_jacobian(mode, x64):
     x, factors = np.random.default_rng(0).normal(size=(50, 100)), np.ones((50, 100))
     factors[[0, 0, 49], [3, 4, 99]] = 1.01
     assert check_grads(jnp.sin, (x,), modes=[mode]).evaluations < 100
@@ -291,7 +306,7 @@ def test_tolerances_are_honoured(d):
         assert check(1.02, **options).verdict == "passed"
     assert check(1 + 1e-6).verdict == "passed"
     for factor, options in ((1.02, {"rtol": 0.01, "atol": 1e-3}), (1 + 1e-6, {"rtol": 1e-8})):
-        with pytest.raises(AssertionError):
+        with pytest.raises(AssertionError, match="a constant factor"):
             check(factor, **options)
     undecided("`rtol`", host_energy, (x,), grad=host_gradient, rtol=1e-16)
 
@@ -340,12 +355,13 @@ def test_grad_for_a_jax_function():
 
 
 def test_a_blackbox_keeps_its_executor_and_its_stacks():
-    stacks = Logged(lambda x: np.sum(np.sin(x) * x, axis=1))
+    threads = set()
+    stacks = Logged(lambda x: threads.add(threading.get_ident()) or np.sum(np.sin(x) * x, axis=1))
     with ThreadPoolExecutor(2) as executor:
         f = lpjax.blackbox(stacks, vectorized=True, executor=executor)
         result = check_grads(f, (X,), grad=host_gradient)
     assert result.verdict == "passed" and result.evaluations == sum(map(len, stacks.points))
-    assert max(map(len, stacks.points)) > 2
+    assert max(map(len, stacks.points)) > 2 and threading.get_ident() not in threads
 
 
 def test_functions_that_branch_donate_or_call_back():
