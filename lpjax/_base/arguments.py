@@ -71,7 +71,7 @@ class Call:
         scalar: Whether f must return a scalar. With None it need not, but is expected to.
         like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
-        in_numpy: Whether results in float64 are returned in NumPy, since JAX would round them.
+        returns_numpy: Whether results in float64 are returned in NumPy, since JAX would round them.
         x_in_numpy: Whether x has been put in NumPy, so that the estimate is computed there.
         members: If this call stands for a batch of calls on the host, their number. Results then
             stay as they are.
@@ -87,12 +87,12 @@ class Call:
         has_aux: bool = False,
         scalar: bool | None = True,
         selected: Sequence[bool] | None = None,
-        in_numpy: bool = False,
+        returns_numpy: bool = False,
         nested: bool = False,
         like: PyTree = None,
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
-        self.in_numpy, self.nested = in_numpy, nested
+        self.returns_numpy, self.nested = returns_numpy, nested
         self.members: int | None = None
         self.x_in_numpy = False
         self._device: Any = None
@@ -157,7 +157,7 @@ class Call:
         def converted(leaf: Any) -> AnyArray:
             if isinstance(leaf, jax.Array) or self.members is not None:
                 return leaf
-            if self.in_numpy and leaf.dtype in (np.float64, np.complex128):
+            if self.returns_numpy and leaf.dtype in (np.float64, np.complex128):
                 return np.array(leaf)
             return jax.device_put(leaf, self._device)
 
@@ -293,15 +293,15 @@ class Call:
         """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
         leaves, treedef = jax.tree.flatten(output)
         stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
-        in_numpy = self.in_numpy and not is_traced(rows)
-        rows = self.cast([cast(Any, np.array(part)) for part in rows] if in_numpy else rows)
+        returns_numpy = self.returns_numpy and not is_traced(rows)
+        rows = self.cast([cast(Any, np.array(part)) for part in rows] if returns_numpy else rows)
 
         def block(leaf: Any, stop: int) -> PyTree:
             span = slice(stop - math.prod(leaf.shape), stop)
             parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
             arrays = self.from_real_parts(parts, lambda a, b: complex_of(a, -b if conjugate else b))
-            return self.unflatten(arrays if in_numpy else self.for_caller(arrays))
+            return self.unflatten(arrays if returns_numpy else self.for_caller(arrays))
 
         return jax.tree.unflatten(treedef, map(block, leaves, stops))
 

@@ -80,5 +80,5 @@ class JoinedCall(Call):
     def per_part(self, name: str, prefix: PyTree) -> list[AnyArray]:
         return super().per_part(name, prefix)[: len(self._groups)]
 
-    def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
-        return self._original.names(whole_leaves=whole_leaves)
+    def names(self, *, whole_leaves: bool = False, root: str = "x") -> Callable[[int], str]:
+        return self._original.names(whole_leaves=whole_leaves, root=root)

@@ -45,7 +45,7 @@ def along_given_lines(
     close over no traced value, and return its arrays through `call.for_caller`.
     """
     inputs = call.leaves, list(call.others.values()), settings, operands
-    if call.in_numpy:  # The front has seen that nothing else is traced.
+    if call.returns_numpy:  # The front has seen that nothing else is traced.
         is_known = not is_traced((settings, operands))
     else:
         is_known = not (loops.is_staging() or is_traced(containers.leaves(inputs)))
@@ -58,7 +58,7 @@ def along_given_lines(
         leaves, others, settings, operands = inputs
         return estimate(call.for_batch(leaves, others, members), settings, *operands)
 
-    return callback.whole(on_batch, inputs)
+    return callback.in_one_callback(on_batch, inputs)
 
 
 def _suits_numpy(call: Call, settings: Settings) -> bool:

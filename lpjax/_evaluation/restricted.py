@@ -25,7 +25,7 @@ class _Distances(Call):
         self.x_in_numpy, self.for_caller = inner.x_in_numpy, inner.for_caller  # type: ignore[method-assign]
         self.on_host, self.has_aux, self._name = inner.on_host, inner.has_aux, name
 
-    def names(self, *, whole_leaves: bool = False) -> Callable[[int], str]:
+    def names(self, *, whole_leaves: bool = False, root: str = "x") -> Callable[[int], str]:
         return self._name
 
 

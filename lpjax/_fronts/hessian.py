@@ -151,7 +151,7 @@ def _as_hessian(call: Call, matrices: Array, output: PyTree) -> PyTree:
         array = matrix[rows, columns].reshape(a.shape + b.shape + matrix.shape[2:]).astype(b.dtype)
         inputs = a.ndim + b.ndim
         array = array.transpose(*range(inputs, array.ndim), *range(inputs))
-        return np.array(array) if call.in_numpy else call.for_caller(array)  # type: ignore[return-value]
+        return np.array(array) if call.returns_numpy else call.for_caller(array)  # type: ignore[return-value]
 
     def of_output(matrix: Array) -> PyTree:
         return call.unflatten(call.unflatten(block(matrix, *a, *b) for b in parts) for a in parts)

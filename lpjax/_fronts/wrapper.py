@@ -54,15 +54,15 @@ def front(
             kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
 
-        def run(f: Function, in_numpy: bool = False) -> Any:
-            options = {"has_aux": has_aux, "in_numpy": in_numpy, "nested": nested}
+        def run(f: Function, returns_numpy: bool = False) -> Any:
+            options = {"has_aux": has_aux, "returns_numpy": returns_numpy, "nested": nested}
             call = Call(f, args, kwargs, slots, scalar=scalar, selected=selected, **options)
             return estimate(call, key, guess)
 
         if host is not None:
             x = jax.tree.map(args.__getitem__, slots)
             if needs_x64(x, (args, kwargs, key, guess)):
-                return host.in_double_precision(functools.partial(run, host, in_numpy=True))
+                return host.in_double_precision(functools.partial(run, host, returns_numpy=True))
         return run(f)
 
     _ESTIMATORS[estimator] = host is not None

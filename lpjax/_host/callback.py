@@ -37,7 +37,7 @@ def on_host(fn: Hosted, operands: PyTree, shapes: Callable[[], PyTree]) -> PyTre
     return _in_callback(fn, operands, traced, shapes())
 
 
-def whole(fn: Hosted, operands: PyTree) -> PyTree:
+def in_one_callback(fn: Hosted, operands: PyTree) -> PyTree:
     """Calls fn in a callback, after learning the shapes of its result from an empty batch."""
     operands, traced = _without_tracers(operands)
     empty = [np.zeros((0, *array.shape), array.dtype) for array in traced]

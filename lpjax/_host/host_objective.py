@@ -98,7 +98,7 @@ class HostObjective(Objective):
         operands = self._context, [self._x_itself]
         return self._evaluate_blocks([tolerant], operands, self.call.members)[0][0, 0]
 
-    def know_centre(self, values: Array, output: PyTree) -> None:
+    def set_centre(self, values: Array, output: PyTree) -> None:
         """Spares the evaluation at x, given its float64 value for each output, and their shapes."""
         self.check_output(output)
         self.centre = Centre(values[:, None], unflattened(values, output), None)

@@ -16,11 +16,9 @@ from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import Array
 from lpjax._evaluation.objective import sizes
 from lpjax._steps.probe import Probe
-from lpjax._steps.scales import balanced_error, balanced_step, has_spare_digits
+from lpjax._steps.scales import balanced_error, balanced_step, has_spare_digits, is_half_precision
 from lpjax.directions._low_rank import is_factored
 
-# Half precision has an ε above this, and float32 has one below.
-_HALF_PRECISION = 1e-4
 # From this many coordinates, x is taken for a network's weights, whose size shows their scale.
 _MANY_WEIGHTS = 100
 # A small input is assumed to vary f on the scale of this many times its size. Empirical.
@@ -56,7 +54,7 @@ def unchecked_step(probe: Probe) -> Vector:
     power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
     factor, floors = balanced_step(eps, probe.stencil.order) * shrink, [1.0] * len(call.x)
-    if eps > _HALF_PRECISION and stride == 1 and call.layout.d >= _MANY_WEIGHTS:
+    if is_half_precision(eps) and stride == 1 and call.layout.d >= _MANY_WEIGHTS:
         factor, floors = factor / 2, _typical_sizes(call.x, call.dtype)
     return _scaled(call.x, floors, factor, call.dtype, probe.design.is_low_rank)
 

@@ -19,6 +19,11 @@ def has_spare_digits(eps: float) -> bool:
     return eps < 1e-10
 
 
+def is_half_precision(eps: float) -> bool:
+    """Whether the precision is below float32's."""
+    return eps > 1e-4
+
+
 def balanced_step(eps: float, order: int, derivative: int = 1) -> float:
     """The h at which rounding, ε/h^derivative, equals truncation, h^order, if f has the scale 1.
 

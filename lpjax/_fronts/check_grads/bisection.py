@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
 from lpjax._fronts.check_grads import recheck
 from lpjax._fronts.check_grads.cells import MARGIN
 from lpjax._fronts.check_grads.claim import ClaimedDerivative
@@ -11,7 +12,6 @@ from lpjax._fronts.check_grads.function import CheckedFunction
 from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.check_grads.mode_check import ModeCheck, mode_checks
 from lpjax._fronts.check_grads.vectors import Groups
-from lpjax._steps.protocol import CENTRAL_DIFFERENCE
 
 
 def wrong_entries(check: ModeCheck) -> Iterator[ModeCheck]:
@@ -79,10 +79,10 @@ def _bisected(
 def _difference(f: CheckedFunction, line: Groups, step: float) -> np.ndarray:
     """The slope of every output along one line, from two evaluations: one-sided near a bound."""
     (low,), (high,) = f.step_limits(line)
-    formula = CENTRAL_DIFFERENCE
-    if min(-low, high) < step and formula.one_sided:
-        formula = formula.one_sided
+    stencil = CENTRAL_DIFFERENCE
+    if min(-low, high) < step:
+        stencil = stencil.one_sided
         step = min(step, high) if high > -low else max(-step, low)
-    values = f.along(line, step * np.array(formula.nodes)[:, None])
+    values = f.along(line, step * stencil.nodes[:, None])
     with np.errstate(all="ignore"):
-        return np.dot(formula.weights, values - f.outputs.values) / step
+        return np.dot(stencil.weights, values - f.outputs.values) / step

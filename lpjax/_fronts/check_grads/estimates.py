@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lpjax._estimator.status import Status
+from lpjax._base.status import Status
 from lpjax._fronts.check_grads.grid import Grid
 from lpjax._fronts.estimate import Estimate, lp_estimate
 from lpjax._host.blackbox import blackbox
-from lpjax.directions._coordinates import Separate
+from lpjax.directions._coordinates import SEPARATE_AXES
 
 # A cell has the first estimate, and up to four from `recheck.py`.
 _MAX_ESTIMATES = 5
@@ -102,4 +102,4 @@ def _estimate(grid: Grid, unit: np.ndarray, **options: Any) -> Estimate:
         options["bounds"] = origin + low / unit, origin + high / unit
     function = blackbox(on_rows, vectorized=True, progress=False)
     function.eps = f.eps  # It takes and returns float64, which hides the precision of f.
-    return lp_estimate(function, directions=Separate(), **options)(origin)
+    return lp_estimate(function, directions=SEPARATE_AXES, **options)(origin)

@@ -14,6 +14,7 @@ from lpjax._base.types import Array
 from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.check_grads.vectors import FlatTree, Groups, random_weights
+from lpjax._steps.scales import balanced_step
 from lpjax._steps.table import SIGNIFICANT
 
 VectorMap = Callable[[np.ndarray], np.ndarray]
@@ -127,7 +128,7 @@ class CheckedFunction(abc.ABC):
     def _values_for_kink_test(self) -> np.ndarray:
         """f on one line that moves all inputs, by about the usual step of a central difference."""
         x, (low, high) = self.inputs.values, self.bounds
-        sizes = self.step or self.eps ** (1 / 3) * self.inputs.own_sizes
+        sizes = self.step or balanced_step(self.eps, order=2) * self.inputs.own_sizes
         with np.errstate(all="ignore"):
             sizes = np.fmin(sizes, np.minimum(x - low, high - x))
         weights = sizes * random_weights(len(x), seed=4)

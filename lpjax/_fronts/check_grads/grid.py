@@ -96,7 +96,7 @@ def grids_for(f: CheckedFunction, vjp: VectorMap | None) -> list[Grid]:
     with np.errstate(over="ignore"):
         below, above = x.values[kept] - low[kept], high[kept] - x.values[kept]
     directions = (_within_bounds(weights, below, above) for weights in (even, uphill))
-    return [Grid(f, _in_runs(x, kept, weights, _MIN_GROUPS), outputs) for weights in directions]
+    return [Grid(f, _in_blocks(x, kept, weights, _MIN_GROUPS), outputs) for weights in directions]
 
 
 def _output_groups(outputs: FlatTree, limit: int) -> Groups:
@@ -105,7 +105,7 @@ def _output_groups(outputs: FlatTree, limit: int) -> Groups:
         return Groups.axes(kept, len(outputs.values))
     # With these weights, all outputs add about the same rounding to a sum.
     weights = random_weights(len(kept), seed=1) / outputs.typical_sizes[kept]
-    return _in_runs(outputs, kept, weights, limit)
+    return _in_blocks(outputs, kept, weights, limit)
 
 
 @no_float_warnings
@@ -115,8 +115,8 @@ def _within_bounds(moves: np.ndarray, below: np.ndarray, above: np.ndarray) -> n
     return np.copysign(sizes, np.where(np.minimum(below, above) < sizes, above - below, moves))
 
 
-def _in_runs(tree: FlatTree, kept: np.ndarray, weights: np.ndarray, count: int) -> Groups:
-    """The `kept` coordinates in `count` runs of equal length, also cut where an array ends."""
+def _in_blocks(tree: FlatTree, kept: np.ndarray, weights: np.ndarray, count: int) -> Groups:
+    """The `kept` coordinates in `count` blocks of equal length, also cut where an array ends."""
     ends = np.unique(np.searchsorted(kept, tree.call.layout.starts))
     ends = ends[np.linspace(0, len(ends) - 1, _MAX_ARRAYS + 1).round().astype(int)]
     starts = np.union1d(ends, np.linspace(0, len(kept), count + 1).astype(int))

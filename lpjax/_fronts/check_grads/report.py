@@ -11,10 +11,8 @@ from lpjax._fronts.check_grads.failure import described
 from lpjax._fronts.check_grads.grid import Index
 from lpjax._fronts.check_grads.mode_check import ModeCheck
 from lpjax._fronts.check_grads.vectors import FlatTree
+from lpjax._steps.scales import is_half_precision
 from lpjax._steps.table import SIGNIFICANT
-
-# A larger ε is that of half precision, where rounding alone can make f look "not smooth".
-_HALF_PRECISION_EPS = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +115,8 @@ def _cause(check: ModeCheck, index: Index) -> str:
             "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
             "finely, or check at another point"
         )
-    if f.eps < _HALF_PRECISION_EPS and estimates.has_status("not smooth")[index]:
+    # In half precision, rounding alone can make f look "not smooth".
+    if not is_half_precision(f.eps) and estimates.has_status("not smooth")[index]:
         return "f is not smooth: it has a kink or very fine detail near x. Check at another point"
     return (
         "Rounding in f hides its slope. Check in a higher precision or where the slope is larger, "

@@ -172,7 +172,7 @@ class Sweep:
         def once(draw: Any) -> tuple[Array, Problems]:
             plan = pipeline.plan(call, self.settings, draw)
             if self._on_host:
-                cast(HostObjective, plan.probe.objective).know_centre(*centre)
+                cast(HostObjective, plan.probe.objective).set_centre(*centre)
             _ = plan.probe.objective.centre  # First, so that the choice of step can use it.
             run = plan.run()
             measured = run.measurement()
