@@ -1,9 +1,8 @@
-"""Gradients under dependent inputs: the metric stage, on an estimator or in an optax chain."""
+"""Gradients under dependent inputs: G⁺ applied after an estimator, or in an optax chain."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,27 +13,38 @@ import optax
 from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import HostFunction, positions
 from lpjax._base.checks import is_traced
-from lpjax._base.layout import root_sum_squares
-from lpjax._base.status import Status, first_that_holds
+from lpjax._base.layout import flattened, root_sum_squares, unflattened
+from lpjax._base.types import Function, PyTree
+from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad
 from lpjax._fronts.wrapper import check_signature, like
 from lpjax.dependence._function import Functions, as_model
-from lpjax.dependence._model import TOLERATED, Model
+from lpjax.dependence._latent import Bounds
+from lpjax.dependence._model import NOTABLE_ERROR, Model
+
+# The relative error that is assumed of `lp_grad`, which reports none: this multiple of eps^(2/3),
+# the accuracy of a central difference; for a host function, the floor. Both values are empirical.
+_USUAL_ERROR_FACTOR, _USUAL_ERROR_FLOOR = 4, 1e-9
+# The relative error from which an estimate is "uncertain", as `Status` defines it.
+_UNCERTAIN = 1 / 3
+
+# A gradient, and the error of each of its entries.
+_WithError = tuple[PyTree, PyTree]
 
 
 def dependent_grad(
-    f: Callable[..., Any],
+    f: Function,
     r: Model | Functions,
     argnums: int | Sequence[int] = 0,
     has_aux: bool = False,
     *,
     inverse: Functions | None = None,
-    domain: tuple[Any, Any] | None = None,
-    estimator: Callable[..., Any] = lp_grad,
+    domain: Bounds | None = None,
+    estimator: Function = lp_grad,
     **options: Any,
-) -> Callable[..., Any]:
+) -> Function:
     """Creates a function that evaluates the gradient of `f` when its inputs are dependent.
 
     The dependent gradient is G⁺∇f, where G = JᵀJ, J[i, j] = ∂xᵢ/∂xⱼ says how xᵢ follows when xⱼ is
@@ -86,52 +96,29 @@ def dependent_grad(
             "Remove them, or leave `estimator` out."
         )
     gradient = estimator(f, argnums, has_aux, **options)
+    is_host = isinstance(f, HostFunction)
 
-    def dependent_gradient(*args: Any, **kwargs: Any) -> Any:
+    def dependent_gradient(*args: Any, **kwargs: Any) -> PyTree:
         x = jax.tree.map(args.__getitem__, positions(argnums, len(args)))
-        point = containers.as_pytree(x) if isinstance(f, HostFunction) else x
-        model._check_size(_size(point))  # before f is evaluated, which may be expensive
-        matched = model._for(x)
+        # A model that does not fit x is refused before f is evaluated, which may be expensive.
+        metric = _InverseMetric(model, x, is_host=is_host)
         if estimator is jax.grad:
             for name in ("key", "guess"):  # so that estimators are interchangeable
                 if not keys.is_open(name, f, args):
                     kwargs.pop(name, None)
         result = gradient(*args, **kwargs)
         found, aux = result if has_aux else (result, None)
-        given = [found.grad, found.error] if isinstance(found, Estimate) else [found]
-        g, *errors = before = containers.as_pytree(given) if isinstance(f, HostFunction) else given
-        if not _same_layout(point, g):
-            raise TypeError(
-                "`estimator` must return a gradient shaped like the differentiated arguments, as "
-                f"`lp_grad` and `jax.grad` do, but it returned {_shapes(g)} for {_shapes(point)}."
-            )
-        is_estimated = estimator is lp_grad and not isinstance(f, HostFunction)
-        least = 1e-9 if estimator is lp_grad else 0.0
-        apply = functools.partial(
-            _apply_inverse_metric,
-            matched,
-            point,
-            g,
-            *errors,
-            least=least,
-            is_estimated=is_estimated,
-            has_callback=isinstance(f, HostFunction),
-        )
-        on_host = _is_on_host(g) and not (is_traced((model, point)) or loops.is_staging())
-        results = _on_host(matched, apply, g) if on_host else apply()
-        g, *errors = (
-            containers.restored(x, a) if isinstance(f, HostFunction) else a for a in results
-        )
         if isinstance(found, Estimate):
-            status = _status_after(found.status, before, results)
-            g = dataclasses.replace(found, grad=g, error=errors[0], status=status)
-        return (g, aux) if has_aux else g
+            found = metric.of_estimate(found)
+        else:
+            found = metric.of_gradient(found, is_from_lp_grad=estimator is lp_grad)
+        return (found, aux) if has_aux else found
 
     return like(f, dependent_gradient)
 
 
 def scale_by_metric(
-    r: Model | Functions, *, inverse: Functions | None = None, domain: tuple[Any, Any] | None = None
+    r: Model | Functions, *, inverse: Functions | None = None, domain: Bounds | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation that replaces a gradient g by G⁺g, with G taken at the parameters.
 
@@ -160,10 +147,12 @@ def scale_by_metric(
     """
     model = as_model(r, inverse, domain)
 
-    def init(params: Any) -> optax.EmptyState:
+    def init(params: PyTree) -> optax.EmptyState:
         return optax.EmptyState()
 
-    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
+    def update(
+        updates: PyTree, state: optax.OptState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, optax.OptState]:
         if params is None:
             raise ValueError(
                 "`scale_by_metric` needs `params`, the point at which the metric is taken. Call "
@@ -174,73 +163,101 @@ def scale_by_metric(
                 f"`updates` must be a gradient shaped like `params`, {_shapes(params)}, but it is "
                 f"{_shapes(updates)}. In a chain, put `scale_by_metric` after `lp_transform`."
             )
-        return _apply_inverse_metric(model._for(params), params, updates)[0], state
+        return _solve(model._matched_to_point(params), params, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _apply_inverse_metric(
-    model: Model,
-    x: Any,
-    g: Any,
-    error: Any = None,
-    *,
-    least: float = 0.0,
-    is_estimated: bool = False,
-    has_callback: bool = False,
-) -> list[Any]:
-    """G⁺g, and its error if that of g is known. Else it warns if a usual error would spoil it."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(g)]
-    if _size(leaves) == 0:
-        return [g] if error is None else [g, error]
-    point = model._point(_ravel(x))
-    flat, eps = _ravel(leaves).astype(point.dtype), coarsest_eps(leaves)
-    if error is None:
-        usual = max(least, 4 * eps ** (2 / 3) * is_estimated)
-        results = [model._solve_within(point, flat, usual, has_callback=has_callback)]
-    else:
-        errors = jnp.hypot(_ravel(error).astype(flat.dtype), eps * flat)
-        solved = model._call("_solve_each", point, jnp.concatenate([flat[None], jnp.diag(errors)]))
-        results = [
-            solved[0],
-            jnp.nan_to_num(jax.vmap(root_sum_squares, 1)(solved[1:]), nan=jnp.inf, posinf=jnp.inf),
-        ]
+class _InverseMetric:
+    """Applies G⁺, taken at x, to what an estimator returns there.
 
-    def like_g(flat: jax.Array) -> Any:
-        pieces = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        pieces = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(pieces, leaves, strict=True)]
-        return jax.tree.unflatten(jax.tree.structure(g), pieces)
+    A host function's x may be in containers that JAX does not know, such as a Series.
+    """
 
-    return list(map(like_g, results))
+    def __init__(self, model: Model, x: PyTree, *, is_host: bool) -> None:
+        self.x = x
+        self.is_host = is_host
+        self.point = containers.as_pytree(x) if is_host else x
+        model._check_size(_size(self.point))
+        self.model = model._matched_to_point(x)
+
+    def of_gradient(self, grad: PyTree, *, is_from_lp_grad: bool) -> PyTree:
+        g = self._as_pytree(grad)
+        error = _USUAL_ERROR_FLOOR if is_from_lp_grad else 0.0
+        if is_from_lp_grad and not self.is_host:
+            error = max(error, _USUAL_ERROR_FACTOR * coarsest_eps(jax.tree.leaves(g)) ** (2 / 3))
+        solve = functools.partial(_solve, error=error, may_call_back=self.is_host)
+        return self._restored(self._run(solve, g))
+
+    def of_estimate(self, estimate: Estimate) -> Estimate:
+        before = self._as_pytree(estimate.grad), self._as_pytree(estimate.error)
+        after = self._run(_solve_with_error_bars, *before)
+        grad, error = map(self._restored, after)
+        status = _status_after(estimate.status, before, after)
+        return dataclasses.replace(estimate, grad=grad, error=error, status=status)
+
+    def _as_pytree(self, grad: PyTree) -> PyTree:
+        g = containers.as_pytree(grad) if self.is_host else grad
+        if not _same_layout(self.point, g):
+            raise TypeError(
+                "`estimator` must return a gradient shaped like the differentiated arguments, as "
+                f"`lp_grad` and `jax.grad` do, but it returned {_shapes(g)} for "
+                f"{_shapes(self.point)}."
+            )
+        return g
+
+    def _restored(self, g: PyTree) -> PyTree:
+        return containers.restored(self.x, g) if self.is_host else g
+
+    def _run(self, solve: Function, *trees: PyTree) -> PyTree:
+        """Calls `solve`. A NumPy gradient stays in NumPy, and in float64 even with x64 off."""
+        leaves = jax.tree.leaves(trees[0])
+        is_numpy = all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves)
+        if not is_numpy or is_traced((self.model, self.point)) or loops.is_staging():
+            return solve(self.model, self.point, *trees)
+        with jax.enable_x64(self.model._takes_float64):
+            results, treedef = jax.tree.flatten(solve(self.model, self.point, *trees))
+        dtypes = [leaf.dtype for leaf in leaves] * len(trees)
+        return jax.tree.unflatten(treedef, map(np.array, results, dtypes))
 
 
-def _status_after(status: Status, before: list[Any], after: list[Any]) -> Status:
+def _solve(
+    model: Model, x: PyTree, g: PyTree, *, error: float = 0.0, may_call_back: bool = False
+) -> PyTree:
+    """G⁺g. It warns if this relative `error` of g, or its rounding, would spoil the result."""
+    if _size(g) == 0:
+        return g
+    point = model._point(_as_vector(x))
+    return _like(g, model._solve_and_warn(point, _as_vector(g), error, may_call_back=may_call_back))
+
+
+def _solve_with_error_bars(model: Model, x: PyTree, g: PyTree, error: PyTree) -> _WithError:
+    """G⁺g and its error, taking the errors of the entries of g to be independent."""
+    if _size(g) == 0:
+        return g, error
+    point = model._point(_as_vector(x))
+    flat = _as_vector(g).astype(point.dtype)
+    rounding = coarsest_eps(map(jnp.asarray, jax.tree.leaves(g))) * flat
+    errors = jnp.hypot(_as_vector(error).astype(flat.dtype), rounding)
+    solved = model._call("_solve_each", point, jnp.concatenate([flat[None], jnp.diag(errors)]))
+    errors = jax.vmap(root_sum_squares, 1)(solved[1:])
+    return _like(g, solved[0]), _like(g, jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf))
+
+
+def _status_after(status: Status, before: _WithError, after: _WithError) -> Status:
     """The status of G⁺g, given the gradient and its error before G⁺ and after."""
 
-    def exceeds(share: float, estimate: list[Any]) -> jax.Array:
-        size, error = (root_sum_squares(_ravel(tree)) for tree in estimate)
+    def exceeds(share: float, estimate: _WithError) -> jax.Array:
+        size, error = (root_sum_squares(_as_vector(tree)) for tree in estimate)
         return error > share * size
 
-    magnified = exceeds(TOLERATED, after) & ~exceeds(TOLERATED, before)
-    own = first_that_holds({"uncertain": exceeds(1 / 3, after), "noisy": magnified})
+    magnified = exceeds(NOTABLE_ERROR, after) & ~exceeds(NOTABLE_ERROR, before)
+    own = first_that_holds({"uncertain": exceeds(_UNCERTAIN, after), "noisy": magnified})
     return Status(jnp.where(status == "ok", own.code, status.code))
 
 
-def _on_host(model: Model, apply: Callable[[], list[Any]], g: Any) -> list[Any]:
-    """For the NumPy gradient of a host function, which may be float64 with x64 off."""
-    # A user's function may hold float32 constants, so it runs in the precision it was written for.
-    with jax.enable_x64(jax.enable_x64.value or not model._has_user_code):
-        return [
-            jax.tree.map(lambda new, old: np.array(new, old.dtype), tree, g) for tree in apply()
-        ]
-
-
-def _is_on_host(g: Any) -> bool:
-    return all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(g))
-
-
-def _ravel(tree: Any) -> jax.Array:
-    """As `ravel_pytree`, but for real leaves only, and whatever the rules of promotion in force."""
+def _as_vector(tree: PyTree) -> jax.Array:
+    """The real leaves of `tree` as one vector, in float64 if any is, and otherwise in float32."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     for leaf in leaves:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -249,17 +266,28 @@ def _ravel(tree: Any) -> jax.Array:
                 f"{leaf.dtype}. Convert it to float, or leave it out of what is differentiated."
             )
     dtype = jnp.float64 if any(leaf.dtype == jnp.float64 for leaf in leaves) else jnp.float32
-    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+    return flattened([leaf.astype(dtype) for leaf in leaves])
 
 
-def _size(tree: Any) -> int:
-    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+def _like(tree: PyTree, vector: jax.Array) -> PyTree:
+    """`vector` with the structure, shapes and dtypes of `tree`."""
+    leaves, treedef = jax.tree.flatten(tree)
+    return jax.tree.unflatten(treedef, _split_like(leaves, vector))
 
 
-def _shapes(tree: Any) -> Any:
+@jax.jit  # Otherwise an eager call would compile a slice for each leaf.
+def _split_like(leaves: list[jax.Array], vector: jax.Array) -> list[jax.Array]:
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), unflattened(vector, leaves), leaves)
+
+
+def _size(tree: PyTree) -> int:
+    return sum(map(np.size, jax.tree.leaves(tree)))
+
+
+def _shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(np.shape, tree)
 
 
-def _same_layout(a: Any, b: Any) -> bool:
+def _same_layout(a: PyTree, b: PyTree) -> bool:
     left, right = ((jax.tree.structure(t), *map(np.shape, jax.tree.leaves(t))) for t in (a, b))
     return left == right

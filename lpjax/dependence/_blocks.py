@@ -1,8 +1,7 @@
 """Groups of variables that are independent of each other."""
 
 import numbers
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -11,11 +10,14 @@ import numpy as np
 
 from lpjax._base.checks import is_traced
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import Function
 from lpjax.dependence._function import as_model, is_function_list
-from lpjax.dependence._model import Checks, Model, lacks
-from lpjax.dependence._named import named, of_blocks
-from lpjax.dependence._parameters import count
+from lpjax.dependence._model import Checks, Model, cannot_sample
+from lpjax.dependence._named import named, names_of_blocks
+from lpjax.dependence._parameters import optional_size
 from lpjax.dependence._stack import Stack, stack
+
+_NO_MARGINALS = "the laws of its independent variables", "Use `gaussian_copula(np.eye(d), laws)`"
 
 
 def independent(dim: int | None = None) -> Model:
@@ -29,7 +31,7 @@ def independent(dim: int | None = None) -> Model:
         >>> print(dependence.independent().solve([0.0, 0.0], [1.0, 2.0]))
         [1. 2.]
     """
-    return Independent(count(dim, "dim"))
+    return Independent(optional_size(dim, "dim"))
 
 
 def blocks(*parts: Any, dim: int | None = None) -> Model:
@@ -64,20 +66,21 @@ def blocks(*parts: Any, dim: int | None = None) -> Model:
         M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
         variables", section 2.2.
     """
-    size = count(dim, "dim")
+    size = optional_size(dim, "dim")
     entries = _entries(parts)
-    placed = [_is_placed(entry) for entry in entries]
-    if all(placed):
+    indexed = [_has_indices(entry) for entry in entries]
+    if all(indexed):
         models = [_block_model(model, k) for k, (_, model) in enumerate(entries)]
         indices = [_rows(where, models[k], k) for k, (where, _) in enumerate(entries)]
-    elif not any(placed):
+    elif not any(indexed):
         models = [_block_model(model, k) for k, model in enumerate(entries)]
-        indices = _consecutive([1 if e is None else models[k].dim for k, e in enumerate(entries)])
+        sizes = [1 if entry is None else models[k].dim for k, entry in enumerate(entries)]
+        indices = _consecutive(sizes)
         size = size or sum(rows.size for rows in indices)
     else:
         raise TypeError(
-            f"`blocks` needs indices for every block or for none, but block {placed.index(True)} "
-            f"has them and block {placed.index(False)} does not. Write each as (indices, model)."
+            f"`blocks` needs indices for every block or for none, but block {indexed.index(True)} "
+            f"has them and block {indexed.index(False)} does not. Write each as (indices, model)."
         )
 
     used, uses = np.unique(np.concatenate([rows.ravel() for rows in indices]), return_counts=True)
@@ -89,7 +92,7 @@ def blocks(*parts: Any, dim: int | None = None) -> Model:
     model = Blocks(stack(models, indices), size, int(used[-1]) + 1)
     if size is not None:
         model._check_size(size)
-    return named(model, of_blocks(models, indices))
+    return named(model, names_of_blocks(models, indices))
 
 
 @pytree
@@ -101,13 +104,13 @@ class Independent(Model):
         return self.size
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
-        raise _lacks_marginals()
+        raise cannot_sample(*_NO_MARGINALS)
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        return jnp.eye(x.size, dtype=x.dtype), {}
+        return jnp.eye(x.size, dtype=x.dtype), Checks()
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
-        return g, {}
+        return g, Checks()
 
 
 @pytree
@@ -119,10 +122,6 @@ class Blocks(Model):
     @property
     def dim(self) -> int | None:
         return self.size
-
-    @property
-    def _has_user_code(self) -> bool:
-        return any(group.items._has_user_code for group in self.stacks)
 
     def _check_size(self, d: int) -> None:
         super()._check_size(d)
@@ -146,11 +145,12 @@ class Blocks(Model):
         return g, checks
 
     def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = Model._normal_scores(self, x)
+        scores, scales = Model._normal_scores(self, x)
         for group in self.stacks:
-            parts = group.map(lambda model, x: model._normal_scores(x), x)
-            found = jax.tree.map(lambda a, part, at=group.indices: a.at[at].set(part), found, parts)
-        return found
+            own_scores, own_scales = group.map(lambda model, x: model._normal_scores(x), x)
+            scores = scores.at[group.indices].set(own_scores)
+            scales = scales.at[group.indices].set(own_scales)
+        return scores, scales
 
     def _normal_correlation(self, d: int) -> np.ndarray:
         found = np.stack([np.diag(np.full(d, np.nan))] * 2)
@@ -162,30 +162,27 @@ class Blocks(Model):
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         d = d or self.min_size
         if sum(group.indices.size for group in self.stacks) < d:
-            raise _lacks_marginals()
+            raise cannot_sample(*_NO_MARGINALS)
 
         def draws(group: Stack, key: jax.Array) -> jax.Array:
             count, size = group.indices.shape
-            each = jax.vmap(
-                lambda m, key: m._sample(key, n, size), (None if group.shared else 0, 0), 1
-            )
+            in_axes = None if group.shared else 0, 0
+            each = jax.vmap(lambda model, key: model._sample(key, n, size), in_axes, out_axes=1)
             return each(group.items, jax.random.split(key, count)).reshape(n, -1)
 
         columns = list(map(draws, self.stacks, jax.random.split(key, len(self.stacks))))
         order = jnp.argsort(jnp.concatenate([group.indices.ravel() for group in self.stacks]))
         return jnp.concatenate(columns, axis=1)[:, order]
 
-    def _map(self, fn: Callable[..., Any], x: jax.Array, *rest: jax.Array) -> tuple[Any, Checks]:
-        """Each stack's indices and results, and all checks in the coordinates of `x`."""
+    def _map(self, fn: Function, x: jax.Array, *rest: jax.Array) -> tuple[list, Checks]:
+        """Applies `fn` to each block: (indices, results) for each stack, and the checks for `x`."""
 
         def per_block(model: Model, x: jax.Array, *rest: jax.Array) -> tuple[jax.Array, Checks]:
             result, checks = fn(model, x, *rest)
-            return result, OrderedDict(
-                (m, jnp.broadcast_to(ok, x.shape)) for m, ok in checks.items()
-            )
+            return result, jax.tree.map(lambda ok: jnp.broadcast_to(ok, x.shape), checks)
 
         results = []
-        checks: Checks = {}
+        checks = Checks()
         for group in self.stacks:
             result, local = group.map(per_block, x, *rest)
             results.append((group.indices, result))
@@ -195,14 +192,10 @@ class Blocks(Model):
         return results, checks
 
 
-def _lacks_marginals() -> ValueError:
-    return lacks("the laws of its independent variables", "Use `gaussian_copula(np.eye(d), laws)`")
-
-
 def _entries(parts: tuple[Any, ...]) -> list[Any]:
     """The blocks, whether they came as arguments or in one collection."""
     entries = list(parts)
-    if len(parts) == 1 and not _is_placed(parts[0]):
+    if len(parts) == 1 and not _has_indices(parts[0]):
         if isinstance(parts[0], Mapping):
             entries = list(parts[0].items())
         elif isinstance(parts[0], list | tuple | Iterator):
@@ -218,7 +211,7 @@ def _is_indices(value: Any) -> bool:
     return isinstance(value, numbers.Number | range | slice | np.ndarray | jax.Array)
 
 
-def _is_placed(entry: Any) -> bool:
+def _has_indices(entry: Any) -> bool:
     return isinstance(entry, list | tuple) and len(entry) == 2 and _is_indices(entry[0])
 
 

@@ -9,21 +9,24 @@ import numpy as np
 from jax.scipy import special, stats
 
 from lpjax._base.pytrees import pytree, static
-from lpjax.dependence._correlation import Correlation, correlation
+from lpjax.dependence._correlation import Correlation, correlation, sample_normal
 from lpjax.dependence._linalg import (
-    pseudo_inverse,
     rescale,
+    solve_dense,
     solve_metric,
     sum_of_others,
     with_unit_diagonal,
 )
 from lpjax.dependence._marginals import Marginals, as_marginals, stated_count
-from lpjax.dependence._model import Checks, Model, lacks
-from lpjax.dependence._named import by_label, in_order, labelled_matrix, named
-from lpjax.dependence._parameters import Parameter, count, require, scalar
+from lpjax.dependence._model import Checks, Model, cannot_sample
+from lpjax.dependence._named import in_order, labelled_matrix, match_by_label, named
+from lpjax.dependence._parameters import ArrayLike, Parameter, optional_size, require, scalar
+
+# Sampling divides by θ, so this stands in for zero.
+_NEARLY_ZERO_THETA = 1e-12
 
 
-def gaussian_copula(corr: Any, marginals: Any) -> Model:
+def gaussian_copula(corr: ArrayLike, marginals: Any) -> Model:
     """Variables whose normal scores yᵢ = Φ⁻¹(Fᵢ(xᵢ)) are jointly Gaussian.
 
     J[i, j] = Rᵢⱼ sᵢ / sⱼ, with sᵢ = φ(yᵢ) / pdfᵢ(xᵢ). R is inverted here, once. Each later solve
@@ -51,12 +54,13 @@ def gaussian_copula(corr: Any, marginals: Any) -> Model:
     """
     corr, names = labelled_matrix(corr, "corr")
     if isinstance(marginals, Mapping):
-        names = tuple(names if names and by_label(names, tuple(marginals)) else marginals)
-    factored, laws = correlation(corr, "corr"), in_order(marginals, names, "marginals")
-    return named(GaussianCopula(factored, as_marginals(laws, len(factored.matrix))), names)
+        names = tuple(names if names and match_by_label(names, tuple(marginals)) else marginals)
+    factored = correlation(corr, "corr")
+    laws = as_marginals(in_order(marginals, names, "marginals"), len(factored.matrix))
+    return named(GaussianCopula(factored, laws), names)
 
 
-def clayton(theta: Any, marginals: Any = None, *, dim: int | None = None) -> Model:
+def clayton(theta: ArrayLike, marginals: Any = None, *, dim: int | None = None) -> Model:
     """Variables joined by a Clayton copula, which ties their lower tails together.
 
     For uniform variables, J[i, j] = uᵢ (1 − uᵢ^θ) / uⱼ for i ≠ j. With marginals, uᵢ = Fᵢ(xᵢ) and
@@ -86,7 +90,7 @@ def clayton(theta: Any, marginals: Any = None, *, dim: int | None = None) -> Mod
     )
     names = tuple(marginals) if isinstance(marginals, Mapping) else None
     marginals = stats.uniform if marginals is None else in_order(marginals, names, "marginals")
-    size = count(dim, "dim") or stated_count(marginals)
+    size = optional_size(dim, "dim") or stated_count(marginals)
     return named(Clayton(theta, as_marginals(marginals, size), size), names)
 
 
@@ -99,26 +103,18 @@ class GaussianCopula(Model):
     def dim(self) -> int:
         return self.correlation.matrix.shape[-1]
 
-    @property
-    def _has_user_code(self) -> bool:
-        return self.marginals.has_user_code
-
-    def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
+    def _scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
         """The normal scores y, and log ∂x/∂y."""
-        at, checks = self.marginals.locate(x)
+        at, checks = self.marginals.evaluate(x)
         # The smaller tail keeps its relative accuracy; the larger one rounds to 1.
-        lower = at.below < at.above
-        depth = special.ndtri(jnp.where(lower, at.below, at.above))
-        scores = jnp.where(lower, depth, -depth)
-        log_scale = stats.norm.logpdf(scores) - at.log_density
+        is_lower = at.cdf < at.sf
+        tail_score = special.ndtri(jnp.where(is_lower, at.cdf, at.sf))
+        scores = jnp.where(is_lower, tail_score, -tail_score)
+        log_scale = stats.norm.logpdf(scores) - at.logpdf
         return scores, log_scale, checks | self.correlation.check_span(scores)
 
-    def _scale(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        _, log_scale, checks = self._locate(x)
-        return _centred_exp(log_scale), checks
-
     def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        scores, log_scale, _ = self._locate(x)
+        scores, log_scale, _ = self._scores(x)
         return scores, jnp.exp(log_scale)
 
     def _normal_correlation(self, d: int) -> np.ndarray:
@@ -126,24 +122,21 @@ class GaussianCopula(Model):
         return np.array([r.matrix, np.where(r.rank == d, r.inverse, np.nan)], float)
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
-        return self.marginals.quantiles(self.correlation.scores(key, n))
+        return self.marginals.quantiles(sample_normal(key, n, self.correlation.matrix))
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        scale, checks = self._scale(x)
-        return rescale(self.correlation.matrix, scale), checks
+        _, log_scale, checks = self._scores(x)
+        return rescale(self.correlation.matrix, _centred_exp(log_scale)), checks
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
-        scale, checks = self._scale(x)
+        _, log_scale, checks = self._scores(x)
+        scale = _centred_exp(log_scale)
         r = self.correlation
-
-        def regular() -> jax.Array:
-            return solve_metric(lambda v: scale * (r.inverse @ (v / scale)), g)
-
-        def singular() -> jax.Array:
-            inverse = pseudo_inverse(rescale(r.matrix, scale), scale, r.rank)
-            return inverse @ (g @ inverse)
-
-        return r.branch(regular, singular), checks
+        result = r.by_rank(
+            regular=lambda: solve_metric(lambda v: scale * (r.inverse @ (v / scale)), g),
+            singular=lambda: solve_dense(rescale(r.matrix, scale), scale, r.rank, g),
+        )
+        return result, checks
 
 
 @pytree
@@ -158,31 +151,26 @@ class Clayton(Model):
     def dim(self) -> int | None:
         return self.size
 
-    @property
-    def _has_user_code(self) -> bool:
-        return self.marginals.has_user_code
-
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
-        """Each variable given those before it, which serves θ of either sign."""
+        """Draws each variable given those before it, which works for θ of either sign."""
         if d is None:
-            raise lacks("the number of variables", "Build it with `clayton(theta, dim=d)`")
-        theta = jnp.where(self.theta == 0, 1e-12, self.theta)
+            raise cannot_sample("the number of variables", "Build it with `clayton(theta, dim=d)`")
+        theta = jnp.where(self.theta == 0, _NEARLY_ZERO_THETA, self.theta)
         draws = jax.random.exponential(key, (n, d), theta.dtype) + jnp.finfo(theta.dtype).eps
         growth = theta * draws / (1 + theta * jnp.arange(d, dtype=theta.dtype)[None])
         t = jnp.exp(jnp.cumsum(growth, axis=1) - growth) * jnp.expm1(growth)
         log_u = -jnp.log1p(t) / theta
-        scores = jnp.where(
-            log_u < -1, special.ndtri(jnp.exp(log_u)), -special.ndtri(-jnp.expm1(log_u))
-        )
-        return self.marginals.quantiles(scores)
+        # The normal score is accurate if it is taken from the nearer tail.
+        lower, upper = special.ndtri(jnp.exp(log_u)), -special.ndtri(-jnp.expm1(log_u))
+        return self.marginals.quantiles(jnp.where(log_u < -1, lower, upper))
 
-    def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
+    def _factors(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Checks]:
         """log u^θ and the diagonal of S."""
-        at, checks = self.marginals.locate(x)
-        lower = at.below < at.above
-        log_u = jnp.where(lower, jnp.log(at.below), jnp.log1p(-jnp.where(lower, 0, at.above)))
+        at, checks = self.marginals.evaluate(x)
+        is_lower = at.cdf < at.sf
+        log_u = jnp.where(is_lower, jnp.log(at.cdf), jnp.log1p(-jnp.where(is_lower, 0, at.sf)))
         log_power = self.theta * log_u
-        checks = checks | {
+        checks |= {
             f"`theta` must be greater than −1/(d − 1), and here d = {x.size}": (
                 self.theta * (x.size - 1) > -1
             ),
@@ -190,14 +178,14 @@ class Clayton(Model):
                 jnp.expm1(-log_power).sum() > -1
             ),
         }
-        return log_power, _centred_exp(log_u - at.log_density), checks
+        return log_power, _centred_exp(log_u - at.logpdf), checks
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        log_power, scale, checks = self._locate(x)
+        log_power, scale, checks = self._factors(x)
         return with_unit_diagonal(jnp.outer(-jnp.expm1(log_power) * scale, 1 / scale)), checks
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
-        log_power, scale, checks = self._locate(x)
+        log_power, scale, checks = self._factors(x)
         t = jnp.expm1(-log_power)
         total = 1 + t.sum()
         own, others = (1 + sum_of_others(t)) / total, t / total
@@ -212,5 +200,5 @@ class Clayton(Model):
 
 
 def _centred_exp(log_scale: jax.Array) -> jax.Array:
-    """Only ratios of scales matter, so keep them as far from overflow as possible."""
+    """The scales, up to a common factor that keeps them from overflow. Only ratios matter."""
     return jnp.exp(log_scale - jax.lax.stop_gradient(log_scale.max() + log_scale.min()) / 2)

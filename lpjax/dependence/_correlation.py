@@ -1,24 +1,30 @@
 """A covariance or correlation matrix, checked and factored once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lpjax._base.checks import is_traced
+from lpjax._base.namespace import stop_gradient
 from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._linalg import pseudo_inverse, rank_cutoff
 from lpjax.dependence._model import Checks
-from lpjax.dependence._parameters import Parameter, real_array, require, widen
+from lpjax.dependence._parameters import ArrayLike, Parameter, real_array, require, widen
 
+# These tolerances are empirical. They let through what rounding does to valid input.
 # How far, in standard deviations, a point may lie from the subspace of a singular matrix.
 _SUBSPACE_TOLERANCE = 1e-3
+# How far from one the standard deviations of a correlation matrix may be.
+_DIAGONAL_TOLERANCE = 1e-4
+# How far below zero an eigenvalue may be, in multiples of the rounding noise.
+_NEGATIVE_TOLERANCE = 10
 
 
 @pytree
 class Correlation:
+    """A correlation matrix with its pseudo-inverse. `name` is the argument that it came from."""
+
     matrix: Parameter
     inverse: Parameter
     rank: Parameter
@@ -28,36 +34,35 @@ class Correlation:
     def check_span(self, scores: jax.Array) -> Checks:
         """Whether standardised variables obey the exact relations of a singular matrix."""
         if self.null_projector is None:
-            return {}
-        distance = jnp.abs(self.null_projector @ scores)
-        return {
+            return Checks()
+        message = (
             f"`x` is outside the support: `{self.name}` is singular, so some variables determine "
-            "others, and `x` breaks that relation": distance
-            <= _SUBSPACE_TOLERANCE * (1 + jnp.abs(scores).max())
-        }
+            "others, and `x` breaks that relation"
+        )
+        distance = jnp.abs(self.null_projector @ scores)
+        return Checks({message: distance <= _SUBSPACE_TOLERANCE * (1 + jnp.abs(scores).max())})
 
-    def scores(self, key: jax.Array, n: int) -> jax.Array:
-        return normal_scores(key, n, self.matrix)
-
-    def branch(self, regular: Callable[[], jax.Array], singular: Callable[[], jax.Array]) -> Any:
+    def by_rank(
+        self, regular: Callable[[], jax.Array], singular: Callable[[], jax.Array]
+    ) -> jax.Array:
         if self.null_projector is None:
             return regular()
         return jax.lax.cond(self.rank == len(self.matrix), regular, singular)
 
 
-def normal_scores(key: jax.Array, n: int, matrix: jax.Array) -> jax.Array:
-    """n draws with this correlation, which may be singular."""
+def sample_normal(key: jax.Array, n: int, matrix: jax.Array) -> jax.Array:
+    """n draws of standard normal variables with this correlation, which may be singular."""
     values, vectors = jnp.linalg.eigh(matrix)
     roots = jnp.sqrt(jnp.where(values > rank_cutoff(values.dtype) * values[-1], values, 0))
     return jax.random.normal(key, (n, len(matrix)), matrix.dtype) @ (roots[:, None] * vectors.T)
 
 
-def correlation(value: Any, name: str) -> Correlation:
+def correlation(value: ArrayLike, name: str) -> Correlation:
     """Checks and factors a correlation matrix."""
     std, matrix, rank = standardize(value, name)
     matrix = require(
         matrix,
-        abs(std - 1) < 1e-4,
+        abs(std - 1) < _DIAGONAL_TOLERANCE,
         lambda: (
             f"`{name}` must have ones on its diagonal, but it has {std**2}. Divide a covariance "
             "by the outer product of its standard deviations."
@@ -67,7 +72,8 @@ def correlation(value: Any, name: str) -> Correlation:
 
 
 def factor(matrix: Parameter, rank: Parameter, name: str) -> Correlation:
-    xp, d = matrix.__array_namespace__(), len(matrix)
+    xp = matrix.__array_namespace__()
+    d = len(matrix)
     inverse = pseudo_inverse(matrix, xp.ones(d, matrix.dtype), rank)
     if not is_traced(rank) and rank == d:
         return Correlation(matrix, inverse, rank, None, name)
@@ -76,7 +82,7 @@ def factor(matrix: Parameter, rank: Parameter, name: str) -> Correlation:
     return Correlation(matrix, inverse, rank, null_projector, name)
 
 
-def standardize(value: Any, name: str) -> tuple[Parameter, Parameter, Parameter]:
+def standardize(value: ArrayLike, name: str) -> tuple[Parameter, Parameter, Parameter]:
     """Checks a covariance, and returns its standard deviations, correlations and rank."""
     cov = real_array(value, name)
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or cov.size == 0:
@@ -106,11 +112,11 @@ def standardize(value: Any, name: str) -> tuple[Parameter, Parameter, Parameter]
             f"{abs(cov - cov.T).max():g}. For a Cholesky factor L, pass L @ L.T."
         ),
     )
-    values = xp.linalg.eigvalsh(jax.lax.stop_gradient(matrix) if xp is not np else matrix)
+    values = xp.linalg.eigvalsh(stop_gradient(matrix))
     noise = cutoff * values[-1]
     matrix = require(
         matrix,
-        values[0] >= -10 * noise,
+        values[0] >= -_NEGATIVE_TOLERANCE * noise,
         lambda: (
             f"`{name}` must be positive semi-definite, but as a correlation matrix it has the "
             f"eigenvalue {values[0]:.3g}. Check its entries, or clip its eigenvalues at zero."

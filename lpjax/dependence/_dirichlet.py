@@ -1,27 +1,25 @@
 """Proportions: Dirichlet variables, free or on the simplex."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from lpjax._base.pytrees import pytree, static
 from lpjax.dependence._linalg import (
     rank_cutoff,
+    sliced,
     solve_metric,
-    split,
     sum_of_others,
     with_unit_diagonal,
 )
-from lpjax.dependence._model import Checks, Model, lacks
-from lpjax.dependence._parameters import Parameter, count, real_array, require, widen
+from lpjax.dependence._model import Checks, Model, cannot_sample
+from lpjax.dependence._parameters import ArrayLike, Parameter, as_parameter, optional_size, require
 
-# How far from one the sum may be when the caller states that the point is on the simplex.
+# How far from one the sum may be with `simplex=True`. It allows for data that have been rounded.
 _SIMPLEX_TOLERANCE = 1e-4
 
 
 def dirichlet(
-    *, simplex: bool | None = None, dim: int | None = None, concentration: Any = None
+    *, simplex: bool | None = None, dim: int | None = None, concentration: ArrayLike = None
 ) -> Model:
     """Dirichlet variables: J[i, j] = −xᵢ / (1 − xⱼ) for i ≠ j, whatever the concentrations.
 
@@ -50,8 +48,8 @@ def dirichlet(
     if simplex is not None and not isinstance(simplex, bool):
         raise TypeError(f"`simplex` must be True, False or None, but it is {simplex!r}.")
     if concentration is None:
-        return Dirichlet(simplex, count(dim, "dim"))
-    alpha = widen(real_array(concentration, "concentration"))
+        return Dirichlet(simplex, optional_size(dim, "dim"))
+    alpha = as_parameter(concentration, "concentration")
     alpha = require(
         alpha, (alpha > 0) & (alpha.ndim == 1), lambda: "`concentration` must be a positive vector."
     )
@@ -75,43 +73,46 @@ class Dirichlet(Model):
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         if (alpha := self.concentration) is None:
-            raise lacks("the concentrations", "Build it with `dirichlet(concentration=...)`")
+            raise cannot_sample(
+                "the concentrations", "Build it with `dirichlet(concentration=...)`"
+            )
         return jax.random.dirichlet(key, alpha, (n,), alpha.dtype)[:, :d]
 
-    def _locate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, Checks]:
+    def _remainders(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, Checks]:
         """Whether x is on the simplex, the share left over, and 1 − x."""
         # G⁺ grows as 1/slack², so the rounding of a plain sum would show.
-        coarse, fine, remainder = split(x).sum(axis=1)
-        slack, clear = 1 - coarse - fine - remainder, jnp.array(True)
+        coarse, fine, remainder = sliced(x).sum(axis=1)
+        slack = 1 - coarse - fine - remainder
+        is_unambiguous = jnp.array(True)
         if self.simplex is None:
-            closed = jnp.abs(slack) <= rank_cutoff(x.dtype)
+            is_on_simplex = jnp.abs(slack) <= rank_cutoff(x.dtype)
             rule, ok = "at most 1", slack >= -rank_cutoff(jnp.float32)
             # In float64 such a point may be free, or have come from the simplex in float32.
-            clear = closed | (slack > rank_cutoff(jnp.float32))
+            is_unambiguous = is_on_simplex | (slack > rank_cutoff(jnp.float32))
         elif self.simplex:
-            closed = jnp.array(True)
+            is_on_simplex = jnp.array(True)
             rule, ok = "1 when `simplex=True`", jnp.abs(slack) <= _SIMPLEX_TOLERANCE
         else:
-            closed = jnp.array(False)
+            is_on_simplex = jnp.array(False)
             rule, ok = "less than 1 when `simplex=False`", slack > 0
-        rest = jnp.where(closed, sum_of_others(x), 1 - x)
+        rest = jnp.where(is_on_simplex, sum_of_others(x), 1 - x)
         outside = "`x` is outside the support of `dirichlet`"
         checks = {
             f"{outside}: every share must be positive": x > 0,
             f"{outside}: the sum of the shares must be {rule}": ok,
             "The shares sum to nearly 1, so `x` may or may not be on the simplex. Say which with "
-            "`dirichlet(simplex=True)` or `dirichlet(simplex=False)`": clear,
+            "`dirichlet(simplex=True)` or `dirichlet(simplex=False)`": is_unambiguous,
             f"{outside}: no share may be the whole": rest > 0,
         }
-        return closed, slack, rest, checks
+        return is_on_simplex, slack, rest, Checks(checks)
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        _, _, rest, checks = self._locate(x)
+        _, _, rest, checks = self._remainders(x)
         return with_unit_diagonal(-x[:, None] / rest[None, :]), checks
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
-        closed, slack, rest, checks = self._locate(x)
-        odds = x / jnp.where(closed, 1, slack)
+        is_on_simplex, slack, rest, checks = self._remainders(x)
+        odds = x / jnp.where(is_on_simplex, 1, slack)
         null = x * rest / jnp.max(x * rest)
 
         def free(v: jax.Array) -> jax.Array:
@@ -122,4 +123,4 @@ class Dirichlet(Model):
             y = rest * (v - v.mean())
             return y - null * (null @ y / (null @ null))
 
-        return jnp.where(closed, solve_metric(on_simplex, g), solve_metric(free, g)), checks
+        return jnp.where(is_on_simplex, solve_metric(on_simplex, g), solve_metric(free, g)), checks

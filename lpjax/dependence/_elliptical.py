@@ -1,21 +1,32 @@
 """Gaussian and Student t variables."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import is_traced
 from lpjax._base.pytrees import pytree
-from lpjax.dependence._correlation import Correlation, factor, normal_scores, standardize
-from lpjax.dependence._linalg import pseudo_inverse, rescale, solve_metric, split, split_product
-from lpjax.dependence._model import Checks, Model, lacks
+from lpjax.dependence._correlation import Correlation, factor, sample_normal, standardize
+from lpjax.dependence._linalg import (
+    pseudo_inverse,
+    rescale,
+    sliced,
+    sliced_product,
+    solve_dense,
+    solve_metric,
+)
+from lpjax.dependence._model import Checks, Model, Names, cannot_sample
 from lpjax.dependence._named import in_order, labelled_matrix, named
-from lpjax.dependence._parameters import Parameter, real_array, require, scalar, widen
+from lpjax.dependence._parameters import ArrayLike, Parameter, as_parameter, require, scalar
+
+# G⁺ magnifies rounding by the square of the condition number. Above this one, float32 would keep
+# only three digits, and with 100 equal correlations of 0.99 none, so products are made in slices.
+_ILL_CONDITIONED = 100
+# A χ² variable needs finite degrees of freedom, so this stands in for infinity.
+_NEARLY_INFINITE_DF = 1e12
 
 
-def gaussian(cov: Any, mean: Any = None) -> Model:
+def gaussian(cov: ArrayLike, mean: ArrayLike = None) -> Model:
     """Jointly Gaussian variables: J[i, j] = Σᵢⱼ / Σⱼⱼ, whatever the mean and the point.
 
     J is inverted here, once, in float64 unless `cov` is traced. Each later solve costs O(d²).
@@ -38,15 +49,15 @@ def gaussian(cov: Any, mean: Any = None) -> Model:
     std, correlation, rank = standardize(cov, "cov")
     matrix = rescale(correlation, std)
     inverse = pseudo_inverse(matrix, std, rank)
-    if not is_traced(inverse) and _condition(correlation, rescale(inverse, 1 / std)) > 100:
-        # G⁺ amplifies rounding by the square of that number. With equal correlations of 0.99 and
-        # g = (1, …, 1), plain float32 products would leave no correct digit.
-        inverse = split(inverse)
-    centre = None if mean is None else _centre(mean, names, std, "cov")
-    return named(Gaussian(matrix, inverse, std, centre), names)
+    if not is_traced(inverse):
+        condition = np.linalg.norm(correlation, 1) * np.linalg.norm(rescale(inverse, 1 / std), 1)
+        if condition > _ILL_CONDITIONED:
+            inverse = sliced(inverse)
+    mean = None if mean is None else _checked_mean(mean, names, std, "cov")
+    return named(Gaussian(matrix, inverse, std, mean), names)
 
 
-def student_t(df: Any, mean: Any, scale: Any) -> Model:
+def student_t(df: ArrayLike, mean: ArrayLike, scale: ArrayLike) -> Model:
     """Multivariate Student t variables: J[i, j] = (ν Σᵢⱼ + δᵢδⱼ) / (ν Σⱼⱼ + δⱼ²), with δ = x − μ.
 
     Σ is inverted here, once. Each later solve costs O(d²), or O(d³) if Σ is singular.
@@ -73,14 +84,12 @@ def student_t(df: Any, mean: Any, scale: Any) -> Model:
     df = require(df, df > 0, lambda: f"`df` must be positive, but it is {df}.")
     scale, names = labelled_matrix(scale, "scale")
     std, correlation, rank = standardize(scale, "scale")
-    return named(
-        StudentT(df, _centre(mean, names, std, "scale"), std, factor(correlation, rank, "scale")),
-        names,
-    )
+    mean = _checked_mean(mean, names, std, "scale")
+    return named(StudentT(df, mean, std, factor(correlation, rank, "scale")), names)
 
 
-def _centre(mean: Any, names: Any, std: Parameter, matrix: str) -> Parameter:
-    mean = widen(real_array(in_order(mean, names, "mean"), "mean"))
+def _checked_mean(mean: ArrayLike, names: Names, std: Parameter, matrix: str) -> Parameter:
+    mean = as_parameter(in_order(mean, names, "mean"), "mean")
     if mean.shape not in ((), std.shape):
         raise ValueError(
             f"`mean` must be a scalar or have shape {std.shape} to match `{matrix}`, but it has "
@@ -102,8 +111,8 @@ class Gaussian(Model):
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         if self.mean is None:
-            raise lacks("the mean", "Build it with `gaussian(cov, mean)`")
-        scores = normal_scores(key, n, rescale(self.matrix, 1 / self.std))
+            raise cannot_sample("the mean", "Build it with `gaussian(cov, mean)`")
+        scores = sample_normal(key, n, rescale(self.matrix, 1 / self.std))
         return jnp.atleast_2d(self.mean) + self.std[None] * scores
 
     def _normal_scores(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -117,17 +126,16 @@ class Gaussian(Model):
         matrix, std = np.asarray(self.matrix, float), np.asarray(self.std, float)
         inverse = np.asarray(self.inverse, float).reshape(-1, d, d).sum(axis=0)
         is_regular = np.sum(matrix * inverse.T) > d - 0.5  # The trace of J J⁺ is the rank.
-        return np.array(
-            [rescale(a, 1 / std) for a in (matrix, np.where(is_regular, inverse, np.nan))]
-        )
+        inverse = np.where(is_regular, inverse, np.nan)
+        return np.array([rescale(matrix, 1 / std), rescale(inverse, 1 / std)])
 
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
-        return self.matrix, {}
+        return self.matrix, Checks()
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
         if self.inverse.ndim == 2:
-            return self.inverse @ (g @ self.inverse), {}
-        return split_product(self.inverse, split_product(self.inverse.mT, g)), {}
+            return self.inverse @ (g @ self.inverse), Checks()
+        return sliced_product(self.inverse, sliced_product(self.inverse.mT, g)), Checks()
 
 
 @pytree
@@ -145,11 +153,10 @@ class StudentT(Model):
 
     def _sample(self, key: jax.Array, n: int, d: int | None) -> jax.Array:
         normal, radial = jax.random.split(key)
-        df = jnp.minimum(self.df, 1e12)
-        spread = jax.random.chisquare(radial, df, (n, 1), df.dtype) / df
-        return jnp.atleast_2d(self.mean) + self.std[None] * self.correlation.scores(
-            normal, n
-        ) / jnp.sqrt(spread)
+        df = jnp.minimum(self.df, _NEARLY_INFINITE_DF)
+        mixing = jax.random.chisquare(radial, df, (n, 1), df.dtype) / df
+        scores = sample_normal(normal, n, self.correlation.matrix)
+        return jnp.atleast_2d(self.mean) + self.std[None] * scores / jnp.sqrt(mixing)
 
     def _offset(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         scores = (x - self.mean) / self.std
@@ -176,11 +183,6 @@ class StudentT(Model):
 
         def singular() -> jax.Array:
             scale = self.std * jnp.sqrt(1 + e**2)
-            inverse = pseudo_inverse(self._jacobian(x)[0], scale, self.correlation.rank)
-            return inverse @ (g @ inverse)
+            return solve_dense(self._jacobian(x)[0], scale, self.correlation.rank, g)
 
-        return self.correlation.branch(lambda: solve_metric(inverse, g), singular), checks
-
-
-def _condition(matrix: np.ndarray, inverse: np.ndarray) -> float:
-    return float(np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1))
+        return self.correlation.by_rank(lambda: solve_metric(inverse, g), singular), checks

@@ -11,17 +11,26 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+# These constants are empirical, unless a reason is given.
 # How far a law reaches beyond its data, in normal scores.
 _MARGIN = 1.5
+# The length of the table that holds a law.
 _NODES = 1025
-# The spline needs five slopes, and a few values for each.
-FEWEST_VALUES = 15
+# SciPy's smoothing spline needs five slopes, which lie between six knots.
+_FEWEST_KNOTS, _MOST_KNOTS = 6, 41
+_VALUES_PER_SLOPE = 3
+FEWEST_VALUES = (_FEWEST_KNOTS - 1) * _VALUES_PER_SLOPE
+# The spline's penalty on curvature, divided by √n.
+_SMOOTHING = 1 / 8
 # A column with more clusters than this is as good as discrete.
 MOST_PIECES = 16
-# A right law may fail the test this often, since that costs only a cut that was not needed.
-_FALSE_ALARMS = 0.05
+# A correct law may fail the test this often, since that costs only a cut that was not needed.
+_SIGNIFICANCE = 0.05
 # The factor by which smoothing may bias a probability.
 _BIAS = 1.1
+# The fewest rows that the test expects in an interval. Nothing is known of a law beyond its data,
+# so one or two outliers must not count as a cluster.
+_LEAST_EXPECTED = 0.1
 
 
 class Curve(NamedTuple):
@@ -53,8 +62,8 @@ class _Data:
         return scipy.special.ndtri(self.ranks / self.n)
 
 
-def fitted(column: np.ndarray) -> Curve | None:
-    """None if it takes too many pieces to follow the data."""
+def fit_column(column: np.ndarray) -> Curve | None:
+    """The law of a column of data, or None if that would take more than `MOST_PIECES`."""
     whole = _Data(*np.unique_counts(column))
     spans = [(0, len(whole.values))]
     pieces: list[tuple[Curve, float]] = []
@@ -64,13 +73,13 @@ def fitted(column: np.ndarray) -> Curve | None:
         start, stop = spans.pop()
         data = _Data(whole.values[start:stop], whole.counts[start:stop])
         if stop - start < FEWEST_VALUES:
-            curve = _normal(data, np.min(np.diff(whole.values[max(start - 1, 0) : stop + 1])))
+            curve = _normal_law(data, np.min(np.diff(whole.values[max(start - 1, 0) : stop + 1])))
         else:
-            curve = _smooth(data)
-        if stop - start == 1 or _follows(curve, data):
+            curve = _spline_law(data)
+        if stop - start == 1 or _passes_test(curve, data):
             pieces.append((curve, data.n / whole.n))
         else:
-            cut = start + _sparsest(curve, data)
+            cut = start + _best_cut(curve, data)
             spans += [(cut, stop), (start, cut)]
     return pieces[0][0] if len(pieces) == 1 else _mixture(pieces)
 
@@ -79,8 +88,8 @@ def _grid(n: int) -> np.ndarray:
     return np.linspace(-1, 1, _NODES) * (_MARGIN - scipy.special.ndtri(0.5 / n))
 
 
-def _normal(data: _Data, spacing: float) -> Curve:
-    """For a few values. A single one is spread over about the distance to its neighbour."""
+def _normal_law(data: _Data, spacing: float) -> Curve:
+    """A normal law, for too few values for a spline. It is at least `spacing` wide."""
     mean = np.average(data.values, weights=data.counts)
     deviation = np.average((data.values - mean) ** 2, weights=data.counts) ** 0.5
     scores = _grid(max(data.n, FEWEST_VALUES))
@@ -90,72 +99,87 @@ def _normal(data: _Data, spacing: float) -> Curve:
     return Curve(mean + deviation * scores, scores, np.full(_NODES, np.log(deviation)))
 
 
-def _smooth(data: _Data) -> Curve:
-    """log ∂x/∂score is a smoothing spline in the score."""
-    n, values, ranks, scores = data.n, data.values, data.ranks, _grid(data.n)
-    wanted = n * scipy.special.ndtr(np.linspace(-1, 1, min(n // 3, 41)) * (scores[-1] - _MARGIN))
-    knots = np.unique(np.searchsorted(ranks, wanted).clip(0, len(ranks) - 1))
-    knots = knots if len(knots) > 5 else np.linspace(0, len(ranks) - 1, 6).astype(int)
-    at, sizes = data.scores[knots], np.diff(ranks[knots])
-    # The logarithm of a sum of m spacings is biased, and has this variance.
-    logs = (
-        np.log(np.diff(values[knots]) / np.diff(at)) + np.log(sizes) - scipy.special.digamma(sizes)
-    )
-    middles, weights = (at[1:] + at[:-1]) / 2, 1 / scipy.special.polygamma(1, sizes)
-    spline = scipy.interpolate.make_smoothing_spline(middles, logs, weights, lam=n**0.5 / 8)
-    inside = scores.clip(middles[0], middles[-1])
-    log_slopes = spline(inside) + spline(inside, 1) * (scores - inside)
+def _smoothed_log_slopes(data: _Data, scores: np.ndarray) -> np.ndarray:
+    """log ∂x/∂score at `scores`: a smoothing spline through the slopes between quantiles."""
+    last = len(data.ranks) - 1
+    evenly = np.linspace(-1, 1, min(data.n // _VALUES_PER_SLOPE, _MOST_KNOTS))
+    wanted_ranks = data.n * scipy.special.ndtr(evenly * (scores[-1] - _MARGIN))
+    knots = np.unique(np.searchsorted(data.ranks, wanted_ranks).clip(0, last))
+    if len(knots) < _FEWEST_KNOTS:
+        knots = np.linspace(0, last, _FEWEST_KNOTS).astype(int)
+    at = data.scores[knots]
+    slopes = np.diff(data.values[knots]) / np.diff(at)
+    # The logarithm of a sum of m spacings has the bias ψ(m) − log m, and the variance ψ′(m).
+    m = np.diff(data.ranks[knots])
+    logs = np.log(slopes) + np.log(m) - scipy.special.digamma(m)
+    weights = 1 / scipy.special.polygamma(1, m)
+    middles = (at[1:] + at[:-1]) / 2
+    penalty = _SMOOTHING * data.n**0.5
+    spline = scipy.interpolate.make_smoothing_spline(middles, logs, weights, lam=penalty)
+    inside = scores.clip(middles[0], middles[-1])  # Beyond these it goes on as a straight line.
+    return spline(inside) + spline(inside, 1) * (scores - inside)
+
+
+def _spline_law(data: _Data) -> Curve:
+    """The law whose quantile function is the integral of the smoothed slopes."""
+    values = data.values
+    scores = _grid(data.n)
+    log_slopes = _smoothed_log_slopes(data, scores)
     curve = scipy.integrate.cumulative_trapezoid(np.exp(log_slopes), scores, initial=0)
     # The constant of integration, by least squares. A quantile's variance is p(1 − p)/pdf².
-    p, log_density = ranks / n, -(data.scores**2) / 2 - np.interp(data.scores, scores, log_slopes)
+    p = data.ranks / data.n
+    log_density = -(data.scores**2) / 2 - np.interp(data.scores, scores, log_slopes)
     precision = data.counts * np.exp(2 * (log_density - log_density.max())) / (p * (1 - p))
     curve += np.average(values - np.interp(data.scores, scores, curve), weights=precision)
     # Every sample must lie inside its own law, also one far from the rest.
-    low, high = (values[0] - values[1]) / 2 + values[0], (values[-1] - values[-2]) / 2 + values[-1]
-    curve[0], curve[-1] = min(curve[0], low), max(curve[-1], high)
+    curve[0] = min(curve[0], values[0] - (values[1] - values[0]) / 2)
+    curve[-1] = max(curve[-1], values[-1] + (values[-1] - values[-2]) / 2)
     return Curve(curve, scores, log_slopes)
 
 
-def _windows(count: int) -> np.ndarray:
+def _powers_of_two(count: int) -> np.ndarray:
     return 2 ** np.arange(count.bit_length())
 
 
-def _follows(curve: Curve, data: _Data) -> bool:
+def _passes_test(curve: Curve, data: _Data) -> bool:
     """Whether each run of 1, 2, 4, … values has as many rows as the law expects there.
 
     By Chernoff's bound, a count k where λ is expected has a chance below exp(−n KL(k/n ‖ λ/n)).
     """
     edges = np.interp((data.values[1:] + data.values[:-1]) / 2, curve.values, curve.scores)
     expected = data.n * np.r_[0, scipy.special.ndtr(edges), 1]
-    found, heap = np.r_[0, np.cumsum(data.counts)], data.counts.max() - 1
-    for width in _windows(len(data.values)):
+    found = np.r_[0, np.cumsum(data.counts)]
+    ties = data.counts.max() - 1
+    for width in _powers_of_two(len(data.values)):
         mean, count = (total[width:] - total[:-width] for total in (expected, found))
-        # Values that were rounded more coarsely than the rest form heaps, which are no clusters.
-        mean = np.clip(count, mean - heap, mean + heap)
-        # Nothing is known of a law beyond its data, so one or two outliers are no cluster.
-        mean = np.clip(count, mean / _BIAS, mean * _BIAS).clip(0.1, data.n - 0.1)
+        # Ties may come from values that were rounded more coarsely, so that many rows are excused.
+        mean = np.clip(count, mean - ties, mean + ties)
+        mean = np.clip(count, mean / _BIAS, mean * _BIAS)
+        mean = mean.clip(_LEAST_EXPECTED, data.n - _LEAST_EXPECTED)
         inside, outside = map(scipy.special.kl_div, (count, data.n - count), (mean, data.n - mean))
-        if np.max(inside + outside) > np.log(data.n / _FALSE_ALARMS):
+        if np.max(inside + outside) > np.log(data.n / _SIGNIFICANCE):
             return False
     return True
 
 
-def _sparsest(curve: Curve, data: _Data) -> int:
-    """The number of values before the run of spacings that exceed the law's most surely."""
+def _best_cut(curve: Curve, data: _Data) -> int:
+    """Where to cut: at the widest spacing of the run that is most significantly too sparse."""
     log_slopes = np.interp((data.scores[1:] + data.scores[:-1]) / 2, curve.scores, curve.log_slopes)
     ratios = np.diff(data.values) / np.diff(data.scores) / np.exp(log_slopes)
     # Under the law each ratio is exponential, with median log 2.
-    sums, runs = np.r_[0, np.cumsum(ratios / np.median(ratios) * np.log(2))], []
-    for width in _windows(len(ratios)):
+    sums = np.r_[0, np.cumsum(ratios / np.median(ratios) * np.log(2))]
+    runs = []
+    for width in _powers_of_two(len(ratios)):
         means = (sums[width:] - sums[:-width]) / width
         first, mean = means.argmax(), means.max()
-        runs.append((width * (mean - 1 - np.log(mean)) * (mean > 1), first, width))
+        log_likelihood_ratio = width * (mean - 1 - np.log(mean)) * (mean > 1)
+        runs.append((log_likelihood_ratio, first, width))
     _, first, width = max(runs)
     return int(first + ratios[first : first + width].argmax() + 1)
 
 
 def _mixture(pieces: list[tuple[Curve, float]]) -> Curve:
-    """Between pieces that do not overlap the density is zero, and so the slope is infinite."""
+    """The mixture of weighted laws. In a gap the density is zero, and so the slope is infinite."""
     ends = np.array([curve.values[[0, -1]] for curve, _ in pieces])
     # One node just beyond each end, so that the end itself is not interpolated towards infinity.
     beyond = ends + np.array([-1, 1]) * np.diff(ends) / _NODES

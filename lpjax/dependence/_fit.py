@@ -1,8 +1,7 @@
 """A Gaussian copula with smooth marginals, from a table of samples."""
 
-from typing import Any
+from collections.abc import Hashable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -11,19 +10,23 @@ from jax.scipy.stats import norm
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
+from lpjax._base.types import Array
 from lpjax.dependence._copulas import GaussianCopula
 from lpjax.dependence._correlation import correlation
-from lpjax.dependence._empirical import FEWEST_VALUES, MOST_PIECES, Curve, fitted
+from lpjax.dependence._empirical import FEWEST_VALUES, MOST_PIECES, Curve, fit_column
 from lpjax.dependence._marginals import Marginal, Marginals
-from lpjax.dependence._model import Model
+from lpjax.dependence._model import Model, Names
 from lpjax.dependence._named import named
-from lpjax.dependence._parameters import ByIdentity
+from lpjax.dependence._parameters import ArrayLike, ByIdentity
 from lpjax.dependence._stack import Stack
 
-_FEWEST_ROWS, _LARGEST_TIE = 30, 0.2
+# Both limits are conventions. Fewer rows say too little about a density.
+_FEWEST_ROWS = 30
+# A column counts as discrete if one value fills more than this share of it.
+_LARGEST_TIE = 0.2
 
 
-def fit(samples: Any) -> Model:
+def fit(samples: ArrayLike) -> Model:
     """A Gaussian copula with smooth marginals, fitted to rows of samples.
 
     The correlation is that of the normal scores of the ranks. For each variable, the logarithm of
@@ -47,26 +50,25 @@ def fit(samples: Any) -> Model:
     names = containers.labels(samples) if containers.is_pandas(samples) else None
     table = _checked(samples, names)
     n, d = table.shape
-    ranks = scipy.special.ndtri((scipy.stats.rankdata(table, axis=0) - 0.5) / n)
+    scores = scipy.special.ndtri((scipy.stats.rankdata(table, axis=0) - 0.5) / n)
     curves = list(map(_law, names or range(d), table.T))
     longest = max(len(curve.values) for curve in curves)
     padded = [np.pad(curve, ((0, 0), (0, longest - len(curve.values))), "edge") for curve in curves]
     functions = ByIdentity(_Tabulated.cdf, _Tabulated.sf, None, _Tabulated.logpdf)
-    laws = Marginal(functions, True, tuple(np.stack(padded, axis=1)), {})
+    laws = Marginal(functions, from_jax=True, args=tuple(np.stack(padded, axis=1)), kwargs={})
     marginals = Marginals((Stack(laws, np.arange(d, dtype=np.int32), shared=False),))
-    matrix = np.atleast_2d(np.corrcoef(ranks, rowvar=False))
+    matrix = np.atleast_2d(np.corrcoef(scores, rowvar=False))
     return named(GaussianCopula(correlation(matrix, "samples"), marginals), names)
 
 
-def _checked(samples: Any, names: Any) -> np.ndarray:
+def _checked(samples: ArrayLike, names: Names) -> np.ndarray:
     if is_traced(samples):
         raise TypeError("`samples` cannot be traced. Fit the model outside `jit`, and pass it in.")
     try:
-        table = (
-            samples.to_numpy(float, na_value=np.nan)
-            if containers.is_pandas(samples)
-            else np.ma.filled(np.ma.asarray(samples, float), np.nan)
-        )
+        if containers.is_pandas(samples):
+            table = samples.to_numpy(float, na_value=np.nan)
+        else:
+            table = np.ma.filled(np.ma.asarray(samples, float), np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`samples` must hold numbers only. Leave other columns out. {error}"
@@ -77,7 +79,8 @@ def _checked(samples: Any, names: Any) -> np.ndarray:
             f"{_FEWEST_ROWS} rows, and more rows than columns."
         )
     for name, column in zip(names or range(table.shape[1]), table.T, strict=True):
-        where, counts = f"Column {name!r} of `samples`", np.unique_counts(column).counts
+        where = f"Column {name!r} of `samples`"
+        counts = np.unique_counts(column).counts
         if not np.all(np.isfinite(column)):
             raise ValueError(
                 f"{where} has missing or infinite values. Drop those rows, e.g. with `dropna()`."
@@ -90,8 +93,8 @@ def _checked(samples: Any, names: Any) -> np.ndarray:
     return table
 
 
-def _law(name: Any, column: np.ndarray) -> Curve:
-    if (curve := fitted(column)) is None:
+def _law(name: Hashable, column: np.ndarray) -> Curve:
+    if (curve := fit_column(column)) is None:
         raise ValueError(
             f"Column {name!r} of `samples` falls into more than {MOST_PIECES} clusters, which no "
             "smooth law follows. Leave it out, fit each cluster's rows apart, or give its law to "
@@ -101,27 +104,27 @@ def _law(name: Any, column: np.ndarray) -> Curve:
 
 
 class _Tabulated:
-    """A law given by its values at a grid of normal scores."""
+    """The functions of a law whose parameters are the arrays of a `Curve`."""
 
     @staticmethod
-    def _at(x: jax.Array, values: Any, table: Any, **ends: Any) -> jax.Array:
-        # `interp` takes gaps below a fixed size for none.
+    def _at(x: Array, values: Array, table: Array, **ends: float) -> Array:
+        # `interp` treats spacings below a fixed size as zero, so the unit is divided out.
         span = values[-1] - values[0]
         return jnp.interp(x / span, values / span, table, **ends)
 
     @classmethod
-    def cdf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+    def cdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
         return jax_special.ndtr(cls._at(x, values, scores))
 
     @classmethod
-    def sf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+    def sf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
         return jax_special.ndtr(-cls._at(x, values, scores))
 
     @classmethod
-    def logpdf(cls, x: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+    def logpdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
         log_slope = cls._at(x, values, log_slopes, left=jnp.inf, right=jnp.inf)
         return norm.logpdf(cls._at(x, values, scores)) - log_slope
 
     @classmethod
-    def quantile(cls, score: jax.Array, values: Any, scores: Any, log_slopes: Any) -> jax.Array:
+    def quantile(cls, score: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
         return jnp.interp(score, scores, values)

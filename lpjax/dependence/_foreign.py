@@ -1,8 +1,8 @@
-"""Laws from other libraries, given the cdf, sf and logpdf that a marginal needs."""
+"""Adapters that give the laws of SciPy and numpyro the cdf, sf and logpdf of a marginal."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,16 @@ import scipy
 from jax.custom_derivatives import SymbolicZero
 
 from lpjax._base.checks import is_traced
+from lpjax._base.types import Function, PyTree
 from lpjax._base.words import from_words, to_words
 from lpjax.dependence import _quadrature
+from lpjax.dependence._parameters import Parameter
+
+# The probability that a central difference steps over, as a share of the nearer tail. It is about
+# the cube root of the precision of float64, which balances truncation against rounding.
+_RELATIVE_STEP = 1e-5
+# Where a density is flat and unbounded, this stands in for its infinite decay length.
+_LONGEST_DECAY = 1e30
 
 
 def adapted(law: Any) -> Any:
@@ -28,7 +36,7 @@ def adapted(law: Any) -> Any:
     return None if kinds else law
 
 
-def _refuse_parameters(args: Any, kwargs: Any, example: str) -> None:
+def _refuse_parameters(args: tuple, kwargs: dict, example: str) -> None:
     if args or kwargs:
         raise TypeError(
             f"This law has its parameters already, so it cannot take {[*map(str, args), *kwargs]} "
@@ -40,10 +48,11 @@ class _OnHost(NamedTuple):
     """A SciPy law or family, with parameters that have an entry for each point."""
 
     source: Any
-    args: Any
-    kwargs: Any
+    args: tuple
+    kwargs: dict
 
-    def frozen(self, points: Any = ...) -> Any:
+    def frozen(self, points: np.ndarray | EllipsisType = ...) -> Any:
+        """The law with its parameters, for the points that this mask selects."""
         if not _is_family(self.source):
             return self.source
         args, kwargs = jax.tree.map(lambda a: np.asarray(a)[points], (self.args, self.kwargs))
@@ -56,11 +65,11 @@ def _is_family(law: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SciPyLaw:
-    """Runs on the host, in float64, also under `jit` and `vmap`."""
+    """A law or family of `scipy.stats`. It runs on the host in float64, also under `jit`."""
 
     law: Any
 
-    def check(self, args: Any, kwargs: Any) -> None:
+    def check(self, args: tuple, kwargs: dict) -> None:
         if not _is_family(self.law):
             example = "`scipy.stats.norm(scale=3)` or `marginal(scipy.stats.norm, scale=3)`"
             _refuse_parameters(args, kwargs, example)
@@ -84,33 +93,38 @@ class SciPyLaw:
                 "must be positive; for the others, see the law's documentation."
             )
 
-    def cdf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        return self._with_slope(functools.partial(_tail, -1), _density, x, args, kwargs)
+    def cdf(self, x: jax.Array, *args: Parameter, **kwargs: Parameter) -> jax.Array:
+        return self._with_derivative(functools.partial(_tail, -1), _density, x, args, kwargs)
 
-    def sf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
+    def sf(self, x: jax.Array, *args: Parameter, **kwargs: Parameter) -> jax.Array:
         above = functools.partial(_tail, 1)
-        return self._with_slope(above, lambda law, x: -_density(law, x), x, args, kwargs)
+        return self._with_derivative(above, lambda law, x: -_density(law, x), x, args, kwargs)
 
-    def logpdf(self, x: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
-        return self._with_slope(lambda law, x: law.frozen().logpdf(x), _score, x, args, kwargs)
+    def logpdf(self, x: jax.Array, *args: Parameter, **kwargs: Parameter) -> jax.Array:
+        return self._with_derivative(
+            lambda law, x: law.frozen().logpdf(x), _log_density_slope, x, args, kwargs
+        )
 
-    def quantile(self, score: jax.Array, *args: Any, **kwargs: Any) -> jax.Array:
+    def quantile(self, score: jax.Array, *args: Parameter, **kwargs: Parameter) -> jax.Array:
         def invert(on_host: _OnHost, score: np.ndarray) -> np.ndarray:
-            law, tail = on_host.frozen(), scipy.special.ndtr(-np.abs(score))
+            law = on_host.frozen()
+            tail = scipy.special.ndtr(-np.abs(score))
             lower, upper = (law.icdf, law.iccdf) if hasattr(law, "icdf") else (law.ppf, law.isf)
             return np.where(score < 0, lower(tail), upper(tail))
 
         return self._on_host(invert, score, args, kwargs)
 
-    def _with_slope(
-        self, value: Any, slope: Any, x: jax.Array, args: Any, kwargs: Any
+    def _with_derivative(
+        self, value: Function, slope: Function, x: jax.Array, args: tuple, kwargs: dict
     ) -> jax.Array:
+        """The host function `value` at x, with the host function `slope` as its derivative."""
+
         @jax.custom_jvp
-        def fn(x: jax.Array, parameters: Any) -> jax.Array:
+        def fn(x: jax.Array, parameters: PyTree) -> jax.Array:
             return self._on_host(value, x, *parameters)
 
         @functools.partial(fn.defjvp, symbolic_zeros=True)
-        def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
             if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
                 raise TypeError(
                     "A SciPy law has no derivative in its parameters. Use `jax.scipy.stats`."
@@ -119,14 +133,14 @@ class SciPyLaw:
 
         return fn(x, (args, kwargs))
 
-    def _on_host(self, fn: Callable[..., Any], x: jax.Array, args: Any, kwargs: Any) -> jax.Array:
+    def _on_host(self, fn: Function, x: jax.Array, args: tuple, kwargs: dict) -> jax.Array:
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         inputs = jax.tree.map(lambda a: to_words(jnp.asarray(a, x.dtype)), (x, args, kwargs))
 
-        def widened(words: Any) -> Any:
+        def widened(words: jax.Array) -> np.ndarray:
             return from_words(np.array(words), like).astype(float)[()]
 
-        def callback(*words: Any) -> np.ndarray:
+        def callback(*words: PyTree) -> np.ndarray:
             x, args, kwargs = jax.tree.map(widened, words)
             law = _OnHost(self.law, args, kwargs)
             with np.errstate(all="ignore"):
@@ -142,71 +156,75 @@ def _density(law: _OnHost, x: np.ndarray) -> np.ndarray:
     return law.frozen().pdf(x)
 
 
-def _score(on_host: _OnHost, x: np.ndarray) -> np.ndarray:
-    """The slope of the log density, over a small part of the mass on the nearer side."""
-    law, mass = on_host.frozen(), np.minimum(_tail(-1, on_host, x), _tail(1, on_host, x))
-    h = np.maximum(1e-5 * mass / law.pdf(x), abs(np.spacing(x)))
+def _log_density_slope(on_host: _OnHost, x: np.ndarray) -> np.ndarray:
+    """A central difference of the log density, with a step that stays inside the support."""
+    law = on_host.frozen()
+    mass = np.minimum(_tail(-1, on_host, x), _tail(1, on_host, x))
+    h = np.maximum(_RELATIVE_STEP * mass / law.pdf(x), abs(np.spacing(x)))
     return (law.logpdf(x + h) - law.logpdf(x - h)) / ((x + h) - (x - h))
 
 
 def _tail(side: int, on_host: _OnHost, x: np.ndarray) -> np.ndarray:
-    def own(law: Any) -> Any:
-        return law.cdf if side < 0 else law.ccdf if hasattr(law, "ccdf") else law.sf
-
+    """The probability below x if `side` is −1, and above x if it is 1."""
     law = on_host.frozen()
-    tail = np.array(own(law)(x), float)
+    method = "cdf" if side < 0 else "ccdf" if hasattr(law, "ccdf") else "sf"
+    tail = np.array(getattr(law, method)(x), float)
     if np.any(is_small := _quadrature.is_small(tail)):
         is_small = is_small & np.isfinite(law.logpdf(x))
         law, x = on_host.frozen(is_small), x[is_small]
         room = abs(law.support()[side > 0] - x)
         length = _quadrature.decay_length(law.logpdf, x, side)
-        tail[is_small] = _quadrature.mended(tail[is_small], own(law), law.logpdf, x, length, room)
+        tail[is_small] = _quadrature.refined_tail(
+            tail[is_small], getattr(law, method), law.logpdf, x, length, room
+        )
     return tail
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DensityLaw:
-    """For `cdf` and `log_prob`, as numpyro has them. Small tails come from the density."""
+    """A law with `cdf` and `log_prob`, as in numpyro. Small tails come from the density."""
 
     law: Any
 
-    def check(self, args: Any, kwargs: Any) -> None:
+    def check(self, args: tuple, kwargs: dict) -> None:
         _refuse_parameters(args, kwargs, "`numpyro.distributions.Normal(0, 3)`")
 
     def logpdf(self, x: jax.Array) -> jax.Array:
         return self._log_density(*_support(self.law), x)
 
     def cdf(self, x: jax.Array) -> jax.Array:
-        """The law's own, which is enough to draw from it. So is `sf`."""
+        """The law's own cdf, which is accurate enough for sampling. J needs `refined_tails`."""
         low, high = _support(self.law)
         return jnp.where(x <= low, 0, jnp.where(x >= high, 1, self.law.cdf(x)))
 
     def sf(self, x: jax.Array) -> jax.Array:
         return 1 - self.cdf(x)
 
-    def mended(self, x: jax.Array, below: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Both tails, given `cdf(x)`. Only the smaller can need the integral."""
-        (low, high), is_lower = _support(self.law), below < 0.5
+    def refined_tails(self, x: jax.Array, below: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The probabilities below and above x, given `cdf(x)`. Only the smaller needs refining."""
+        low, high = _support(self.law)
         log_density = functools.partial(self._log_density, low, high)
+        is_lower = below < 0.5
 
         def smaller(below: jax.Array) -> jax.Array:
             return jnp.where(is_lower, below, 1 - below)
 
         at_x, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
         room = jnp.where(is_lower, x - low, high - x).astype(x.dtype)
-        length = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), 1e30))
-        own, plain = jax.vmap(lambda x: smaller(self.law.cdf(x))), smaller(below)
-        outward = jnp.where(is_lower, -length, length)
-        tail = _quadrature.mended(plain, own, jax.vmap(log_density), x, outward, room)
-        tail = jnp.where(_quadrature.is_small(plain) & jnp.isfinite(at_x), tail, plain)
+        length = jnp.minimum(jnp.minimum(1 / jnp.abs(slope), room), _LONGEST_DECAY)
+        outward = jax.lax.stop_gradient(jnp.where(is_lower, -length, length))
+        direct = smaller(below)
+        own_tail = jax.vmap(lambda x: smaller(self.law.cdf(x)))
+        tail = _quadrature.refined_tail(direct, own_tail, jax.vmap(log_density), x, outward, room)
+        tail = jnp.where(_quadrature.is_small(direct) & jnp.isfinite(at_x), tail, direct)
         return jnp.where(is_lower, tail, 1 - tail), jnp.where(is_lower, 1 - tail, tail)
 
-    def _log_density(self, low: Any, high: Any, x: jax.Array) -> jax.Array:
+    def _log_density(self, low: Parameter, high: Parameter, x: jax.Array) -> jax.Array:
         return jnp.where((low < x) & (x < high), self.law.log_prob(x), -jnp.inf)
 
 
-def _support(law: Any) -> tuple[Any, Any]:
-    """numpyro gives a transformed law the range of its last transform, which can be wider."""
+def _support(law: Any) -> tuple[Parameter, Parameter]:
+    """The ends of a law's support. What numpyro declares for a transformed law can be too wide."""
     declared = getattr(law, "support", None)
     low, high = getattr(declared, "lower_bound", -np.inf), getattr(declared, "upper_bound", np.inf)
     if not (hasattr(law, "transforms") and hasattr(law, "base_dist")):

@@ -1,27 +1,36 @@
 """A model defined by the user's own dependency function."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.pytrees import pytree, static
-from lpjax.dependence._latent import Domain, as_domain, find_latent, tolerance
-from lpjax.dependence._linalg import balance, pseudo_inverse, rank_cutoff, rescale
-from lpjax.dependence._model import Checks, Doubt, Model
-from lpjax.dependence._parameters import ByIdentity, count
+from lpjax._base.types import Function, PyTree
+from lpjax.dependence._latent import Bounds, Domain, as_domain, find_latent, tolerance
+from lpjax.dependence._linalg import balance, rank_cutoff, rescale, solve_dense
+from lpjax.dependence._model import Checks, Model, WarningText
+from lpjax.dependence._parameters import ByIdentity, optional_size
 
-Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
+Functions = Function | Sequence[Function]
+# The number j of a variable: an int, or a traced one if the user's function accepts that.
+Index: TypeAlias = Any
+
+_SINGULAR = WarningText(
+    "J is singular to float32 precision at `x`, so the generalised inverse was used. If the "
+    "variables obey an exact relation, say so with `dependence.from_function(r, rank=...)`; if "
+    "not, use float64"
+)
 
 
 def from_function(
     r: Functions,
     *,
     inverse: Functions | None = None,
-    domain: tuple[Any, Any] | None = None,
+    domain: Bounds | None = None,
     dim: int | None = None,
     latent_dim: int | None = None,
     rank: int | None = None,
@@ -61,10 +70,10 @@ def from_function(
         M. Lamboni, "Dimension-free estimators of gradients of functions with(out) non-independent
         variables", section 2.2.
     """
-    size, latent_dim = count(dim, "dim"), count(latent_dim, "latent_dim", minimum=0)
+    size = optional_size(dim, "dim")
+    latent_dim = optional_size(latent_dim, "latent_dim", minimum=0)
     for name, value, form in (("r", r, "r(j, x_j, z)"), ("inverse", inverse, "inverse(j, x)")):
         if is_function_list(value):
-            assert isinstance(value, Sequence)
             if size not in (None, len(value)):
                 raise ValueError(
                     f"`{name}` lists {len(value)} functions for {size} variables. Give one each."
@@ -85,10 +94,12 @@ def from_function(
             )
         latent_dim = box.low.size
     given = None if inverse is None else _Indexed(inverse)
-    return FromFunction(box, _Indexed(r), given, size, latent_dim, count(rank, "rank"))
+    return FromFunction(box, _Indexed(r), given, size, latent_dim, optional_size(rank, "rank"))
 
 
-def as_model(r: Any, inverse: Functions | None = None, domain: Any = None) -> Model:
+def as_model(
+    r: Model | Functions, inverse: Functions | None = None, domain: Bounds | None = None
+) -> Model:
     """`r` itself if it is a model, or else the model of that dependency function."""
     if not isinstance(r, Model):
         return from_function(r, inverse=inverse, domain=domain)
@@ -100,7 +111,7 @@ def as_model(r: Any, inverse: Functions | None = None, domain: Any = None) -> Mo
     return r
 
 
-def is_function_list(value: Any) -> bool:
+def is_function_list(value: object) -> TypeGuard[Sequence[Function]]:
     return isinstance(value, list | tuple) and len(value) > 0 and all(map(callable, value))
 
 
@@ -110,7 +121,7 @@ class _Indexed(ByIdentity):
     def __init__(self, functions: Functions) -> None:
         super().__init__(*([functions] if callable(functions) else [None, *functions]))
 
-    def __call__(self, j: Any, *args: Any) -> Any:
+    def __call__(self, j: Index, *args: jax.Array) -> PyTree:
         whole, *each = self.items
         return each[j](*args) if each else whole(j, *args)
 
@@ -123,14 +134,11 @@ class FromFunction(Model):
     size: int | None = static()
     latent_dim: int | None = static()
     rank: int | None = static()
+    _is_user_code = True
 
     @property
     def dim(self) -> int | None:
         return self.size
-
-    @property
-    def _has_user_code(self) -> bool:
-        return True
 
     def _check_size(self, d: int) -> None:
         super()._check_size(d)
@@ -140,9 +148,9 @@ class FromFunction(Model):
     def _jacobian(self, x: jax.Array) -> tuple[jax.Array, Checks]:
         d = x.size
         if d == 1:
-            return jnp.ones((1, 1), x.dtype), {}
+            return jnp.ones((1, 1), x.dtype), Checks()
         r = functools.partial(self._others, d)
-        column: Callable[..., tuple[jax.Array, jax.Array]]
+        column: Function
         if self.inverse is None:
             z = jnp.zeros(d - 1 if self.latent_dim is None else self.latent_dim, x.dtype)
             column = functools.partial(self._solved_column, _accept_traced_j(r, d, x[0], z), z.size)
@@ -163,38 +171,38 @@ class FromFunction(Model):
             return jnp.insert(slope, j, 1), ok
 
         columns, ok = jax.lax.map(full_column, jnp.arange(d))
-        smooth = jnp.isfinite(columns).all(axis=1)
-        return columns.T, {failure: ok, "`r` has no finite derivative in x_j at `x`": smooth}
+        checks = Checks({failure: ok})
+        checks["`r` has no finite derivative in x_j at `x`"] = jnp.isfinite(columns).all(axis=1)
+        return columns.T, checks
 
     def _solve(self, x: jax.Array, g: jax.Array) -> tuple[jax.Array, Checks]:
         jacobian, checks = self._jacobian(x)
         scale = balance(jacobian)
         values = jnp.linalg.svdvals(rescale(jax.lax.stop_gradient(jacobian), 1 / scale))
-        cutoff = rank_cutoff(x.dtype)
-        rank = jnp.sum(values > cutoff * values[0], dtype=jnp.int32)
+        rank, rank_checks = self._rank(values)
+        return solve_dense(jacobian, scale, rank, g), checks | rank_checks
+
+    def _rank(self, singular_values: jax.Array) -> tuple[jax.Array, Checks]:
+        """The rank at which J is inverted, given the singular values of the balanced J."""
+        d = singular_values.size
+        largest = singular_values[0]
+        cutoff = rank_cutoff(singular_values.dtype)
+        found = jnp.sum(singular_values > cutoff * largest, dtype=jnp.int32)
         if self.rank is not None:
             message = (
                 f"J does not have `rank` = {self.rank} at `x` to working precision. Check `rank`, "
                 "or use float64"
             )
-            negligible = jnp.all(values[self.rank :] < cutoff**0.5 * values[0])
-            checks = checks | {message: (rank >= self.rank) & negligible}
-            rank = jnp.int32(self.rank)
-        else:
-            # The columns of J are tangent to the support, which has 1 + latent_dim dimensions.
-            most = x.size if self.latent_dim is None else min(x.size, 1 + self.latent_dim)
-            if x.dtype == jnp.float32:
-                message = Doubt(
-                    "J is singular to float32 precision at `x`, so the generalised inverse was "
-                    "used. If the variables obey an exact relation, say so with "
-                    "`dependence.from_function(r, rank=...)`; if not, use float64"
-                )
-                checks = checks | {message: rank >= most}
-            rank = jnp.minimum(rank, most)
-        inverse = pseudo_inverse(jacobian, scale, rank)
-        return inverse @ (g @ inverse), checks
+            rest_is_negligible = jnp.all(singular_values[self.rank :] < cutoff**0.5 * largest)
+            ok = (found >= self.rank) & rest_is_negligible
+            return jnp.int32(self.rank), Checks({message: ok})
+        # The columns of J are tangent to the support, which has 1 + latent_dim dimensions.
+        most = d if self.latent_dim is None else min(d, 1 + self.latent_dim)
+        checks = Checks({_SINGULAR: found >= most} if singular_values.dtype == jnp.float32 else {})
+        return jnp.minimum(found, most), checks
 
-    def _others(self, d: int, j: Any, x_j: jax.Array, z: Any) -> jax.Array:
+    def _others(self, d: int, j: Index, x_j: jax.Array, z: jax.Array) -> jax.Array:
+        """r(j, x_j, z), with its shape and type checked."""
         others = jnp.asarray(self.r(j, x_j, z))
         if others.shape != (d - 1,) and (d, others.shape) != (2, ()):
             raise ValueError(
@@ -206,16 +214,15 @@ class FromFunction(Model):
         return others.reshape(d - 1).astype(x_j.dtype)
 
     def _solved_column(
-        self, r: Callable[..., jax.Array], latent_dim: int, j: Any, x: jax.Array
+        self, r: Function, latent_dim: int, j: Index, x: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
+        """`_column`, at the z that a search finds."""
         target = jnp.delete(x, j, assume_unique_indices=True)
-        z, spread = find_latent(lambda z: r(j, x[j], z), target, self.domain, latent_dim)
-        slope, ok = _slope(lambda x_j: r(j, x_j, z), x[j], target, spread)
-        return slope, ok & self.domain.contains(z)
+        z, variation = find_latent(lambda z: r(j, x[j], z), target, self.domain, latent_dim)
+        return self._column(r, j, x, z, variation)
 
-    def _inverted_column(
-        self, r: Callable[..., jax.Array], j: Any, x: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def _inverted_column(self, r: Function, j: Index, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`_column`, at the z that the user's `inverse` gives."""
         assert self.inverse is not None
         z = jnp.asarray(self.inverse(j, x)).astype(x.dtype)
         if self.latent_dim not in (None, z.size):
@@ -223,27 +230,25 @@ class FromFunction(Model):
                 f"`inverse` returned {z.size} latent variables, but `domain` or `latent_dim` "
                 f"describes {self.latent_dim}."
             )
-        # A few fixed probes size ∂r/∂z well enough for a tolerance, at a fraction of its cost.
-        probes = np.cos(np.outer([1, 2, 3], np.arange(1, z.size + 1) ** 2)).reshape(3, *z.shape)
-        reach = self.domain.reach(z.ravel()).reshape(z.shape)
+        # A tolerance needs only the size of ∂r/∂z, which three arbitrary moves give cheaply.
+        moves = np.cos(np.outer([1, 2, 3], np.arange(1, z.size + 1) ** 2)).reshape(3, *z.shape)
+        length = self.domain.typical_move(z.ravel()).reshape(z.shape)
         _, linear = jax.linearize(lambda z: r(j, x[j], z), z)
-        spread = jnp.abs(jax.vmap(lambda p: linear(p * reach))(probes.astype(x.dtype))).sum(0)
+        changes = jax.vmap(lambda move: linear(move * length))(moves.astype(x.dtype))
+        return self._column(r, j, x, z, jnp.abs(changes).sum(0))
+
+    def _column(
+        self, r: Function, j: Index, x: jax.Array, z: jax.Array, variation: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """∂r/∂xⱼ with z held fixed; and whether z is in the domain and r reproduces x there."""
         target = jnp.delete(x, j, assume_unique_indices=True)
-        slope, ok = _slope(lambda x_j: r(j, x_j, z), x[j], target, spread)
-        return slope, ok & self.domain.contains(z.ravel())
+        slope, value = jax.jacfwd(lambda x_j: (r(j, x_j, z),) * 2, has_aux=True)(x[j])
+        magnitude = jnp.abs(target) + jnp.nan_to_num(jnp.abs(slope * x[j]), posinf=0)
+        allowed = tolerance(magnitude, jnp.nan_to_num(variation, posinf=0))
+        return slope, jnp.all(jnp.abs(value - target) <= allowed) & self.domain.contains(z.ravel())
 
 
-def _slope(
-    fn: Callable[[jax.Array], jax.Array], x_j: jax.Array, target: jax.Array, spread: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """∂r/∂xⱼ with z held fixed, and whether r reproduces the point there."""
-    slope, value = jax.jacfwd(lambda x_j: (fn(x_j),) * 2, has_aux=True)(x_j)
-    magnitude = jnp.abs(target) + jnp.nan_to_num(jnp.abs(slope * x_j), posinf=0)
-    allowed = tolerance(magnitude, jnp.nan_to_num(spread, posinf=0))
-    return slope, jnp.all(jnp.abs(value - target) <= allowed)
-
-
-def _accept_traced_j(fn: Callable[..., Any], d: int, *args: Any) -> Callable[..., Any]:
+def _accept_traced_j(fn: Function, d: int, *args: jax.Array) -> Function:
     """`fn(j, *args)` if it accepts a traced j, or else a switch over its d Python cases."""
     try:
         jax.eval_shape(fn, jnp.arange(d)[0], *args)

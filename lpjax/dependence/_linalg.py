@@ -6,27 +6,41 @@ the singular values without limit, so rank and factors are taken from a balanced
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from lpjax._base.checks import nan_unless
 from lpjax.dependence._parameters import Parameter
 
-LinearMap = Callable[[jax.Array], jax.Array]
+ArrayMap = Callable[[jax.Array], jax.Array]
 
+# An empirical number. Balancing need only be rough, so there is no test of convergence.
 _BALANCING_SWEEPS = 24
+# A graph's Laplacian is singular, as only ratios of scales matter. This makes it regular.
+_RIDGE = 1e-5
+# A smaller array is sliced as if it had this size, so that the grids do not underflow in float32.
+_SMALLEST_SLICED = 1e-30
 
 
-def rank_cutoff(dtype: Any) -> float:
-    """The fraction of the largest singular value below which the others are rounding noise."""
+def rank_cutoff(dtype: DTypeLike) -> float:
+    """The fraction of the largest singular value below which the others count as rounding noise.
+
+    The values are empirical: about 17 times the precision of float32, and 4,500 that of float64.
+    """
     return 1e-12 if jnp.dtype(dtype).itemsize >= 8 else 2e-6
 
 
-def solve_metric(inverse: LinearMap, g: jax.Array) -> jax.Array:
-    """G⁺g = J⁺(J⁺)ᵀg, given the map v ↦ J⁺v."""
+def solve_dense(jacobian: jax.Array, scale: jax.Array, rank: jax.Array, g: jax.Array) -> jax.Array:
+    """G⁺g = J⁺(J⁺)ᵀg, for a J that may be singular. It costs O(d³)."""
+    inverse = pseudo_inverse(jacobian, scale, rank)
+    return inverse @ (g @ inverse)
+
+
+def solve_metric(inverse: ArrayMap, g: jax.Array) -> jax.Array:
+    """G⁺g = J⁺(J⁺)ᵀg, given the linear map v ↦ J⁺v."""
     return inverse(*jax.linear_transpose(inverse, g)(g))
 
 
@@ -38,21 +52,21 @@ def sum_of_others(v: jax.Array) -> jax.Array:
     return before + after
 
 
-def split(array: Parameter) -> Parameter:
+def sliced(array: Parameter) -> Parameter:
     """Three slices that sum to `array`, of which the first two are 8-bit fixed-point numbers."""
     xp = array.__array_namespace__()
-    _, exponent = xp.frexp(xp.maximum(xp.abs(array).max(), 1e-30))
+    _, exponent = xp.frexp(xp.maximum(xp.abs(array).max(), _SMALLEST_SLICED))
     unit = xp.ldexp(xp.ones((), array.dtype), exponent)
     coarse, fine = (xp.round(array / grid) * grid for grid in (unit / 2**8, unit / 2**16))
     return xp.stack([coarse, fine - coarse, array - fine])
 
 
-def split_product(slices: jax.Array, v: jax.Array) -> jax.Array:
-    """M v, given `split(M)`, with 16 more bits than usual to lose to cancellation.
+def sliced_product(slices: jax.Array, v: jax.Array) -> jax.Array:
+    """M v, given `sliced(M)`, with 16 more bits than usual to lose to cancellation.
 
     Products of the leading slices are short enough to be summed without rounding (Ozaki's scheme).
     """
-    terms = jnp.einsum("aij,bj->abi", slices, split(v))
+    terms = jnp.einsum("aij,bj->abi", slices, sliced(v))
     largest_first = sorted(np.ndindex(3, 3), key=sum)
     return functools.reduce(jnp.add, (terms[index] for index in largest_first))
 
@@ -70,11 +84,11 @@ def balance(matrix: jax.Array) -> jax.Array:
     """The diagonal of an S for which the rows and columns of S⁻¹ J S have similar norms."""
     size = jnp.abs(jax.lax.stop_gradient(matrix))
 
-    # J[i, j] / J[j, i] = (sᵢ/sⱼ)² when S⁻¹ J S is symmetric. Fitting that in logarithms settles
+    # J[i, j] / J[j, i] = (sᵢ/sⱼ)² when S⁻¹ J S is symmetric. Fitting that in logarithms balances
     # long chains of variables at once, where the sweeps below would take d² steps.
     weight = jnp.minimum(jnp.sqrt(size) * jnp.sqrt(size.T), 1)
     log_ratio = jnp.where(weight > 0, jnp.log(size) - jnp.log(size.T), 0) / 2
-    laplacian = jnp.diag((1 + 1e-5) * weight.sum(1)) - weight
+    laplacian = jnp.diag((1 + _RIDGE) * weight.sum(1)) - weight
     scale = jnp.exp(jnp.linalg.solve(laplacian, (weight * log_ratio).sum(1)))
 
     # Osborne's iteration, damped because all coordinates move together, handles one-way links.
@@ -102,9 +116,10 @@ def _traced_pseudo_inverse(matrix: jax.Array, scale: jax.Array, rank: jax.Array)
 
 
 @_traced_pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _pseudo_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     # The derivative at constant rank. That of the SVD is NaN when singular values repeat.
-    (a, _, rank), (da, _, _) = primals, tangents
+    a, _, rank = primals
+    da = tangents[0]
     p = _traced_pseudo_inverse(*primals)
     eye = jnp.eye(len(a), dtype=a.dtype)
     with jax.default_matmul_precision("highest"):

@@ -1,10 +1,8 @@
-"""The one-dimensional laws of a copula's variables."""
+"""The marginal distributions, or laws, of a copula's variables."""
 
 import contextlib
 import functools
 import inspect
-from collections import OrderedDict
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,9 +13,11 @@ from jax.scipy import special, stats
 
 from lpjax._base.checks import known_true
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import Function, PyTree
 from lpjax.dependence._foreign import DensityLaw, SciPyLaw, adapted
+from lpjax.dependence._linalg import ArrayMap
 from lpjax.dependence._model import Checks
-from lpjax.dependence._parameters import ByIdentity, Parameter, real_array, widen
+from lpjax.dependence._parameters import ArrayLike, ByIdentity, Parameter, as_parameter
 from lpjax.dependence._stack import Stack, stack
 from lpjax.dependence._tails import TAILS
 
@@ -26,14 +26,20 @@ _SPELLINGS = (
     "`dependence.marginal(module, *parameters)`, a (cdf, pdf) or (cdf, pdf, sf) tuple, or an "
     "object with such methods"
 )
+# Below this many times the precision, 1 − cdf is wrong by over one part in a thousand.
+_SMALLEST_COMPLEMENT = 500
+# `_are_consistent` looks only for mistakes, so its tolerances are loose. They are empirical.
+_SUM_TOLERANCE, _SLOPE_TOLERANCE = 1e-3, 0.1
+# In a tail of less than this probability, the derivative of a cdf can be inaccurate.
+_FAR_TAIL = 1e-4
 
 
-class Location(NamedTuple):
-    """Where a value lies in its marginal law."""
+class LawValues(NamedTuple):
+    """The probabilities below and above a point, and the logarithm of the density there."""
 
-    below: jax.Array
-    above: jax.Array
-    log_density: jax.Array
+    cdf: jax.Array
+    sf: jax.Array
+    logpdf: jax.Array
 
 
 @pytree
@@ -41,63 +47,55 @@ class Marginal:
     """A continuous law on the real line with its parameters, as `marginal` returns it."""
 
     functions: ByIdentity = static()  # cdf, sf, pdf and logpdf; None for those that are missing
-    from_jax: bool = static()  # or as trustworthy: not the user's own code
+    from_jax: bool = static()  # Also true of SciPy's and fitted laws: none is the user's own code.
     args: tuple[Parameter, ...]
     kwargs: dict[str, Parameter]
 
-    def _locate(self, x: jax.Array) -> tuple[Location, Checks]:
+    @property
+    def _is_user_code(self) -> bool:
+        return not self.from_jax
+
+    @property
+    def _owner(self) -> Any:
+        """The object whose methods the functions are, if there is one."""
+        return getattr(self.functions.items[0], "__self__", None)
+
+    def _evaluate(self, x: jax.Array) -> tuple[LawValues, Checks]:
         cdf, sf, pdf, logpdf = (fn and self._bind(fn) for fn in self.functions.items)
         below = cdf(x)
-        if isinstance(law := getattr(self.functions.items[0], "__self__", None), DensityLaw):
-            below, above = law.mended(x, below)
+        if isinstance(self._owner, DensityLaw):
+            below, above = self._owner.refined_tails(x, below)
         else:
             above = sf(x) if sf else 1 - below
-        log_density = logpdf(x) if logpdf else jnp.log(pdf(x))
-        # Without `sf`, stop where the rounding of 1 − cdf would reach one part in a thousand.
-        is_resolved = jnp.array(True) if sf else above > 500 * jnp.finfo(x.dtype).eps
+        at = LawValues(below, above, logpdf(x) if logpdf else jnp.log(pdf(x)))
         has_tails = (below > 0) & (above > 0 if sf else above >= 0)
+        smallest = _SMALLEST_COMPLEMENT * jnp.finfo(x.dtype).eps
+        is_resolved = jnp.array(True) if sf else above > smallest
+        is_consistent = jnp.array(True) if self.from_jax else _are_consistent(cdf, x, at)
         checks = {
             "`x` is outside the support of its marginal, or so far in a tail that its probability "
-            "is lost to rounding": jnp.isfinite(log_density) & has_tails,
+            "is lost to rounding": jnp.isfinite(at.logpdf) & has_tails,
             "`x` is at the upper end of its marginal, where 1 − cdf is lost to rounding. Give the "
             "marginal a survival function, as (cdf, pdf, sf), or use float64": is_resolved,
             "A marginal's functions disagree: pdf must be the derivative of cdf, and sf must be "
-            "1 − cdf. Check their parameters and their order, (cdf, pdf, sf)": jnp.array(True)
-            if self.from_jax
-            else _agree(cdf, x, Location(below, above, log_density)),
+            "1 − cdf. Check their parameters and their order, (cdf, pdf, sf)": is_consistent,
         }
-        return Location(below, above, log_density), checks
+        return at, Checks(checks)
 
     def _quantile(self, score: jax.Array) -> jax.Array:
-        """The value with this normal score: from the law if it can say, else by bisection."""
-        cdf, sf, *_ = self.functions.items
-        if (
-            own := getattr(getattr(cdf, "__self__", None), "quantile", None)
-            if self.from_jax
-            else None
-        ):
-            return self._bind(own)(score)
-        below, above, tail = self._bind(cdf), sf and self._bind(sf), special.ndtr(-jnp.abs(score))
-        info, whole = jnp.finfo(score.dtype), jnp.int64 if score.dtype.itemsize == 8 else jnp.int32
+        """The value with this normal score: from the law's own function, or else by bisection."""
+        if self.from_jax and hasattr(self._owner, "quantile"):
+            return self._bind(self._owner.quantile)(score)
+        cdf, sf = (fn and self._bind(fn) for fn in self.functions.items[:2])
+        tail = special.ndtr(-jnp.abs(score))
 
-        def value(rank: jax.Array) -> jax.Array:
-            """Floats are in the order of their bits, so each round settles one bit."""
-            size = jax.lax.bitcast_convert_type(jnp.abs(rank), score.dtype)
-            return jnp.where(rank < 0, -size, size)
+        def is_too_low(x: jax.Array) -> jax.Array:
+            excess = jnp.where(score < 0, cdf(x) - tail, tail - (sf(x) if sf else 1 - cdf(x)))
+            return jnp.where(jnp.isnan(excess), x <= 0, excess < 0)
 
-        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
-            x = value(middle)
-            excess = jnp.where(
-                score < 0, below(x) - tail, tail - (above(x) if above else 1 - below(x))
-            )
-            low = jnp.where(jnp.isnan(excess), x <= 0, excess < 0)
-            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+        return _bisect(is_too_low, score.dtype)
 
-        most = jax.lax.bitcast_convert_type(jnp.sqrt(jnp.asarray(info.max, score.dtype)), whole)
-        return value(jax.lax.fori_loop(0, info.bits, halve, (-most, most))[1])
-
-    def _bind(self, fn: Callable[..., Any]) -> Callable[[jax.Array], jax.Array]:
+    def _bind(self, fn: Function) -> ArrayMap:
         def bound(x: jax.Array) -> jax.Array:
             value = jnp.asarray(fn(x, *self.args, **self.kwargs))
             if value.shape != ():
@@ -110,7 +108,7 @@ class Marginal:
         return bound
 
 
-def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
+def marginal(distribution: Any, /, *args: ArrayLike, **kwargs: ArrayLike) -> Marginal:
     """A marginal law with its parameters, for `gaussian_copula` and `clayton`.
 
     The law's functions are called as `cdf(x, *args, **kwargs)` on one scalar at a time. Those of
@@ -139,13 +137,13 @@ def marginal(distribution: Any, /, *args: Any, **kwargs: Any) -> Marginal:
     """
     from_jax = isinstance(distribution, ModuleType) and distribution.__name__.startswith("jax.")
     functions = _functions(distribution)
-    positional = tuple(widen(real_array(value, "args")) for value in args)
-    by_name = {name: widen(real_array(value, name)) for name, value in kwargs.items()}
-    if isinstance(owner := getattr(functions[0], "__self__", None), SciPyLaw | DensityLaw):
+    positional = tuple(as_parameter(value, "args") for value in args)
+    by_name = {name: as_parameter(value, name) for name, value in kwargs.items()}
+    owner = getattr(functions[0], "__self__", None)
+    if isinstance(owner, SciPyLaw | DensityLaw):
         owner.check(positional, by_name)
-    return Marginal(
-        ByIdentity(*functions), from_jax or isinstance(owner, SciPyLaw), positional, by_name
-    )
+    is_library = from_jax or isinstance(owner, SciPyLaw)
+    return Marginal(ByIdentity(*functions), is_library, positional, by_name)
 
 
 @pytree
@@ -154,19 +152,22 @@ class Marginals:
 
     laws: Marginal | tuple[Stack, ...]
 
-    @property
-    def has_user_code(self) -> bool:
-        laws = jax.tree.leaves(self.laws, is_leaf=lambda node: isinstance(node, Marginal))
-        return any(isinstance(law, Marginal) and not law.from_jax for law in laws)
-
-    def locate(self, x: jax.Array) -> tuple[Location, Checks]:
-        return self._each(_locate, x)
+    def evaluate(self, x: jax.Array) -> tuple[LawValues, Checks]:
+        try:
+            return self._each(Marginal._evaluate, x)
+        except TypeError as error:
+            raise TypeError(
+                "A marginal could not be evaluated. Its functions must be written in JAX, and "
+                "it must have all its parameters, as in "
+                f"`dependence.marginal(stats.gamma, 2.0)`. The cause: {error}"
+            ) from error
 
     def quantiles(self, scores: jax.Array) -> jax.Array:
-        """(n, d) normal scores → values."""
+        """The values that have these normal scores, of shape (n, d)."""
         return jax.vmap(functools.partial(self._each, Marginal._quantile))(scores)
 
-    def _each(self, fn: Callable[..., Any], x: jax.Array) -> Any:
+    def _each(self, fn: Function, x: jax.Array) -> PyTree:
+        """`fn(law, entry)` for each entry of x and its law."""
         if isinstance(self.laws, Marginal):
             return jax.vmap(fn, (None, 0))(self.laws, x)
         parts = [group.map(fn, x) for group in self.laws]
@@ -200,28 +201,37 @@ def as_marginals(marginals: Any, d: int | None) -> Marginals:
     return Marginals(stack(laws, list(np.arange(len(laws))[:, None])))
 
 
-def _locate(law: Marginal, x: jax.Array) -> tuple[Location, Checks]:
-    try:
-        location, checks = law._locate(x)
-    except TypeError as error:
-        raise TypeError(
-            "A marginal could not be evaluated. Its functions must be written in JAX, and "
-            "it must have all its parameters, as in "
-            f"`dependence.marginal(stats.gamma, 2.0)`. The cause: {error}"
-        ) from error
-    return location, OrderedDict(checks)  # vmap sorts a dict
+def _bisect(is_too_low: ArrayMap, dtype: np.dtype) -> jax.Array:
+    """The smallest float that is not too low, among those whose squares are finite.
+
+    Positive floats are ordered as their bits are, so bisecting those finds one bit in each round.
+    """
+    info = jnp.finfo(dtype)
+
+    def as_float(bits: jax.Array) -> jax.Array:
+        size = jax.lax.bitcast_convert_type(jnp.abs(bits), dtype)
+        return jnp.where(bits < 0, -size, size)
+
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)  # Their sum could overflow.
+        go_up = is_too_low(as_float(middle))
+        return jnp.where(go_up, middle, low), jnp.where(go_up, high, middle)
+
+    largest = jnp.sqrt(jnp.asarray(info.max, dtype))
+    end = jax.lax.bitcast_convert_type(largest, f"int{info.bits}")
+    return as_float(jax.lax.fori_loop(0, info.bits, halve, (-end, end))[1])
 
 
-def _agree(cdf: Callable[[jax.Array], jax.Array], x: jax.Array, at: Location) -> jax.Array:
+def _are_consistent(cdf: ArrayMap, x: jax.Array, at: LawValues) -> jax.Array:
     """A coarse test that catches swapped functions and forgotten parameters."""
-    ok = jnp.abs(at.below + at.above - 1) < 1e-3
+    ok = jnp.abs(at.cdf + at.sf - 1) < _SUM_TOLERANCE
     try:
         _, slope = jax.jvp(cdf, (x,), (jnp.ones_like(x),))
     except (NotImplementedError, ValueError):  # a callback, say, which has no derivative
         return ok
-    # In the tails the derivative of a cdf can be less accurate than the pdf.
-    in_tail = jnp.minimum(at.below, at.above) < 1e-4
-    return ok & (in_tail | (jnp.abs(slope * jnp.exp(-at.log_density) - 1) < 0.1))
+    in_tail = jnp.minimum(at.cdf, at.sf) < _FAR_TAIL
+    return ok & (in_tail | (jnp.abs(slope * jnp.exp(-at.logpdf) - 1) < _SLOPE_TOLERANCE))
 
 
 def _is_functions(value: Any) -> bool:
@@ -236,7 +246,8 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, tuple | list) and not _is_functions(value)
 
 
-def _functions(distribution: Any, name: str = "distribution") -> tuple[Any, Any, Any, Any]:
+def _functions(distribution: Any, name: str = "distribution") -> tuple[Function | None, ...]:
+    """The cdf, sf, pdf and logpdf of a law, with None for those that it lacks."""
     if _is_functions(distribution):
         cdf, pdf, sf = (*distribution, None)[:3]
         return cdf, sf, pdf, None
@@ -252,7 +263,7 @@ def _functions(distribution: Any, name: str = "distribution") -> tuple[Any, Any,
     return cdf, sf, pdf, logpdf
 
 
-def _as_marginal(value: Any, name: str, shapes: tuple[Any, ...]) -> Marginal:
+def _as_marginal(value: Any, name: str, shapes: tuple[tuple, ...]) -> Marginal:
     if not isinstance(value, Marginal):
         _functions(value, name)  # so that an error names the copula's argument
         try:
@@ -265,17 +276,18 @@ def _as_marginal(value: Any, name: str, shapes: tuple[Any, ...]) -> Marginal:
                 f"The parameters of `{name}` must have shape {' or '.join(map(str, shapes))}, but "
                 f"one has shape {leaf.shape}."
             )
-    if value.from_jax and not hasattr(cdf := value.functions.items[0], "__self__"):
-        _check_signs(cdf, value, name)
+    if value.from_jax and value._owner is None:
+        _check_signs(value, name)
     return value
 
 
-def _check_signs(cdf: Callable[..., Any], law: Marginal, name: str) -> None:
+def _check_signs(law: Marginal, name: str) -> None:
     """`jax.scipy.stats` checks nothing, and with a negative scale some of its laws are mirrored."""
+    cdf = law.functions.items[0]
+    any_sign = {"x", "loc", "a", "b"} if cdf is TAILS[stats.truncnorm][0] else {"x", "loc"}
     with contextlib.suppress(TypeError):  # Missing parameters are reported on evaluation.
         given = inspect.signature(cdf).bind(0, *law.args, **law.kwargs).arguments
-        is_cut = cdf is TAILS[stats.truncnorm][0]
-        for parameter in given.keys() - {"x", "loc"} - ({"a", "b"} if is_cut else set()):
+        for parameter in given.keys() - any_sign:
             if known_true(given[parameter] <= 0):
                 raise ValueError(
                     f"`{parameter}` of `{name}` must be positive, or the law has no support, but "

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,12 @@ from lpjax._base.checks import is_traced, nan_unless
 
 # A NumPy array or a tracer. Known values stay on the host in float64, so a model is checked and
 # factored once, in full precision, and serves float32 and float64 points alike.
-Parameter = Any
+Parameter: TypeAlias = Any
+# What a user may pass for an array: also a number, nested lists or a pandas object.
+ArrayLike: TypeAlias = Any
 
 
-def real_array(value: Any, name: str) -> Parameter:
+def real_array(value: ArrayLike, name: str) -> Parameter:
     """`value` as a floating-point array of the precision it came in."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.array(value)
@@ -37,14 +39,18 @@ def widen(array: Parameter) -> Parameter:
     return array.astype(np.float32) if array.dtype.itemsize < 4 else array
 
 
-def scalar(value: Any, name: str) -> Parameter:
-    array = widen(real_array(value, name))
+def as_parameter(value: ArrayLike, name: str) -> Parameter:
+    return widen(real_array(value, name))
+
+
+def scalar(value: ArrayLike, name: str) -> Parameter:
+    array = as_parameter(value, name)
     if array.ndim != 0:
         raise ValueError(f"`{name}` must be a scalar, but it has shape {array.shape}.")
     return array
 
 
-def require(array: Parameter, ok: Any, message: Callable[[], str]) -> Parameter:
+def require(array: Parameter, ok: Parameter, message: Callable[[], str]) -> Parameter:
     """`array` if `ok` holds everywhere; otherwise an error, or NaN under a trace."""
     if is_traced((array, ok)):
         return nan_unless(ok, array)
@@ -53,8 +59,7 @@ def require(array: Parameter, ok: Any, message: Callable[[], str]) -> Parameter:
     return array
 
 
-def count(value: Any, name: str, minimum: int = 1) -> int | None:
-    """An optional static size."""
+def optional_size(value: object, name: str, minimum: int = 1) -> int | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -65,7 +70,7 @@ def count(value: Any, name: str, minimum: int = 1) -> int | None:
 
 
 class ByIdentity:
-    """Functions as a static part of a pytree, which they could not be if they were unhashable."""
+    """Makes functions hashable by identity, so that any of them can be a static field."""
 
     def __init__(self, *items: Any) -> None:
         self.items = items

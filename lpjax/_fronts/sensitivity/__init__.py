@@ -1,8 +1,8 @@
-"""Which inputs matter: gradients at many points, and how the inputs follow each other there."""
+"""`sensitivity`: which inputs of f matter, measured from its gradients at many points."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,29 +10,32 @@ import numpy as np
 
 from lpjax._base import keys
 from lpjax._base.reporting import warn
+from lpjax._base.types import Function, Key
 from lpjax._estimator.options import Settings, validate
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian
-from lpjax._fronts.sensitivity import inputs, law
+from lpjax._fronts.sensitivity import inputs
+from lpjax._fronts.sensitivity.goodness_of_fit import first_departure
 from lpjax._fronts.sensitivity.gradients import Sweep, Values
 from lpjax._fronts.sensitivity.measures import Sample
-from lpjax._fronts.sensitivity.misfit import misfit
+from lpjax._fronts.sensitivity.model_values import ModelValues
 from lpjax._fronts.sensitivity.result import Sensitivity
 from lpjax._fronts.sensitivity.summary import summarise
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
-from lpjax.dependence import independent
-from lpjax.dependence._function import as_model
+from lpjax.dependence import Model, independent
+from lpjax.dependence._function import Functions, as_model
+from lpjax.dependence._parameters import ArrayLike
 
 
 def sensitivity(
-    f: Callable[..., Any],
-    points: Any,
-    r: Any = None,
+    f: Function,
+    points: ArrayLike,
+    r: Model | Functions | None = None,
     *,
-    key: Any = None,
+    key: Key | None = None,
     groups: Mapping[Any, Any] | None = None,
-    estimator: Callable[..., Any] = lp_grad,
+    estimator: Function = lp_grad,
     **options: Any,
 ) -> Sensitivity:
     """Measures which inputs of f matter, from its gradient at each of `points`.
@@ -46,8 +49,8 @@ def sensitivity(
     fails beyond sampling error, there is a warning, and the bounds are NaN.
 
     It costs as much as `lp_value_and_grad` at each point, however many outputs f has, and twice
-    that with N < d, to stay unbiased. A blackbox's executor receives the probes of many points
-    together. If a blackbox without a cache ends in an error, the error's `cache` holds its results.
+    that with N < d, to stay unbiased. A blackbox's executor receives the evaluations for many
+    points together. If a blackbox without a cache raises, the exception's `cache` has its results.
 
     Args:
         f: A function of one point that returns a number or an array, or a `blackbox`.
@@ -74,19 +77,19 @@ def sensitivity(
     """
     check_signature(f, 0)
     given = inputs.read(f, points)
-    model = (independent() if r is None else as_model(r))._matched(given.labels)
+    model = (independent() if r is None else as_model(r))._matched_to_labels(given.labels)
     model._check_size(given.table.shape[1])
     given = given.named_by(model.names)
     grouped = inputs.grouped(given.columns, groups)
-    settings, other = _estimator(estimator, options)
-    if other and not isinstance(given.like, dict):
-        given = given._replace(like=None)  # It is traced, which a Series cannot be.
+    settings, other_estimator = _estimator(estimator, options)
+    if other_estimator and not isinstance(given.like, dict):
+        given = given._replace(like=None)  # That estimator traces x, so it cannot be a Series.
 
-    # A blackbox works in float64, and so does the model, unless the user's own code is in it.
-    x64 = jax.enable_x64.value or (isinstance(f, Blackbox) and not model._has_user_code)
-    with jax.enable_x64(x64):  # Bad points show before f runs.
-        copula = law.copula_at(model, given)
-        departure = None if r is None else misfit(model, given, copula)
+    x64 = model._takes_float64 if isinstance(f, Blackbox) else jax.enable_x64.value
+    with jax.enable_x64(x64):  # Bad points are reported before f runs.
+        at_points = ModelValues(model, given)
+        copula = at_points.copula
+        departure = None if r is None else first_departure(model, given, copula)
     if departure:
         warn(
             f"`points` are not draws of the model: {departure}. So no bound holds, and `total` "
@@ -96,9 +99,9 @@ def sensitivity(
 
     with f.for_many_rounds() if isinstance(f, Blackbox) else contextlib.nullcontext(f) as watched:
         sweep = Sweep(watched, given, settings, key)
-        values, rows, grads = _survivors(sweep, other)
+        values, rows, grads = _values_and_gradients(sweep, other_estimator)
         with jax.enable_x64(x64):
-            totals = law.totals(model, given.table, grads)
+            totals = at_points.totals(grads)
         sample = Sample(
             given.table[rows],
             values.table[rows] - values.table[rows].mean(axis=0),
@@ -107,12 +110,10 @@ def sensitivity(
             copula and copula.at(rows),
         )
         noise = functools.partial(sweep.noise, values, rows)
-        return summarise(sample, given, grouped, values, noise, fits=not departure)
+        return summarise(sample, given, grouped, values, noise, is_from_model=not departure)
 
 
-def _estimator(
-    estimator: Callable[..., Any], options: Any
-) -> tuple[Settings, Callable[..., Any] | None]:
+def _estimator(estimator: Function, options: Any) -> tuple[Settings, Function | None]:
     """The settings; and the estimator as a function of f alone, unless it is lpjax's own."""
     if estimator in (lp_grad, lp_jacobian, lp_estimate):
         return validate(options), None
@@ -122,8 +123,8 @@ def _estimator(
     return settings, lambda f: estimator(f, 0, False, **options)
 
 
-def _survivors(
-    sweep: Sweep, estimator: Callable[..., Any] | None
+def _values_and_gradients(
+    sweep: Sweep, estimator: Function | None
 ) -> tuple[Values, np.ndarray, np.ndarray]:
     """The values; the rows that did not fail; and the gradients, which are zero in the others."""
     values = sweep.values()  # All of them first, so that a failure shows before the larger cost.

@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,66 +11,67 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import containers, keys
-from lpjax._base.layout import Layout, flattened
+from lpjax._base.layout import flattened, unflattened
+from lpjax._base.types import Array, Function, PyTree
 from lpjax._host.blackbox import Blackbox
-from lpjax.dependence._named import by_label
+from lpjax.dependence._model import Names
+from lpjax.dependence._named import match_by_label
+from lpjax.dependence._parameters import ArrayLike
 
 
 class Column(NamedTuple):
-    """A label or a number; and the place in an array, if one stands under that label."""
+    """The label or number of a column, and its position if it is one entry of an array."""
 
     label: Any
-    place: tuple[int, ...] = ()
+    position: tuple[int, ...] = ()
 
     @property
     def name(self) -> Any:
-        return f"{self.label}{list(self.place)}" if self.place else self.label
+        return f"{self.label}{list(self.position)}" if self.position else self.label
 
     def __str__(self) -> str:
-        return f"x[{self.label!r}]{list(self.place) or ''}"
+        return f"x[{self.label!r}]{list(self.position) or ''}"
 
 
 class Points(NamedTuple):
     """The draws of the inputs.
 
     Attributes:
-        table: A row for each point.
+        table: A row for each point, and a column for each number in it.
         labels: What a model's names are matched to, if the points have labels.
-        like: One point as f takes it, unless that is a row.
+        like: An example of a point as f takes it, or None if f takes a row of the table.
     """
 
     table: np.ndarray
     columns: tuple[Column, ...]
-    labels: tuple[Any, ...] | None
-    like: Any
+    labels: Names
+    like: PyTree
 
-    def as_point(self, row: Any) -> Any:
-        if not isinstance(self.like, dict):
-            return row
-        leaves, treedef = jax.tree.flatten(self.like)
-        return jax.tree.unflatten(treedef, Layout.of(jax.tree.map(np.asarray, leaves)).split(row))
+    def as_point(self, row: ArrayLike) -> PyTree:
+        return unflattened(row, self.like) if isinstance(self.like, dict) else row
 
-    def as_row(self, grad: Any) -> jax.Array:
+    def as_row(self, grad: PyTree) -> Array:
         """The inverse of `as_point`, for a gradient with a leading axis of outputs."""
         return flattened(jax.tree.leaves(grad), leading=1)
 
-    def named_by(self, names: tuple[Any, ...] | None) -> "Points":
+    def named_by(self, names: Names) -> "Points":
         """With a model's names, if these points have none of their own."""
         if names is None or len(names) != len(self.columns):
             return self
-        if self.labels and by_label(names, self.labels):
+        if self.labels and match_by_label(names, self.labels):
             return self
         columns = (Column(j if name is None else name) for j, name in enumerate(names))
         return self._replace(columns=tuple(columns))
 
 
-def read(f: Callable[..., Any], points: Any) -> Points:
+def read(f: Function, points: ArrayLike) -> Points:
     if isinstance(points, Mapping):
         return _from_arrays({label: np.asarray(points[label], float) for label in points})
-    table, like = _checked(np.asarray(points, float)), None
+    table = _checked(np.asarray(points, float))
     labels = containers.labels(points) if containers.is_pandas(points) else None
+    like = None
     if labels and not isinstance(labels, containers.DefaultLabels):
-        like = points.iloc[0] if isinstance(f, Blackbox) else _for_jax(f, labels)
+        like = points.iloc[0] if isinstance(f, Blackbox) else _example_for_jax(f, labels)
     return Points(table, tuple(map(Column, labels or range(table.shape[1]))), labels, like)
 
 
@@ -83,12 +83,12 @@ def _from_arrays(arrays: dict[Any, np.ndarray]) -> Points:
             f"shapes are { {label: array.shape for label, array in arrays.items()} }."
         )
     shapes = {label: () if a.shape[1:] == (1,) else a.shape[1:] for label, a in arrays.items()}
-    order = sorted(arrays)
-    columns = tuple(Column(label, place) for label in order for place in np.ndindex(shapes[label]))
-    parts = [arrays[label].reshape(len(arrays[label]), math.prod(shapes[label])) for label in order]
+    order = sorted(arrays)  # As JAX flattens a dict.
+    columns = tuple(Column(label, at) for label in order for at in np.ndindex(shapes[label]))
+    table = np.array(flattened(jax.tree.leaves(arrays), leading=1))
     like = {label: np.zeros(shape) if shape else 0.0 for label, shape in shapes.items()}
     labels = tuple(column.name for column in columns)
-    return Points(_checked(np.concatenate(parts, axis=1)), columns, labels, like)
+    return Points(_checked(table), columns, labels, like)
 
 
 def _checked(table: np.ndarray) -> np.ndarray:
@@ -100,12 +100,11 @@ def _checked(table: np.ndarray) -> np.ndarray:
     return table
 
 
-def _for_jax(f: Callable[..., Any], labels: tuple[Any, ...]) -> Any:
+def _example_for_jax(f: Function, labels: tuple[Hashable, ...]) -> PyTree:
     """None if f takes a row of a DataFrame as an array, and otherwise a dict."""
     with contextlib.suppress(TypeError, IndexError):
-        jax.eval_shape(
-            functools.partial(f, **keys.for_objective(f, [None], 0)), jnp.ones(len(labels))
-        )
+        with_key = functools.partial(f, **keys.for_objective(f, [None], 0))
+        jax.eval_shape(with_key, jnp.ones(len(labels)))
         return None
     return OrderedDict.fromkeys(labels, 0.0)
 
@@ -118,7 +117,7 @@ class Input(NamedTuple):
 
 
 def grouped(columns: tuple[Column, ...], groups: Mapping[Any, Any] | None) -> list[Input]:
-    """The inputs, each at the place of its first column."""
+    """The inputs, in the order of their first columns."""
     if not isinstance(groups, Mapping | None):
         raise TypeError(
             f"`groups` must map each group's name to its inputs, as in `{{'wind': ['u', 'v']}}`, "
@@ -126,9 +125,9 @@ def grouped(columns: tuple[Column, ...], groups: Mapping[Any, Any] | None) -> li
         )
     group_of = _group_of_each({column.label: None for column in columns}, groups or {})
     inputs: dict[Any, Input] = {}
-    for j, (label, place) in enumerate(columns):
+    for j, (label, position) in enumerate(columns):
         name = group_of.get(label, label)
-        is_shared = label in group_of or place  # Two columns of a table may have one label.
+        is_shared = label in group_of or position  # Two columns of a table may have one label.
         inputs.setdefault((name, None if is_shared else j), Input(name, [])).columns.append(j)
     return list(inputs.values())
 

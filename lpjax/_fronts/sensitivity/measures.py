@@ -6,7 +6,8 @@ import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.sensitivity.inputs import Input
-from lpjax._fronts.sensitivity.law import Copula
+from lpjax._fronts.sensitivity.model_values import Copula
+from lpjax._fronts.sensitivity.plot import Measure
 
 
 class Sample(NamedTuple):
@@ -50,8 +51,9 @@ def terms(sample: Sample, inputs: list[Input]) -> Terms:
     def summed(array: np.ndarray) -> np.ndarray:
         return np.stack([array[..., each.columns].sum(axis=-1) for each in inputs], axis=-1)
 
-    squares, variances = grads[:, 0] * grads[:, -1], table.var(axis=0)
-    # A product of two means, to first order about them.
+    squares = grads[:, 0] * grads[:, -1]
+    variances = table.var(axis=0)
+    # `importance` is a product of two means, which is linearised about them for its error.
     spreads = (table - table.mean(axis=0))[:, None] ** 2 - variances
     importance = squares * variances + squares.mean(axis=0) * spreads
     own = full = None
@@ -59,17 +61,9 @@ def terms(sample: Sample, inputs: list[Input]) -> Terms:
         scales = copula.scales[:, None, None]
         own = _quadratic_forms(scales * grads, copula.precision, inputs)
         full = _quadratic_forms(scales * totals, copula.correlation, inputs)
-    effects = np.stack(
-        [_main_effect(table[:, each.columns], sample.centred) for each in inputs], -1
-    )
-    return Terms(
-        summed(squares),
-        summed(totals[:, 0] * totals[:, -1]),
-        summed(importance),
-        effects,
-        own,
-        full,
-    )
+    effects = [_main_effect(table[:, each.columns], sample.centred) for each in inputs]
+    total = summed(totals[:, 0] * totals[:, -1])
+    return Terms(summed(squares), total, summed(importance), np.stack(effects, axis=-1), own, full)
 
 
 def _quadratic_forms(slopes: np.ndarray, matrix: np.ndarray, inputs: list[Input]) -> np.ndarray:
@@ -80,7 +74,8 @@ def _quadratic_forms(slopes: np.ndarray, matrix: np.ndarray, inputs: list[Input]
     """
 
     def form(columns: list[int]) -> np.ndarray:
-        block, v = matrix[np.ix_(columns, columns)], slopes[..., columns]
+        block = matrix[np.ix_(columns, columns)]
+        v = slopes[..., columns]
         inverse = np.linalg.pinv(block, hermitian=True) if np.isfinite(block).all() else block
         return np.sum(v[:, 0] @ inverse * v[:, -1], axis=-1)
 
@@ -93,12 +88,14 @@ def _main_effect(columns: np.ndarray, centred: np.ndarray) -> np.ndarray:
     For any function m of the columns, that variance is at least 2 E[f m] − E[m²]. Here m sums, over
     the columns, the mean of f at the other points in the same one of √n bins of equal count.
     """
-    effect, cuts = np.zeros_like(centred), np.linspace(0, 1, round(len(centred) ** 0.5) + 1)[1:-1]
+    effect = np.zeros_like(centred)
+    cuts = np.linspace(0, 1, round(len(centred) ** 0.5) + 1)[1:-1]
     for column in columns.T:
         bins = np.searchsorted(np.quantile(column, cuts), column)
         sums = np.zeros((len(cuts) + 1, centred.shape[1]))
         np.add.at(sums, bins, centred)
         effect += (sums[bins] - centred) / np.maximum(np.bincount(bins)[bins] - 1, 1)[:, None]
+    # The multiple of m that gives the largest bound.
     best = np.maximum(np.sum(centred * effect, axis=0), 0) / np.sum(effect**2, axis=0)
     effect *= np.nan_to_num(best)
     return effect * (2 * centred - effect)
@@ -110,32 +107,37 @@ def measures(sample: Sample, found: Terms, outputs: slice) -> dict[str, Any]:
     deviations = np.sum(sample.centred[:, outputs] ** 2, axis=1, keepdims=True)
     deviations *= len(deviations) / (len(deviations) - 1)
     variance = deviations.mean()
-    pairs: dict[str, Any] = {}
+    fields: dict[str, Any] = {"variance": float(variance)}
+
+    def put(name: str, value: np.ndarray | None, error: np.ndarray | None) -> None:
+        fields[name], fields[f"{name}_error"] = value, error
+
     for name, each in found._asdict().items():
         if each is None:
-            pairs[name] = None, None
+            put(name, None, None)
         elif name in ("partial", "total"):
-            pairs[name] = mean_and_error(each[:, outputs].sum(axis=1))
-        else:
+            put(name, *mean_and_error(each[:, outputs].sum(axis=1)))
+        else:  # A ratio of two means, whose error comes from the delta method.
             each = each[:, outputs].sum(axis=1)
             share = each.mean(axis=0) / variance
-            pairs[name] = share, mean_and_error(each - share * deviations)[1] / variance
+            put(name, share, mean_and_error(each - share * deviations)[1] / variance)
     grads = sample.grads[:, :, outputs]
     for prefix, scaled in ("", grads), ("scaled_", grads * sample.table.std(axis=0)):
-        pairs[f"{prefix}eigenvalues"], pairs[f"{prefix}eigenvectors"] = _subspace(scaled)
-    ends = "", "_error"
-    fields = {
-        name + end: a for name, pair in pairs.items() for end, a in zip(ends, pair, strict=True)
-    }
-    return fields | {"variance": float(variance)}
+        values, vectors = _active_subspace(scaled)
+        put(f"{prefix}eigenvalues", *values)
+        put(f"{prefix}eigenvectors", *vectors)
+    return fields
 
 
-def mean_and_error(each: np.ndarray) -> tuple[Any, Any]:
+def mean_and_error(each: np.ndarray) -> Measure:
     return each.mean(axis=0), each.std(axis=0, ddof=1) / len(each) ** 0.5
 
 
-def _subspace(grads: np.ndarray) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-    """Errors are to first order, in which an eigenvector turns towards its neighbours."""
+def _active_subspace(grads: np.ndarray) -> tuple[Measure, Measure]:
+    """The eigenvalues and eigenvectors of the mean of ∇f ∇fᵀ.
+
+    Their errors are to first order, in which each eigenvector rotates towards the others.
+    """
     n, _, outputs, d = grads.shape
     product = grads[:, 0].reshape(-1, d).T @ grads[:, -1].reshape(-1, d)
     values, vectors = (a[..., ::-1] for a in np.linalg.eigh((product + product.T) / (2 * n)))
@@ -148,5 +150,6 @@ def _subspace(grads: np.ndarray) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         squares = (a**2).T @ b**2 + (b**2).T @ a**2 + 2 * (a * b).T @ (a * b)
     else:
         squares = sum((each + each.T) ** 2 for each in map(np.matmul, a.swapaxes(1, 2), b))
-    turns = np.fmin(squares / (2 * n * (values[:, None] - values)) ** 2, 1) * ~np.eye(d, dtype=bool)
-    return (values, errors), (vectors, np.sqrt(vectors**2 @ turns))
+    gaps = values[:, None] - values
+    squared_angles = np.fmin(squares / (2 * n * gaps) ** 2, 1) * ~np.eye(d, dtype=bool)
+    return (values, errors), (vectors, np.sqrt(vectors**2 @ squared_angles))

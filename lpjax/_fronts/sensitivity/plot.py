@@ -28,7 +28,8 @@ def draw(
         raise ValueError("`axes` must be two Axes, as from `plt.subplots(1, 2)`.")
     left, right = axes
 
-    rows, height = np.arange(len(names)), 0.8 / len(shares)
+    rows = np.arange(len(names))
+    height = 0.8 / len(shares)
     for k, (label, (values, errors)) in enumerate(shares.items()):
         left.barh(rows - 0.4 + (k + 0.5) * height, values, height, xerr=errors, label=label)
     left.set_yticks(rows, list(map(str, names)))

@@ -31,12 +31,12 @@ class Sensitivity:
         full_bound: The same, with what follows from xⱼ.
         main_effect: The share of Var f that xⱼ explains by itself, from values alone, so that it
             sees jumps. It estimates the first-order Sobol index from below.
-        eigenvalues: Those of the mean of ∇f ∇fᵀ, largest first.
+        eigenvalues: The eigenvalues of the mean of ∇f ∇fᵀ, largest first.
         eigenvectors: As columns. The leading ones span the active subspace, in the inputs' units.
             They have a row for each of `coordinates`.
         scaled_eigenvalues: The same for inputs in units of their standard deviations.
-        scaled_eigenvectors: Likewise.
-        variance: That of f over the points.
+        scaled_eigenvectors: The eigenvectors in those units.
+        variance: The variance of f over the points.
         coordinates: A name for each number in a point. Without groups or arrays, they are `names`.
         status: `"ok"`; `"constant"` if f is; `"unexplained variance"` if f varies by more than its
             gradients allow; or `"not from the model"` if the points are not.
@@ -77,10 +77,10 @@ class Sensitivity:
     def ranking(self) -> tuple[Any, ...]:
         """The names, largest first, by `own_bound` or else `importance`. Units play no part.
 
-        If variance is unexplained, gradients miss what matters, and it is by `main_effect`.
+        With the status "unexplained variance" the gradients mislead, so it is by `main_effect`.
         """
-        whole = self.overall or self
-        return tuple(self.names[j] for j in whole._order)
+        overall = self.overall or self
+        return tuple(self.names[j] for j in overall._order)
 
     def plot(self, axes: Any = None, *, scaled: bool = False) -> "Figure":
         """Draws the bounds with their errors, and the eigenvalues. It needs matplotlib.
@@ -91,11 +91,11 @@ class Sensitivity:
             axes: Two matplotlib Axes to draw on. By default it makes a figure.
             scaled: Whether to draw `scaled_eigenvalues`, which do not depend on units.
         """
-        whole = self.overall or self
-        shown = dict.fromkeys([whole._ranked_by, *whole._known("own_bound", "full_bound")])
-        shares = {name: whole._with_error(name, whole._order) for name in shown}
+        overall = self.overall or self
+        shown = dict.fromkeys([overall._ranked_by, *overall._available("own_bound", "full_bound")])
+        shares = {name: overall._with_error(name, overall._order) for name in shown}
         spectrum = "scaled_eigenvalues" if scaled else "eigenvalues"
-        return draw(self.ranking, shares, (spectrum, whole._with_error(spectrum)), axes)
+        return draw(self.ranking, shares, (spectrum, overall._with_error(spectrum)), axes)
 
     @property
     def _ranked_by(self) -> str:
@@ -108,7 +108,7 @@ class Sensitivity:
     def _order(self) -> np.ndarray:
         return np.lexsort((-self.importance, -getattr(self, self._ranked_by)))
 
-    def _known(self, *measures: str) -> list[str]:
+    def _available(self, *measures: str) -> list[str]:
         values = {name: getattr(self, name) for name in measures}
         return [name for name, a in values.items() if a is not None and np.isfinite(a).any()]
 
@@ -116,15 +116,19 @@ class Sensitivity:
         return getattr(self, name)[order], getattr(self, f"{name}_error")[order]
 
     def __repr__(self) -> str:
-        whole = self.overall or self
-        measures = ["main_effect"] * (whole._ranked_by == "main_effect")
-        measures += whole._known("importance", "own_bound", "full_bound", "partial", "total")
+        overall = self.overall or self
+        measures = ["main_effect"] if overall._ranked_by == "main_effect" else []
+        measures += overall._available("importance", "own_bound", "full_bound", "partial", "total")
         columns = [["input", *map(str, self.ranking)]]
         for name in measures:
-            pairs = zip(*whole._with_error(name, whole._order), strict=True)
+            pairs = zip(*overall._with_error(name, overall._order), strict=True)
             columns.append([name, *(f"{value:.3g} ± {error:.1g}" for value, error in pairs)])
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-        lines += [f"Over all {np.size(self.variance)} outputs."] * (self.overall is not None)
-        lines += [f"Points dropped: {self.dropped}."] * (self.dropped > 0)
-        return "\n".join(lines + [f"Status: {whole.status}."] * (whole.status != "ok"))
+        if self.overall is not None:
+            lines.append(f"Over all {np.size(self.variance)} outputs.")
+        if self.dropped:
+            lines.append(f"Points dropped: {self.dropped}.")
+        if overall.status != "ok":
+            lines.append(f"Status: {overall.status}.")
+        return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""From a sample to a `Sensitivity`: each output's status, and only the measures that it allows."""
+"""Builds a `Sensitivity`: the status of each output, and the measures that this status allows."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +13,14 @@ from lpjax._fronts.sensitivity.measures import Sample, Terms
 from lpjax._fronts.sensitivity.result import Sensitivity
 
 _BOUNDS = "own_bound", "full_bound"
-_SHARES = "importance", "main_effect", *_BOUNDS
-# Values that differ by no more than this many roundings are the same.
+# The measures that are NaN under each status.
+_WITHHELD = {
+    "ok": (),
+    "constant": ("importance", "main_effect", *_BOUNDS),
+    "unexplained variance": _BOUNDS,
+    "not from the model": _BOUNDS,
+}
+# f is constant if its values differ by no more than this many roundings, an empirical number.
 _ROUNDINGS = 4
 
 
@@ -25,28 +31,28 @@ def summarise(
     values: Values,
     noise: Callable[[], np.ndarray],
     *,
-    fits: bool,
+    is_from_model: bool,
 ) -> Sensitivity:
-    """`fits` says whether the points can be draws of the model."""
+    """The result, with its warnings. `is_from_model` says whether the points passed that test."""
     terms = measures.terms(sample, inputs)
     size = np.max(abs(values.table), axis=0, where=np.isfinite(values.table), initial=0)
     varies = np.ptp(sample.centred, axis=0) > _ROUNDINGS * values.eps * size
     variances = np.where(varies, np.mean(sample.centred**2, axis=0), 0)
-    usable = terms if fits else terms._replace(own_bound=None, full_bound=None)
-    tested = sample if fits else sample._replace(copula=None)
-    unexplained = variance.shortfall(tested, usable, varies, noise)
+    usable = terms if is_from_model else terms._replace(own_bound=None, full_bound=None)
+    tested = sample if is_from_model else sample._replace(copula=None)
+    unexplained = variance.unexplained_shares(tested, usable, varies, noise)
 
     def status(outputs: slice) -> str:
-        whole = variances[outputs].sum()
-        if not whole:
+        total = variances[outputs].sum()
+        if not total:
             return "constant"
-        if unexplained[outputs] @ variances[outputs] > variance.NEGLIGIBLE * whole:
+        if unexplained[outputs] @ variances[outputs] > variance.NEGLIGIBLE * total:
             return "unexplained variance"
-        return "ok" if fits else "not from the model"
+        return "ok" if is_from_model else "not from the model"
 
     def fields(outputs: slice) -> dict[str, Any]:
         found = measures.measures(sample, terms, outputs) | {"status": status(outputs)}
-        for name in {"ok": (), "constant": _SHARES}.get(found["status"], _BOUNDS):
+        for name in _WITHHELD[found["status"]]:
             if found[name] is not None:
                 found[name], found[f"{name}_error"] = np.full((2, len(inputs)), np.nan)
         return found
@@ -68,24 +74,25 @@ def summarise(
     return Sensitivity(**common, **stacked, overall=overall)
 
 
-def _stacked(arrays: list[Any], shape: tuple[int, ...]) -> Any:
+def _stacked(arrays: list, shape: tuple[int, ...]) -> Any:
     return None if arrays[0] is None else np.reshape(arrays, shape + np.shape(arrays[0]))
 
 
 def _explanation(
     shares: np.ndarray, terms: Terms, inputs: list[Input], points: Points, shape: tuple[int, ...]
 ) -> str:
+    """The warning about unexplained variance. It names the worst output, and a likely input."""
     worst = shares.argmax()
     what = f"f{list(map(int, np.unravel_index(worst, shape))) or ''}"
     if (others := np.count_nonzero(shares) - 1) > 0:
         what += f", and some of that of {others} more outputs,"
-    seen = terms.importance if terms.full_bound is None else terms.full_bound
-    seen = np.where(np.isnan(seen), terms.importance, seen)
-    excess, error = measures.mean_and_error((terms.main_effect - seen)[:, worst])
+    explained = terms.importance if terms.full_bound is None else terms.full_bound
+    explained = np.where(np.isnan(explained), terms.importance, explained)
+    excess, error = measures.mean_and_error((terms.main_effect - explained)[:, worst])
     name, columns = inputs[excess.argmax()]
     label = points.columns[columns[0]].label
-    culprit = f"x[{name!r}]" if name == label else f"the group {name!r}"
-    where = f", most likely in {culprit}" if excess.max() > error[excess.argmax()] else ""
+    suspect = f"x[{name!r}]" if name == label else f"the group {name!r}"
+    where = f", most likely in {suspect}" if excess.max() > error[excess.argmax()] else ""
     return (
         f"At least {min(shares[worst], 1):.0%} of the variance of {what} is more than its "
         f"gradients can explain{where}. The usual cause is a jump, such as a switch or a "
