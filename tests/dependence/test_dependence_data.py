@@ -27,7 +27,15 @@ class OnlyCdf(scipy.stats.rv_continuous):
         return special.expit(x)
 
 
-# Each law, and SciPy's own as the truth.
+class ExactCauchy:
+    """The quantiles of SciPy 1.13's Cauchy law lose the digits of a small probability."""
+
+    pdf = staticmethod(scipy.stats.cauchy.pdf)
+    isf = staticmethod(lambda p: 1 / np.tan(np.pi * p))
+    ppf = staticmethod(lambda p: -1 / np.tan(np.pi * p))
+
+
+# Each law, and the same law in float64 as the truth.
 LAWS = {
     "frozen": (lambda: scipy.stats.lognorm(0.5), scipy.stats.lognorm(0.5)),
     "family": (
@@ -37,7 +45,7 @@ LAWS = {
     "newer": (lambda: scipy.stats.Normal(mu=1, sigma=2), scipy.stats.norm(1, 2)),
     "no sf": (lambda: OnlyCdf()(), scipy.stats.logistic()),
     "numpyro": (lambda: numpyro.distributions.LogNormal(0, 0.5), scipy.stats.lognorm(0.5)),
-    "heavy": (lambda: numpyro.distributions.Cauchy(0, 1), scipy.stats.cauchy()),
+    "heavy": (lambda: numpyro.distributions.Cauchy(0, 1), ExactCauchy),
 }
 
 
