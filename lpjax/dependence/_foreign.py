@@ -169,8 +169,10 @@ def _tail(side: int, on_host: _OnHost, x: np.ndarray) -> np.ndarray:
     law = on_host.frozen()
     method = "cdf" if side < 0 else "ccdf" if hasattr(law, "ccdf") else "sf"
     tail = np.array(getattr(law, method)(x), float)
-    if np.any(is_small := _quadrature.is_small(tail)):
+    is_small = _quadrature.is_small(tail)
+    if is_small.any():  # Outside the support there is nothing to integrate.
         is_small = is_small & np.isfinite(law.logpdf(x))
+    if is_small.any():
         law, x = on_host.frozen(is_small), x[is_small]
         room = abs(law.support()[side > 0] - x)
         length = _quadrature.decay_length(law.logpdf, x, side)

@@ -203,7 +203,12 @@ def test_a_tail_that_neither_way_gives_is_refused():
         dep.gaussian_copula(np.eye(2), law).jacobian([0.0, 6.0])
 
 
-def test_a_mended_tail_has_a_derivative():
+def test_a_point_outside_the_support_of_a_scipy_law_is_refused():
+    with pytest.raises(ValueError, match=r"outside the support.*x\[1\]"):
+        dep.gaussian_copula(np.eye(2), st.lognorm(0.5)).jacobian([1.0, -1.0])
+
+
+def test_an_integrated_tail_has_a_derivative():
     """For a lognormal law of shape ½, ∂x/∂score is x/2."""
     model = dep.gaussian_copula([[1, 0.5], [0.5, 1]], [nd.LogNormal(0.0, 0.5), stats.norm])
     slope = jax.jit(jax.vmap(jax.grad(lambda x: model.jacobian(jnp.stack([x, 0]))[0, 1])))
