@@ -11,16 +11,22 @@ import scipy.stats
 from scipy import special
 
 from lpjax import blackbox, dependence, sensitivity
+from lpjax._fronts.sensitivity import model_values
 
 pytestmark = pytest.mark.lenient
 
 CORR = np.array([[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
 MODEL = dependence.gaussian(CORR * np.outer([1, 1, 2], [1, 1, 2]), mean=0.0)
+SHARES = dependence.from_function(
+    lambda j, x_j, z: (1 - x_j) * z, inverse=lambda j, x: x[1 - j] / (1 - x[j])
+)
 
 
 def within(found, name, expected):
+    """Within four standard errors, which must be small enough for that to mean something."""
     miss = np.abs(getattr(found, name) - np.asarray(expected))
-    return np.all(miss <= 4 * getattr(found, f"{name}_error") + 1e-3)
+    error = getattr(found, f"{name}_error")
+    return np.all(miss <= 4 * error + 1e-3) and error.max() < 0.1 * np.max(expected)
 
 
 @pytest.mark.parametrize("options", [{}, {"estimator": jax.grad}, {"N": 1, "key": 0}])
@@ -28,9 +34,8 @@ def test_the_published_indices(options):
     """Kucherenko, Tarantola and Annoni (2012). A linear f of Gaussian inputs attains the bounds."""
     found = sensitivity(jnp.sum, MODEL.sample(0, 20_000), MODEL, **options)
     assert within(found, "own_bound", [0.125, 0.09375, 0.375])
-    assert (
-        within(found, "full_bound", [0.125, 0.5, 0.78125]) and found.full_bound_error.max() < 0.02
-    )
+    assert within(found, "full_bound", [0.125, 0.5, 0.78125])
+    assert found.full_bound_error.max() < 0.02
     assert within(found, "partial", 1) and within(found, "total", [1, 4, 1.5625])
     assert within(found, "eigenvalues", [3, 0, 0]) and found.ranking == (2, 0, 1)
     np.testing.assert_allclose(found.eigenvectors[:, 0], 3**-0.5, atol=0.03)
@@ -105,6 +110,18 @@ class Counting(dict):
     def __setitem__(self, key, value):
         self.rounds.append(self.asked)
         self.asked = 0
+
+
+@pytest.mark.parametrize(("room", "passes"), [(80, 1), (79, 2)])
+def test_the_jacobians_of_a_dependency_function_are_kept_if_they_fit(room, passes, monkeypatch):
+    calls, jacobian = [], dependence.Model.jacobian
+    monkeypatch.setattr(dependence.Model, "jacobian", lambda *a: calls.append(1) or jacobian(*a))
+    monkeypatch.setattr(model_values, "_MOST_KEPT", room)
+    points = np.random.default_rng(0).uniform(0.1, 0.4, (20, 2))
+    found = sensitivity(blackbox(lambda x: x[0]), points, SHARES, h="fixed")
+    slopes = points[:, 0] / (1 - points[:, 1])
+    np.testing.assert_allclose(found.total, [1, np.mean(slopes**2)], rtol=1e-5)
+    assert len(calls) == passes
 
 
 def test_bad_points():

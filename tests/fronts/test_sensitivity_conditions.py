@@ -33,7 +33,8 @@ def test_a_switch_gets_no_bound_and_ranks_first(model, on_host):
     with pytest.warns(RuntimeWarning, match=r"9\d% of the variance.*x\['switch'\].*jump"):
         found = sensitivity(blackbox(f) if on_host else f, points, model, **options)
     assert found.status == "unexplained variance" and found.ranking[0] == "switch"
-    assert found.own_bound is None or np.isnan([found.own_bound, found.full_bound]).all()
+    bounds = [found.own_bound, found.full_bound]
+    assert np.isnan(bounds).all() if model else bounds == [None, None]
     assert 0.9 < found.main_effect[0] < 25 / 26 + 3 * found.main_effect_error[0]
     assert "main_effect" in str(found) and "bound" not in str(found)
 

@@ -103,7 +103,7 @@ def test_an_array_under_one_name_is_one_input(way):
     ],
 )
 def test_bad_groups_are_refused_before_f_runs(groups, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises(ValueError if isinstance(groups, dict) else TypeError, match=message):
         sensitivity(
             blackbox(lambda p: 1 / 0), pd.DataFrame(POINTS, columns=list("abcd")), groups=groups
         )
