@@ -14,12 +14,14 @@ from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import HostFunction, positions
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import flattened, root_sum_squares, unflattened
+from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Function, PyTree
-from lpjax._estimator.status import Status, first_that_holds
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad
 from lpjax._fronts.wrapper import check_signature, like
+from lpjax._steps.diagnosis import STANDARD_ERRORS
+from lpjax._steps.scales import balanced_error
 from lpjax.dependence._function import Functions, as_model
 from lpjax.dependence._latent import Bounds
 from lpjax.dependence._model import NOTABLE_ERROR, Model
@@ -27,8 +29,6 @@ from lpjax.dependence._model import NOTABLE_ERROR, Model
 # The relative error that is assumed of `lp_grad`, which reports none: this multiple of eps^(2/3),
 # the accuracy of a central difference; for a host function, the floor. Both values are empirical.
 _USUAL_ERROR_FACTOR, _USUAL_ERROR_FLOOR = 4, 1e-9
-# The relative error from which an estimate is "uncertain", as `Status` defines it.
-_UNCERTAIN = 1 / 3
 
 # A gradient, and the error of each of its entries.
 _WithError = tuple[PyTree, PyTree]
@@ -185,7 +185,8 @@ class _InverseMetric:
         g = self._as_pytree(grad)
         error = _USUAL_ERROR_FLOOR if is_from_lp_grad else 0.0
         if is_from_lp_grad and not self.is_host:
-            error = max(error, _USUAL_ERROR_FACTOR * coarsest_eps(jax.tree.leaves(g)) ** (2 / 3))
+            usual = balanced_error(coarsest_eps(jax.tree.leaves(g)), order=2)
+            error = max(error, _USUAL_ERROR_FACTOR * usual)
         solve = functools.partial(_solve, error=error, may_call_back=self.is_host)
         return self._restored(self._run(solve, g))
 
@@ -247,12 +248,13 @@ def _solve_with_error_bars(model: Model, x: PyTree, g: PyTree, error: PyTree) ->
 def _status_after(status: Status, before: _WithError, after: _WithError) -> Status:
     """The status of G⁺g, given the gradient and its error before G⁺ and after."""
 
-    def exceeds(share: float, estimate: _WithError) -> jax.Array:
+    def exceeds(fraction: float, estimate: _WithError) -> jax.Array:
         size, error = (root_sum_squares(_as_vector(tree)) for tree in estimate)
-        return error > share * size
+        return error > fraction * size
 
     magnified = exceeds(NOTABLE_ERROR, after) & ~exceeds(NOTABLE_ERROR, before)
-    own = first_that_holds({"uncertain": exceeds(_UNCERTAIN, after), "noisy": magnified})
+    is_uncertain = exceeds(1 / STANDARD_ERRORS, after)
+    own = first_that_holds({"uncertain": is_uncertain, "noisy": magnified})
     return Status(jnp.where(status == "ok", own.code, status.code))
 
 

@@ -131,13 +131,17 @@ def _values_and_gradients(
     is_fine = np.isfinite(values.table).all(axis=1)
     _refuse_failures(sweep, is_fine)
     rows = np.flatnonzero(is_fine)
-    found, flaws = sweep.by(estimator, values, rows) if estimator else sweep.estimated(values, rows)
+    found, problems = (
+        sweep.from_estimator(estimator, values, rows)
+        if estimator
+        else sweep.estimated(values, rows)
+    )
     is_fine[rows] = np.isfinite(found).all(axis=(1, 2, 3))
-    if flaws is not None:
+    if problems is not None:
         if not sweep.is_random:  # Without one of its directions, a complete design is biased.
-            is_fine[rows] &= flaws.dropped == 0
-        if (shown := is_fine[rows] | flaws.rounded_away).any():
-            sweep.report(jax.tree.map(lambda each: each[shown], flaws))
+            is_fine[rows] &= problems.dropped == 0
+        if (shown := is_fine[rows] | problems.rounded_away).any():
+            sweep.report(jax.tree.map(lambda each: each[shown], problems))
     _refuse_failures(sweep, is_fine)
     if not is_fine.all():
         warn(

@@ -14,10 +14,10 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import typed_key
 from lpjax._base.layout import flattened
 from lpjax._base.namespace import namespace
-from lpjax._base.types import Array, Function, PyTree
-from lpjax._estimator import pipeline, problems
+from lpjax._base.types import AnyArray, Array, Function, Key, PyTree
+from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings
-from lpjax._estimator.problems import Problems
+from lpjax._estimator.problems import Problems, report
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.sensitivity.inputs import Points
 from lpjax._host.blackbox import Blackbox
@@ -25,12 +25,12 @@ from lpjax._host.host_objective import HostObjective
 
 Method = TypeVar("Method", bound=Function)
 
-# Points are taken together up to about this many numbers.
+# Points are taken together up to about this many numbers, which is 32 MB in float64.
 _ENTRIES = 2**22
 
 
-def in_chunks(fn: Function, entries: int, *arrays: Any) -> Any:
-    """fn of the rows of `arrays`, a few at a time, if it takes `entries` numbers for each."""
+def in_chunks(fn: Function, entries: int, *arrays: AnyArray) -> Any:
+    """Applies fn to a chunk of the rows of `arrays` at a time. A row needs `entries` numbers."""
     size = max(_ENTRIES // entries, 1)
     starts = range(0, len(arrays[0]), size)
     results = [fn(*(array[start : start + size] for array in arrays)) for start in starts]
@@ -40,7 +40,7 @@ def in_chunks(fn: Function, entries: int, *arrays: Any) -> Any:
 class Values(NamedTuple):
     """f at each point, as (point, output); and the shapes and dtypes of what it returns."""
 
-    table: Any
+    table: AnyArray
     output: PyTree
 
     @property
@@ -57,11 +57,11 @@ class Gradients(NamedTuple):
 
     Attributes:
         table: (point, repeat, output, column). A random estimate is made twice, independently.
-        flaws: What lpjax's own estimator has to report.
+        problems: What lpjax's own estimator has to report.
     """
 
-    table: Any
-    flaws: Problems | None
+    table: AnyArray
+    problems: Problems | None
 
 
 def _in_precision_of_f(method: Method) -> Method:
@@ -77,12 +77,12 @@ def _in_precision_of_f(method: Method) -> Method:
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """Evaluates f at and around the points."""
+    """Runs the pipeline at all points: for a blackbox as one batch in NumPy, else under `vmap`."""
 
     f: Function
     points: Points
     settings: Settings
-    key: Any
+    key: Key | None
 
     @property
     def _on_host(self) -> bool:
@@ -110,12 +110,12 @@ class Sweep:
         own = jax.random.split(typed_key(self.key), count)
         return jax.vmap(functools.partial(jax.random.split, num=3))(own)
 
-    def _call(self, row: Any, key: Any) -> Call:
+    def _call(self, row: AnyArray, key: Key | None) -> Call:
         keywords = keys.for_objective(self.f, [row], key)
         like = self.points.like if self._on_host else None
         return Call(self.f, [self.points.as_point(row)], keywords, 0, scalar=None, like=like)
 
-    def _batch(self, rows: np.ndarray, own_keys: Any) -> Call:
+    def _batch(self, rows: np.ndarray, own_keys: AnyArray) -> Call:
         x, others = self.points.as_point(batch.from_rows(rows)), []
         if self._first.others:
             others = [batch.from_rows(np.asarray(jax.random.key_data(own_keys[:, 0])))]
@@ -135,14 +135,14 @@ class Sweep:
         again = self._values(self.points.table[rows], other_keys, tolerant=True).table
         return np.where(np.isfinite(again), (again - values.table[rows]) ** 2 / 2, 0)
 
-    def _values(self, table: np.ndarray, own_keys: Any, *, tolerant: bool) -> Values:
+    def _values(self, table: np.ndarray, own_keys: AnyArray, *, tolerant: bool) -> Values:
         if self._on_host:
             objective: Any = self.settings.objective(self._batch(table, own_keys), None)
             found = batch.as_rows(objective.values_at_x(tolerant=tolerant), len(table))
             return Values(found.sum(axis=-1), _one_array(objective.output))
         outputs = []
 
-        def at_point(row: Array, own: Any) -> Array:
+        def at_point(row: Array, own: AnyArray) -> Array:
             objective = self.settings.objective(self._call(row, own[0] if len(own) else None), None)
             values = objective.centre.values
             outputs.append(_one_array(objective.output))
@@ -155,12 +155,12 @@ class Sweep:
     def estimated(self, values: Values, rows: np.ndarray) -> Gradients:
         """The gradients at these points, as `lp_jacobian` gives them."""
 
-        def at_points(table: np.ndarray, own_keys: Any, known: np.ndarray) -> Gradients:
+        def at_points(table: np.ndarray, own_keys: AnyArray, known: np.ndarray) -> Gradients:
             call = self._batch(table, own_keys)
             found = self._measured(call, [None], Values(batch.from_rows(known), values.output))
             return jax.tree.map(lambda array: batch.as_rows(array, len(table)), found)
 
-        def at_point(row: Array, own: Any, known: Array) -> Gradients:
+        def at_point(row: Array, own: AnyArray, known: Array) -> Gradients:
             shared, *draws = own if len(own) else [None] * 3
             call, repeats = self._call(row, shared), 1 + self.is_random
             return self._measured(call, draws[:repeats], Values(known, values.output))
@@ -168,8 +168,8 @@ class Sweep:
         each: Any = at_points if self._on_axes else jax.vmap(at_point)
         return self._over(each, values, rows, values.table[rows])
 
-    def _measured(self, call: Call, draws: list[Any], centre: Values) -> Gradients:
-        def once(draw: Any) -> tuple[Array, Problems]:
+    def _measured(self, call: Call, draws: list[Key | None], centre: Values) -> Gradients:
+        def once(draw: Key | None) -> tuple[Array, Problems]:
             plan = pipeline.plan(call, self.settings, draw)
             if self._on_host:
                 cast(HostObjective, plan.probe.objective).set_centre(*centre)
@@ -187,11 +187,11 @@ class Sweep:
         return Gradients(namespace(grads).stack(grads), first)
 
     @_in_precision_of_f
-    def by(self, estimator: Function, values: Values, rows: np.ndarray) -> Gradients:
+    def from_estimator(self, estimator: Function, values: Values, rows: np.ndarray) -> Gradients:
         """The gradients at these points from another library's estimator, or the user's."""
         count = math.prod(values.shape)
 
-        def at_point(row: Array, own: Any) -> Gradients:
+        def at_point(row: Array, own: AnyArray) -> Gradients:
             x = self.points.as_point(row)
             keywords = keys.for_objective(self.f, [x], own[0] if len(own) else None)
 
@@ -211,25 +211,25 @@ class Sweep:
 
         return self._over(jax.vmap(at_point), values, rows)
 
-    def _over(self, fn: Any, values: Values, rows: np.ndarray, *more: Any) -> Gradients:
+    def _over(self, fn: Function, values: Values, rows: np.ndarray, *more: AnyArray) -> Gradients:
         table, outputs = self.points.table[rows], values.table.shape[1]
         entries = table.shape[1] * max(table.shape[1], outputs)
         return in_chunks(
             fn if self._on_host else jax.jit(fn), entries, table, self._keys[rows], *more
         )
 
-    def report(self, flaws: Problems) -> None:
-        """Raises or warns as `lp_grad` would, of the worst among the points that `flaws` has."""
+    def report(self, problems: Problems) -> None:
+        """Raises or warns as `lp_grad` would, of the worst among the points that `problems` has."""
         worst_of_all = Problems(
-            flaws.rounded_away.any(),
-            None if flaws.too_short is None else flaws.too_short.any(),
-            flaws.dropped.max(),
-            flaws.not_sparse.any(axis=0),
+            problems.rounded_away.any(),
+            None if problems.too_short is None else problems.too_short.any(),
+            problems.dropped.max(),
+            problems.not_sparse.any(axis=0),
             jax.tree.map(
-                batch.from_rows, flaws.diagnosis
+                batch.from_rows, problems.diagnosis
             ),  # Its warning picks the worst of a batch.
         )
-        problems.report(self._first, self.settings, worst_of_all, self._name)
+        report(self._first, self.settings, worst_of_all, self._name)
 
     def _name(self, column: int) -> str:
         return str(self.points.columns[column])
