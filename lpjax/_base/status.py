@@ -34,8 +34,8 @@ MESSAGES = (
 class Status:
     """How an estimate went. Print it, or compare it with a message, also under `jit`.
 
-    One that holds a status for each input can be indexed and iterated, as an array can.
-    It is the first of these that applies:
+    If it holds a status for each input, it can be indexed and iterated like an array. A status is
+    the first of these that applies:
 
     - `"step rounded away"`: some coordinate cannot move by so little; its entry is NaN.
     - `"non-finite"`: f was NaN or infinite, or x is outside the bounds; the entries
@@ -49,7 +49,8 @@ class Status:
     - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%; or a
       dependence model magnifies it to above 3%.
     - `"uncertain"`: the error is a third of the gradient's norm, or more.
-    - `"not positive definite"`: a Hessian is not, within its error, so it has no covariance.
+    - `"not positive definite"`: a Hessian is not positive definite, or its error is too large to
+      tell, so it gives no covariance.
     - `"not stationary"`: a Hessian would change by over a quarter, in some direction, on the way
       to the minimum. Its inverse is then no covariance of a fit.
     - `"ok"`: none of the above, so the error bar can be trusted.

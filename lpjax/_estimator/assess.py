@@ -9,7 +9,7 @@ from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.status import Status
 from lpjax._base.types import Array, PyTree
-from lpjax._estimator.errors import SECOND_STEP, Facts, Passes, errors_and_status
+from lpjax._estimator.errors import SECOND_STEP, ErrorOptions, Passes, errors_and_status
 from lpjax._estimator.pipeline import Plan, Run
 from lpjax._estimator.recombine import Measurement
 from lpjax._steps.protocol import SearchResult
@@ -47,14 +47,14 @@ def assess(plan: Plan, guess: PyTree = None) -> Assessment:
     measured, again = run.measurement(guess), second.measurement(guess)
     at_x = objective.domain, objective.call.x, objective.centre.values
     passes = Passes((run.sample, second.sample), (measured, again), run.search, *at_x, noise)
-    facts = Facts(
+    options = ErrorOptions(
         # A bound can force the one-sided stencil, whose order is its number of nodes.
         order=min(settings.stencil.order, len(settings.stencil)),
         eps=objective.eps,
         is_sparse=settings.sparsity is not None,
         is_checked=design.follows_axes and settings.step_for(design).searches,
     )
-    error, status, statuses, noise = errors_and_status(design, passes, facts=facts)
+    error, status, statuses, noise = errors_and_status(design, passes, options=options)
     others = measured.rows, run.sample.step
     if run.search is not None and measured.diagnosis is not None:
         others = _at_other_step(design.stride, *others, run.search, measured.diagnosis.status)

@@ -55,8 +55,8 @@ class Passes(NamedTuple):
     noise: Array
 
 
-class Facts(NamedTuple):
-    """What is static. `is_checked` says whether each axis has had its own step tested."""
+class ErrorOptions(NamedTuple):
+    """The static arguments. `is_checked` says whether each axis has had its own step tested."""
 
     order: int
     eps: float
@@ -64,10 +64,10 @@ class Facts(NamedTuple):
     is_checked: bool
 
 
-@loops.jit_if_possible("facts")
-def errors_and_status(design: Design, passes: Passes, *, facts: Facts) -> PyTree:
+@loops.jit_if_possible("options")
+def errors_and_status(design: Design, passes: Passes, *, options: ErrorOptions) -> PyTree:
     def errors(design: Design, passes: Passes) -> PyTree:
-        return _Errors(design, passes, facts).results()
+        return _Errors(design, passes, options).results()
 
     # A user's design need not be a pytree of arrays.
     if namespace(passes) is np or not loops.is_arrays(design):
@@ -78,8 +78,8 @@ def errors_and_status(design: Design, passes: Passes, *, facts: Facts) -> PyTree
 class _Errors:
     """The parts of the error, each computed once. Until they are added, they are times the step."""
 
-    def __init__(self, design: Design, passes: Passes, facts: Facts) -> None:
-        self.design, self.passes, self.facts = design, passes, facts
+    def __init__(self, design: Design, passes: Passes, options: ErrorOptions) -> None:
+        self.design, self.passes, self.options = design, passes, options
         self.sample, self.measured = passes.samples[0], passes.measurements[0]
         self.xp = xp = namespace(passes.centre)
         layout, dtype = design.request.layout, design.request.dtype
@@ -138,7 +138,7 @@ class _Errors:
             # Noise that some other input brings does not reach this line.
             difference = abs(self.grad - self.again) * self.step * self.design.stride
             own = _OWN_NOISE_MARGIN * (self.intercept_errors[1][: self.d] + difference)
-            own = own + self.facts.eps * abs(self.passes.centre[None, :, 0]).astype(request.dtype)
+            own = own + self.options.eps * abs(self.passes.centre[None, :, 0]).astype(request.dtype)
             shows_nothing = (self.grad == 0) | (self.sample.values.shape[1] == 1)
             noise = xp.where(shows_nothing, noise, xp.minimum(noise, own))
             scatter = gain[: self.d] * noise / self.design.stride
@@ -147,7 +147,7 @@ class _Errors:
             rounding = 2 * self.arithmetic_eps * self.typical_slope
             scatter = xp.hypot(gain[:1] * noise, rounding) / self.dilution
         # Entries that sparse recovery sets to zero receive no noise.
-        scatter = xp.where(self.facts.is_sparse & (self.grad == 0), 0, scatter)
+        scatter = xp.where(self.options.is_sparse & (self.grad == 0), 0, scatter)
         return xp.hypot(scatter, self.measured.sampling_error[None])
 
     @functools.cached_property
@@ -165,7 +165,7 @@ class _Errors:
         """The standard error of each entry, in units of x."""
         xp, dtype = self.xp, self.design.request.dtype
         error = xp.hypot(xp.hypot(self.scatter(), self.kink / (2 * self.dilution)), self.missing)
-        truncation = (self.grad - self.again) / (1 - SECOND_STEP**self.facts.order)
+        truncation = (self.grad - self.again) / (1 - SECOND_STEP**self.options.order)
         eps = flattened([xp.full(a.shape, jnp.finfo(a.dtype).eps, dtype) for a in self.passes.x])
         error = xp.hypot(xp.hypot(error / self.step, truncation), eps[:, None] * self.grad)
         if self.measured.search_error is not None:
@@ -184,7 +184,7 @@ class _Errors:
         change = self.typical_slope if is_dense else scale * self.step
         is_kink = self.kink > _KINK_FRACTION * self.per_entry(self.intercept_errors[0])
         is_kink = xp.any(is_kink & (self.kink > WARNING_RTOL * change) & self.is_free, axis=1)
-        may_hide_noise = self.facts.is_checked and not has_spare_digits(self.facts.eps)
+        may_hide_noise = self.options.is_checked and not has_spare_digits(self.options.eps)
         is_noisy = may_hide_noise & xp.any(error > _NOISY_RTOL * scale, axis=1)
         each = {
             "step rounded away": (self.step[:, 0] == 0) & self.is_free[:, 0],

@@ -42,15 +42,16 @@ class Options(TypedDict, total=False):
         L: Evaluations per direction; 2 unless `stencil` says otherwise.
         N: The number of directions. By default the fewest that determine the gradient: d, or
             d + 1 for L = 1.
-        h: The step: one coordinate moves by h·σ, root mean square. A positive scalar, or a
-            pytree prefix of the argument, whose arrays give a step to each coordinate; it may
-            be traced. By default it follows from the dtype and x; if the directions determine
-            the gradient it is then checked, and repaired where f demands it. `"fixed"` never
-            checks. `"adaptive"` always searches.
+        h: The step. Each coordinate moves by h·σ, as a root mean square over the directions. It
+            is a positive scalar, or a pytree prefix of the argument whose arrays give a step for
+            each coordinate, and it may be traced. By default it follows from the dtype and x. If
+            the directions determine the gradient, each entry is then checked, and a better step
+            is searched for where the check fails. `"fixed"` never checks, and `"adaptive"` always
+            searches.
         sigma: The σ in h·σ; 1 by default.
-        directions: A kind from `lpjax.directions`; by default one coordinate at a time if the
-            gradient is determined, `h` is no number, and f is a blackbox, x is float64 or d is
-            at most 32; otherwise `structured()`.
+        directions: A kind of directions from `lpjax.directions`. The default is `structured()`,
+            except that one coordinate moves at a time if all of these hold: N determines the
+            gradient, `h` is not a number, and f is a blackbox or x is float64 or d is at most 32.
         stencil: The result of `lpjax.stencil`; `stencil(L)` by default.
         batch_size: Directions evaluated at once. It changes memory and speed, never the
             directions. By default it is chosen from d. Under `jit`, a last batch is padded.

@@ -39,9 +39,9 @@ class Estimate:
         statuses: A `Status` for each input, in the structure of x. It names the inputs at fault.
         directions: The kind of directions used. To reuse a search at nearby points, write
             `lp_grad(f, h=estimate.h, directions=estimate.directions)`.
-        other_grad: `grad`, but with the slope that was passed over wherever the status is
-            `"depends on step"`.
-        other_h: `h`, likewise with a step that selects that slope.
+        other_grad: The same as `grad`, except where the status is `"depends on step"`. There it
+            holds the other of the two slopes.
+        other_h: The same as `h`, except that there it holds a step that gives that other slope.
     """
 
     grad: PyTree
@@ -69,11 +69,11 @@ def lp_estimate(
 ) -> Function:
     """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
 
-    Four errors are added in quadrature. Sampling error follows from the spread of the slopes.
-    Noise is measured along a short line, in 8 to 32 evaluations. Truncation error comes from
-    repeating the directions with a shorter step, which also shows kinks. In all this costs
-    2·L·N + 9 evaluations, and what the default step's test adds. With `has_aux`,
-    the result is `(estimate, aux)`.
+    The error covers sampling, noise, truncation and kinks. The sampling error follows from the
+    spread of the slopes. The noise is measured along one line, in 8 to 32 evaluations. Evaluating
+    the directions again at a shorter step shows the truncation error and any kinks. In all this
+    usually costs 2·L·N + 9 evaluations, plus those of the default step's check. With `has_aux`, the
+    result is `(estimate, aux)`.
 
     f may have any output that `lp_jacobian` takes, and `pattern` is as it is there. Under `jit`, a
     blackbox whose output is no scalar needs its `output` declared.

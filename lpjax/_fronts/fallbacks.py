@@ -23,8 +23,8 @@ def fallbacks(
 ) -> Callable[..., dict[str, str]]:
     """Lists the matrices that `directions.low_rank` has to form for each evaluation of f.
 
-    That costs speed and memory, never accuracy. The arguments are those of `lp_grad`. f is traced,
-    but not run.
+    Forming a perturbed matrix costs speed and memory, but never accuracy. The arguments are those
+    of `lp_grad`. f is traced, but not run.
 
     Returns:
         A function of f's arguments. It gives a dict from the name of each such leaf to the reason.

@@ -24,9 +24,10 @@ def lp_grad(
 
         Σᵢ Σₗ Cₗ f(x + βₗ h Vᵢ) Vᵢ / (N h σ²),    E[V Vᵀ] = σ² I.
 
-    That takes L·N evaluations, and one more for aux or a baseline. By default up to 4 more test the
-    answer on a longer line. An entry that fails is repaired with more evaluations, or named in a
-    warning; under `jit`, only a `blackbox` warns: see `lp_estimate`.
+    That takes L·N evaluations, and one more if f(x) is needed. By default, up to 4 more check the
+    answer at a longer step. An entry that fails is measured again at a better step, and named in a
+    warning if it is still unreliable. Under `jit` only a `blackbox` warns; for a JAX function, read
+    the status of `lp_estimate`.
 
     Args:
         f: A function with a real scalar output, which may be an integer or a boolean. Wrap it in
@@ -89,9 +90,9 @@ def lp_jacobian(
     Args:
         pattern: Where entries can be non-zero, with a row for each output and a column for each
             input. Columns that share no row then move together, so c such groups cost L·c + 1
-            evaluations and the test, and a numeric `h` is each input's move. A SciPy sparse
-            pattern gives a SciPy sparse result. A missing entry corrupts others: `lp_estimate`
-            tests for that.
+            evaluations, besides the check. A numeric `h` is then the move of each input. A SciPy
+            sparse pattern gives a SciPy sparse result. An entry that the pattern omits corrupts
+            others, and `lp_estimate` tests for that.
 
     Example:
         >>> import jax.numpy as jnp, lpjax

@@ -32,8 +32,8 @@ def lp_hessian(
 
         Hᵢᵢ = D(hᵢ)/hᵢ²,    Hᵢⱼ = (D(hᵢ + hⱼ) − D(hᵢ) − D(hⱼ)) / (2 hᵢ hⱼ).
 
-    Those are d² + d + 1 evaluations. The steps are found from f first, in rounds of 2d; four is
-    usual. An unreliable input is named in a warning, as by `lp_grad`.
+    Those are d² + d + 1 evaluations. A search for the steps comes first, and usually takes about
+    8d more. An unreliable input is named in a warning, as by `lp_grad`.
 
     Args:
         f: A function of real arguments with a pytree of real arrays as output, or a `blackbox`.
