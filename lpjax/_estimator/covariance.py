@@ -1,8 +1,8 @@
 """A Hessian's error and its inverse, from a second set of lines.
 
 Inverting magnifies the error of a Hessian whose inputs are nearly collinear. So the second lines
-follow its eigenvectors, stretched until all have the same second difference, and that
-matrix is inverted.
+follow its eigenvectors, stretched until all have the same second difference. The matrix that
+they measure is the one that is inverted.
 """
 
 from typing import NamedTuple
@@ -81,10 +81,8 @@ def _whitening(
     place = xp.maximum(xp.cumsum(free.astype(np.int32)) - 1, 0)
     vectors = xp.where(usable & both, xp.take(vectors, place, axis=1), eye)
     rows = vectors.T / scale[None]
-    lengths = xp.where(
-        usable & free, xp.minimum(abs(xp.take(values, place)) ** -0.5, max_stretch), 1
-    )
-    lengths = SECOND_STEP * lengths / xp.linalg.norm(rows, axis=1)
+    stretch = xp.minimum(abs(xp.take(values, place)) ** -0.5, max_stretch)
+    lengths = SECOND_STEP * xp.where(usable & free, stretch, 1) / xp.linalg.norm(rows, axis=1)
     room = xp.where(free, near / abs(step), xp.inf)
     lengths = lengths * _within(room, lengths[:, None] * rows, xp.any(one_sided))
     return _Basis(lengths[:, None] * rows, scale[:, None] * vectors / lengths[None])
@@ -99,9 +97,8 @@ def _within(room: Array, rows: Array, any_one_sided: Array) -> Array:
     ordered = xp.sort(xp.concatenate([rows, xp.zeros_like(rows[:1])]), axis=0)
     reach = xp.maximum(ordered[-2:].sum(axis=0), -ordered[:2].sum(axis=0))
     inside = xp.all(reach <= room) & ~any_one_sided
-    return xp.where(
-        inside, 1, xp.minimum(xp.min(room[None] / (ONE_SIDED_REACH * abs(rows)), axis=1), 1)
-    )
+    largest_factor = xp.min(room[None] / (ONE_SIDED_REACH * abs(rows)), axis=1)
+    return xp.where(inside, 1, xp.minimum(largest_factor, 1))
 
 
 @jit_without_gradients()
@@ -122,12 +119,10 @@ def _inverted(
         scale, values, vectors = scaled_eigh(again, moves)
         axes = (vectors / scale[:, None]).T
         predicted = xp.sum((axes @ forward @ first) * (axes @ forward), axis=1)
-        uncertainty = (
-            xp.max(noise) * xp.sum(axes**2, axis=1) + len(step) * jnp.finfo(step.dtype).eps
-        )
-        resolved = (values > DETECTABLE * uncertainty) & (
-            abs(predicted - values) < CURVATURE_RTOL * values
-        )
+        rounding = len(step) * jnp.finfo(step.dtype).eps
+        uncertainty = xp.max(noise) * xp.sum(axes**2, axis=1) + rounding
+        agrees = abs(predicted - values) < CURVATURE_RTOL * values
+        resolved = agrees & (values > DETECTABLE * uncertainty)
         is_fixed = xp.arange(len(step), dtype=np.int32) >= moves.sum(dtype=np.int32)
         definite = xp.all(resolved | is_fixed) & xp.all(xp.isfinite(first + again))
         root = (axes @ forward) * step[None] / xp.sqrt(values)[:, None]

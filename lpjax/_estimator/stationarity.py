@@ -69,9 +69,8 @@ def curvature_changes(
         # An exception there counts as the edge of fn's domain, unless fn now raises at x too.
         failed = _any_failed(values, active)
         spent = spent + objective.along(lines, 1, 0 * one, failed)[1]
-    return _has_changed(
-        objective.eps, values[:, 0], table, at_x, found.step, noise, fraction
-    ), spent
+    changed = _has_changed(objective.eps, values[:, 0], table, at_x, found.step, noise, fraction)
+    return changed, spent
 
 
 @jit_without_gradients(static=1)

@@ -116,9 +116,8 @@ def search(
     nothing = _empty_result(call.layout.d, centre, scales.start.dtype)
     if not kept.any():
         return nothing, np.int32(0)  # type: ignore[return-value]
-    found, spent = _search_in_chunks(
-        objective, options, centre, jax.tree.map(lambda a: a[kept], axes)
-    )
+    kept_axes = jax.tree.map(lambda a: a[kept], axes)
+    found, spent = _search_in_chunks(objective, options, centre, kept_axes)
     places = kept.cumsum() - 1
     return _where(kept, SearchResult(*(array[places] for array in found)), nothing), spent
 
