@@ -79,7 +79,8 @@ class Database:
             check_interrupt = None
             while True:
                 try:
-                    with contextlib.closing(sqlite3.connect(self.path, _WAIT_SECONDS)) as db, db:
+                    db = sqlite3.connect(self.path, timeout=_WAIT_SECONDS)
+                    with contextlib.closing(db), db:
                         return action(db)
                 except sqlite3.OperationalError as error:
                     waited = time.monotonic() - start

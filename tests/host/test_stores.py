@@ -37,8 +37,8 @@ def test_a_file_that_is_deleted_or_replaced(path, damage):
 
 
 def test_a_full_disk(path, monkeypatch):
-    def connect_to_small(*args):
-        (db := connect(*args)).execute("PRAGMA max_page_count = 4")
+    def connect_to_small(*args, **options):
+        (db := connect(*args, **options)).execute("PRAGMA max_page_count = 4")
         return db
 
     connect, f = sqlite3.connect, blackbox(lambda x: np.ones(10**4), cache=path)
