@@ -52,12 +52,7 @@ class Layout:
 
     @classmethod
     def of(cls, vector: Vector) -> "Layout":
-        # Outside `jit` there is no mesh context in which to create a sharded array.
-        def sharding_of(part: AnyArray) -> NamedSharding | None:
-            sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
-            return sharding if sharding and any(sharding.spec) and is_staging() else None
-
-        return cls(tuple(part.shape for part in vector), tuple(map(sharding_of, vector)))
+        return cls(tuple(part.shape for part in vector), tuple(map(_sharding_of, vector)))
 
     @functools.cached_property
     def starts(self) -> tuple[int, ...]:
@@ -76,7 +71,8 @@ class Layout:
     def split(self, flat: AnyArray) -> Vector:
         """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
-        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
+        parts = [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
+        return list(map(_with_sharding, parts, self.shardings))
 
     def split_at_run_time(self, flat: Array, zero: Array) -> Vector:
         """`split`, given an `unknown_zero`. Leaves of one shape then share their kernels."""
@@ -90,6 +86,11 @@ class Layout:
     def join(self, vector: Vector) -> Array:
         """The coordinates of `vector` as one array of shape `(d,)`."""
         return jnp.asarray(flattened(vector))
+
+    def zeros(self, dtype: DTypeLike) -> Vector:
+        """The zero vector."""
+        parts = (jnp.zeros(shape, dtype) for shape in self.shapes)
+        return list(map(_with_sharding, parts, self.shardings))
 
     def indices(self, xp: ModuleType = jnp) -> Vector:
         """The vector of coordinate numbers 0, …, d − 1, as uint32 arrays of the module `xp`."""
@@ -105,6 +106,32 @@ class Layout:
         starts = (_as_data(start, zero) for start in self.starts)
         indices = functools.partial(_indices, one=zero + 1)
         return list(map(indices, starts, self.shapes, self.shardings))
+
+
+def _sharding_of(part: AnyArray) -> NamedSharding | None:
+    sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
+    # Outside `jit` there is no mesh context in which to create a sharded array.
+    return sharding if sharding and any(sharding.spec) and is_staging() else None
+
+
+def _with_sharding(array: Array, sharding: NamedSharding | None) -> Array:
+    """`array`, with its last axes sharded in this way."""
+    if sharding is None or not isinstance(array, jax.Array):
+        return array
+    leading = [None] * (array.ndim - len(sharding.spec))
+    spec = PartitionSpec(*leading, *sharding.spec)
+    return jax.sharding.reshard(array, sharding.update(spec=spec))
+
+
+def sharded_like(array: AnyArray, like: Array) -> Array:
+    """`array`, broadcast to `like` and given its explicit sharding, if it has one.
+
+    `where` refuses to choose between arrays that are sharded differently. And in JAX 0.12, without
+    a mesh context, neither `where` nor `zeros_like` takes the sharding of its first argument.
+    """
+    if (sharding := _sharding_of(like)) is None:
+        return array
+    return _with_sharding(jnp.broadcast_to(array, like.shape), sharding)
 
 
 def layout_of_shapes(shapes: Iterable[tuple[int, ...]]) -> Layout:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from lpjax._base.layout import Vector, layout_of_shapes
+from lpjax._base.layout import Vector, layout_of_shapes, sharded_like
 from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.status import Status
@@ -70,5 +70,5 @@ def _at_other_step(
     has_two = status == "depends on step"
     slopes = xp.where(has_two[:, None], search.other_slope, xp.nan)
     steps = xp.where(has_two, search.other_step / stride, xp.nan)
-    others = layout.split(slopes.T), layout.split(steps)
+    others = jax.tree.map(sharded_like, (layout.split(slopes.T), layout.split(steps)), (rows, step))
     return jax.tree.map(lambda new, old: xp.where(xp.isnan(new), old, new), others, (rows, step))

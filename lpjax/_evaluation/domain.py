@@ -10,7 +10,7 @@ import numpy as np
 from lpjax._base import bits
 from lpjax._base.arguments import Call
 from lpjax._base.checks import known_true
-from lpjax._base.layout import Layout, Vector, any_true, flattened
+from lpjax._base.layout import Layout, Vector, any_true, flattened, sharded_like
 from lpjax._base.namespace import compiled, namespace, scattered, stop_gradient
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.bounds import Readings
@@ -99,26 +99,37 @@ class Box(NamedTuple):
     @compiled("count")
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":
         """The box of those t for which x + t[groups] · units is in this one."""
-        unit, inward, near, far = map(flattened, (units, self.inward, self.near, self.far))
-        xp = namespace(unit)
+        xp, dtype = namespace(self, units), units[0].dtype
 
         def reach(sign: int) -> Vector:
-            free = xp.where(sign * unit * inward > 0, far, near)
+            sides = zip(units, self.inward, self.far, self.near, strict=True)
+            free = [xp.where(sign * u * inward > 0, far, near) for u, inward, far, near in sides]
             return [sign * least_distance(free, units, groups, count)]
 
-        box, _ = _box([xp.zeros(count, unit.dtype)], reach(-1), reach(1), unit.dtype)
+        box, _ = _box([xp.zeros(count, dtype)], reach(-1), reach(1), dtype)
         return box._replace(violated=self.violated)
 
 
 Domain = Everywhere | Box
 
 
-def least_distance(free: Array, units: Vector, groups: Vector, count: int) -> Array:
+def least_distance(free: Vector, units: Vector, groups: Vector, count: int) -> Array:
     """For each group, the t at which t · units first moves a coordinate by its entry of `free`."""
-    xp, unit = namespace(free, units), abs(flattened(units))
+    xp = namespace(free, units)
+
+    def distance(room: Array, unit: Array) -> Array:
+        return xp.where(unit == 0, xp.inf, room / xp.where(unit == 0, 1, abs(unit)))
+
+    def least_in(number: Array) -> Array:
+        parts = jax.tree.map(lambda g, a: jnp.where(g == number, a, jnp.inf), groups, distances)
+        return jnp.stack([part.min(initial=jnp.inf) for part in parts]).min()
+
+    distances = jax.tree.map(distance, free, units)
+    if xp is jnp and any(jax.typeof(part).sharding.mesh.size > 1 for part in distances):
+        # A scatter would gather x on every device. Each group costs evaluations of f in any case.
+        return jax.lax.map(least_in, jnp.arange(count, dtype=np.int32))
     group = flattened([xp.broadcast_to(a, b.shape) for a, b in zip(groups, units, strict=True)])
-    distance = xp.where(unit == 0, xp.inf, free / xp.where(unit == 0, 1, unit))
-    return scattered("min", xp.inf, (count,), group, distance)
+    return scattered("min", xp.inf, (count,), group, flattened(distances))
 
 
 def around(call: Call, bounds: Readings | None) -> Domain:
@@ -142,19 +153,23 @@ def around(call: Call, bounds: Readings | None) -> Domain:
 def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, Array]:
     """The box, and whether it is empty."""
     each, xp = jax.tree.map, namespace(x, low, high)
+
+    def like_x(array: Array, part: Array) -> Array:
+        return sharded_like(xp.broadcast_to(array, part.shape).astype(dtype), part)
+
+    def inward(below: Array, above: Array) -> Array:
+        return xp.where(below > above, sharded_like(-1, below), 1).astype(dtype)
+
     x, low, high = stop_gradient((x, low, high))
     margin = [(abs(part) * jnp.finfo(part.dtype).eps).astype(dtype) for part in x]
-    x, low, high = (
-        each(lambda a, like: xp.broadcast_to(a, like.shape).astype(dtype), vector, x)
-        for vector in (x, low, high)
-    )
+    x, low, high = (each(like_x, vector, x) for vector in (x, low, high))
     below, above = each(xp.subtract, x, low), each(xp.subtract, high, x)
     box = Box(
         low,
         high,
         near=each(lambda a, b, m: xp.maximum(xp.minimum(a, b) - m, 0), below, above, margin),
         far=each(lambda a, b, m: xp.maximum(xp.maximum(a, b) - m, 0), below, above, margin),
-        inward=each(lambda a, b: xp.where(a > b, -1, 1).astype(dtype), below, above),
+        inward=each(inward, below, above),
         fixed=each(xp.equal, low, high),
         violated=any_true([gap < 0 for gap in below + above]),
     )

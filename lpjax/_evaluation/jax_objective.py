@@ -165,8 +165,11 @@ class JaxObjective(Objective):
         reduce: Reduce,
         trial: Trial,
     ) -> tuple[PyTree, Array, Array]:
-        """The trial's points go as a few more lines, so that f is compiled once for both."""
-        width, is_plain = nodes.shape[-1], self._mesh is None and self._traceable
+        """The trial's points go as a few more lines, so that f is compiled once for both.
+
+        On a mesh they do not, because the two kinds of line may be sharded differently.
+        """
+        width, is_plain = nodes.shape[-1], self._traceable and not self._is_on_mesh
         if not is_plain or getattr(lines, "factored", False) or len(trial.nodes) % width:
             return super().along_with_trial(lines, count, nodes, active, reduce, trial)
         table = _append_rows(count, nodes, trial.nodes)
@@ -229,10 +232,13 @@ class JaxObjective(Objective):
         return values[:count], spent  # type: ignore[return-value]
 
     @property
-    def is_compiled(self) -> bool:
+    def _is_on_mesh(self) -> bool:
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in self._x)]
-        is_whole = self._mesh is None and all(mesh.empty for mesh in meshes)
-        return not self.call.x_in_numpy and is_whole and loops.is_staging()
+        return self._mesh is not None or not all(mesh.empty for mesh in meshes)
+
+    @property
+    def is_compiled(self) -> bool:
+        return not self.call.x_in_numpy and not self._is_on_mesh and loops.is_staging()
 
     @property
     def takes_unstored_lines(self) -> bool:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.layout import flattened
 from lpjax._base.types import Array, PyTree
 
 
 @jax.jit(static_argnames="dtype")
 def from_jax(output: PyTree, dtype: np.dtype) -> Array:
-    leaves = [leaf.ravel() for leaf in jax.tree.leaves(output)]
+    leaves = [flattened([leaf]) for leaf in jax.tree.leaves(output)]
     if any(leaf.dtype.itemsize == 8 for leaf in leaves):
         dtype = np.dtype(np.float64)
     if not any(leaf.dtype in (jnp.int32, jnp.uint32) for leaf in leaves):

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Layout, Vector, entry, flattened
+from lpjax._base.layout import Layout, Vector, entry, sharded_like
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
@@ -39,7 +39,7 @@ class AxisLines:
     def __call__(self, i: Array) -> Vector:
         xp = namespace(i)
         axis, length = entry(self.axes, i).astype(np.uint32), entry(self.lengths, i)
-        return [xp.where(index == axis, length, 0) for index in self.layout.indices(xp)]
+        return [xp.where(k == axis, sharded_like(length, k), 0) for k in self.layout.indices(xp)]
 
 
 def one_line(offset: Vector) -> Lines:
@@ -132,9 +132,9 @@ class Objective(abc.ABC):
         tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted, tolerant=True)
         return values, spent + more, tried
 
-    def positions(self) -> tuple[Array, Array]:
+    def positions(self) -> tuple[Vector, Vector]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
-        size = _flat_sizes(self.call.x, self.call.dtype)
+        size = _compiled_sizes(self.call.x, self.call.dtype)
         return size, size
 
     @property
@@ -214,9 +214,7 @@ def sizes(x: Vector, dtype: np.dtype) -> Vector:
     return [abs(part).astype(dtype) for part in stop_gradient(x)]
 
 
-@compiled("dtype")
-def _flat_sizes(x: Vector, dtype: np.dtype) -> Array:
-    return flattened(sizes(x, dtype))
+_compiled_sizes = compiled("dtype")(sizes)
 
 
 def coarsest_eps(arrays: Iterable[AnyArray]) -> float:

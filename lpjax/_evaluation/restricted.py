@@ -94,7 +94,7 @@ class Restricted(Objective):
     def _lift(self, lines: Lines) -> Lines:
         return Partial(_lifted, lines, self.units, self.groups)
 
-    def positions(self) -> tuple[Array, Array]:
+    def positions(self) -> tuple[Vector, Vector]:
         return _positions(self.inner.positions()[1], self.units, self.groups, self.call.layout.d)
 
     def representable(self, step: Vector, stride: float) -> Vector:
@@ -108,12 +108,11 @@ def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restrict
 
 
 @compiled("count")
-def _positions(inner: Array, units: Vector, groups: Vector, count: int) -> tuple[Array, Array]:
+def _positions(inner: Vector, units: Vector, groups: Vector, count: int) -> tuple[Vector, Vector]:
     xp = namespace(inner)
-    nearest = least_distance(
-        xp.where(inner > 0, inner, xp.inf), stop_gradient(units), groups, count
-    )
-    return xp.zeros_like(nearest), finite_or_zero(nearest)
+    free = [xp.where(part > 0, part, xp.inf) for part in inner]
+    nearest = least_distance(free, stop_gradient(units), groups, count)
+    return [xp.zeros_like(nearest)], [finite_or_zero(nearest)]
 
 
 @compiled()

@@ -203,7 +203,7 @@ def _sample_and_sum(
         return list(map(jnp.add, total, sums)), (values, slopes)
 
     batches = jnp.arange(N).reshape(-1, size)
-    zeros = [jnp.zeros_like(index, dtype) for index in layout.indices()]
+    zeros = layout.zeros(dtype)
     zeros = [jnp.broadcast_to(part, (objective.output_size, *part.shape)) for part in zeros]
     _, zeros = loops.match_varying_axes(lambda total: add_batch(total, batches[0])[0], zeros)
     summed, results = jax.lax.scan(add_batch, zeros, batches)

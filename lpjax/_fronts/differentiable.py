@@ -110,7 +110,8 @@ class _TracedCall:
         call = self._call(args, kwargs, slots, selected)
         change = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(output)), call.dtype)
         for row, part in zip(rows, call.x, strict=True):
-            change += jnp.tensordot(row, part.astype(row.dtype), part.ndim, precision="highest")
+            # Unlike `tensordot`, a sum accepts axes that are explicitly sharded.
+            change += jnp.sum(row * part.astype(row.dtype)[None], tuple(range(1, row.ndim)))
         change = jax.tree.map(
             lambda t, leaf: t.astype(leaf.dtype), unflattened(change, output), output
         )

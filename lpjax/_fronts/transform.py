@@ -11,6 +11,7 @@ import optax
 
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
+from lpjax._base.layout import sharded_like
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
@@ -109,7 +110,8 @@ def lp_transform(
 
     def init(params: optax.Params) -> LpState:
         call, zero = as_call(f, params, {}), jnp.zeros((), jnp.int32)
-        guess = [jnp.zeros_like(call.leaves[number]) for number in call.moving]
+        moving = (call.leaves[number] for number in call.moving)
+        guess = [sharded_like(jnp.zeros_like(leaf), leaf) for leaf in moving]
         return LpState(  # No buffer is shared, so that the state can be donated.
             count=zero,
             key=jnp.copy(jax.random.key_data(seed)),

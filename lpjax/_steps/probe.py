@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from lpjax._base.layout import Layout, Vector, looked_up
+from lpjax._base.layout import Layout, Vector
 from lpjax._base.namespace import compiled, namespace, no_float_warnings
 from lpjax._base.types import Array
 from lpjax._evaluation import tilt
@@ -87,9 +87,7 @@ def _replace_step(
     design: Axes | None, N: int, old: Vector, new: Vector, axes: Array
 ) -> tuple[Vector, Array]:
     """The step with `new` on the flagged `axes`, and the rows that it changes."""
-    xp, layout = namespace(axes), Layout.of(old)
-    is_sharded = any(layout.shardings)
-    flags = [looked_up(axes, i) for i in layout.indices()] if is_sharded else layout.split(axes)
+    xp, flags = namespace(axes), Layout.of(old).split(axes)
     rows = xp.broadcast_to(xp.any(axes), N) if design is None else design.rows_moving(axes)
     return jax.tree.map(xp.where, flags, new, old), rows
 

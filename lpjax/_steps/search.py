@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import batch, loops
-from lpjax._base.layout import Layout
+from lpjax._base.layout import Layout, Vector, flattened
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
@@ -75,10 +75,14 @@ def precision_of(objective: Objective) -> Precision:
 
 def axis_scales(objective: Objective, derivative: int = 1) -> Scales:
     extents = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
-    return _scales(objective.eps, derivative, *objective.positions(), *extents)
+    return _scales(objective.eps, derivative, objective.positions(), extents)
 
 
-_scales = jit_without_gradients(static=2)(scales_of)
+@jit_without_gradients(static=2)
+def _scales(
+    eps: float, derivative: int, positions: tuple[Vector, Vector], extents: tuple[Array, ...]
+) -> Scales:
+    return scales_of(eps, derivative, *map(flattened, positions), *extents)
 
 
 def options_for(objective: Objective, stencil: Stencil) -> SearchOptions:

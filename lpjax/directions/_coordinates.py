@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import bits
-from lpjax._base.layout import Vector, entry, flattened
+from lpjax._base.layout import Vector, entry, flattened, sharded_like
 from lpjax._base.namespace import compiled, namespace, scattered
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import Array
@@ -106,7 +106,8 @@ class Axes(OrthogonalDesign):
     def row(self, i: Array) -> Vector:
         axis, length = self.axes(i)
         indices = self.request.layout.indices()
-        return [jnp.where(k == axis.astype(k.dtype), length * self.stride, 0) for k in indices]
+        move = length * self.stride
+        return [jnp.where(k == axis.astype(k.dtype), sharded_like(move, k), 0) for k in indices]
 
     @jax.jit
     def combine(self, slopes: Array) -> Vector:

@@ -87,7 +87,7 @@ def mean_of_rows(request: Request, slopes: Array, row: Callable[[Array], Vector]
 
     # A zero that waits for the slopes lets the sum reuse the memory of the evaluations.
     zero = 0 * jnp.isnan(slopes[0]).astype(request.dtype)
-    zeros = [zero + jnp.zeros_like(index, request.dtype) for index in request.layout.indices()]
+    zeros = [zero + part for part in request.layout.zeros(request.dtype)]
     return loops.repeat(request.N, add, zeros)
 
 

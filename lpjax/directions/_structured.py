@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from lpjax._base import bits
-from lpjax._base.layout import Vector, entry, unsharded
+from lpjax._base.layout import Vector, entry, sharded_like, unsharded
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import Array
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, mean_of_rows
@@ -89,7 +89,8 @@ class Hadamard(OrthogonalDesign):
 
     def _unsigned_row(self, i: Array, columns: Vector) -> Vector:
         row, flip = entry(self.rows, i), entry(self.flips, i)
-        return [jnp.where(lax.population_count(row & a) & 1 == 1, -flip, flip) for a in columns]
+        is_odd = [lax.population_count(row & column) & 1 == 1 for column in columns]
+        return [jnp.where(odd, sharded_like(-flip, odd), flip) for odd in is_odd]
 
     def _signed(self, vector: Vector, columns: Vector) -> Vector:
         signs = self.signs or [bits.sign_of(bits.hashed(self.column_seed, a)) for a in columns]

@@ -14,7 +14,16 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import point, relative_error, wavy
 
-from lpjax import blackbox, lp_estimate, lp_grad, lp_transform
+from lpjax import (
+    blackbox,
+    differentiable,
+    directions,
+    lp_estimate,
+    lp_grad,
+    lp_jacobian,
+    lp_jvp,
+    lp_transform,
+)
 
 KEY = jax.random.key(0)
 axis_types = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -123,6 +132,77 @@ def test_sharded_parameters_stay_sharded(options, axis_type):
     assert max(collectives(compiled)) < 128
     assert all(grads[k].sharding.is_equivalent_to(shardings[k], grads[k].ndim) for k in params)
     assert relative_error(grads, update(params)) < 1e-3
+
+
+def sharded_params(mesh, rows):
+    params = {"w": point(rows * 4).reshape(rows, 4), "b": point(4)}
+    specs = {"w": P(None, "devices"), "b": P("devices")}
+    return params, {name: NamedSharding(mesh, spec) for name, spec in specs.items()}
+
+
+def coupled(params):
+    return jnp.sum(jnp.sin(params["w"])) * jnp.mean(params["b"] ** 2)
+
+
+@axis_types
+@pytest.mark.parametrize(
+    "options", [{"directions": directions.coordinates()}, {"bounds": (-9, 9), "h": "adaptive"}]
+)
+def test_sharded_parameters_are_not_gathered_for_axes_or_a_search(options, axis_type):
+    params, shardings = sharded_params(line_of_devices(axis_type), 128)
+    # Whole numbers have the same sum in any order, so the search takes the same steps on a mesh.
+    f = lambda params: sum(jnp.sum(jnp.round(1e4 * jnp.sin(leaf))) for leaf in params.values())
+    grad = jax.jit(lambda params: lp_grad(f, N=4, **options)(params, key=KEY))
+    sharded = jax.device_put(params, shardings)
+    compiled = grad.lower(sharded).compile()
+    assert max(collectives(compiled)) < 128
+    assert relative_error(compiled(sharded), grad(params)) < 1e-3
+
+
+@pytest.mark.parametrize("in_context", [False, True])
+def test_the_default_on_explicitly_sharded_parameters(in_context):
+    params, shardings = sharded_params(mesh := line_of_devices(), 2)
+    with jax.set_mesh(mesh) if in_context else contextlib.nullcontext():
+        found = jax.jit(lp_grad(coupled))(jax.device_put(params, shardings))
+    for name, exact in jax.grad(coupled)(params).items():
+        np.testing.assert_allclose(found[name], exact, rtol=2e-3)
+        assert found[name].sharding.is_equivalent_to(shardings[name], exact.ndim)
+
+
+def test_dense_directions_are_checked_on_sharded_parameters_outside_jit():
+    params, shardings = sharded_params(line_of_devices(), 2)
+    found = lp_grad(coupled, directions=directions.structured())(jax.device_put(params, shardings))
+    assert relative_error(found, jax.grad(coupled)(params)) < 1e-3
+
+
+def sharded_output(params):
+    return params["b"] * coupled(params)
+
+
+def first_update(params):
+    tx = lp_transform(coupled, key=0, N=4, reuse=True)
+    state = tx.init(params)
+    return jax.lax.scan(lambda state, _: tx.update(None, state, params)[::-1], state, length=1)[1]
+
+
+FRONTS = {
+    "estimate": lambda x: lp_estimate(coupled, h="adaptive", bounds=(-9, 9))(x).grad,
+    "sampled": lambda x: lp_grad(coupled, p=3, L=1)(x, key=KEY),
+    "jacobian": lp_jacobian(sharded_output, h="fixed"),
+    "jvp": lambda x: lp_jvp(sharded_output, (x,), (x,)),
+    "transform": first_update,
+    "differentiable": jax.grad(differentiable(coupled, h="fixed")),
+}
+
+
+@pytest.mark.parametrize("in_context", [False, True])
+@pytest.mark.parametrize("front", FRONTS)
+def test_each_front_traces_with_explicitly_sharded_parameters(front, in_context):
+    params, shardings = sharded_params(mesh := line_of_devices(), 32 if front == "transform" else 2)
+    with jax.set_mesh(mesh) if in_context else contextlib.nullcontext():
+        found = jax.eval_shape(FRONTS[front], jax.device_put(params, shardings))
+    like = (0, 0) if front == "jvp" else params
+    assert jax.tree.structure(found) == jax.tree.structure(like)
 
 
 @axis_types
