@@ -93,7 +93,7 @@ def row(name: str) -> list[Any]:
         f"{best[0]}, {best[1]}",
         *shown,
         float(seconds[:, -1].mean()),
-        float(np.median(reached)),
+        float(median) if np.isfinite(median := np.median(reached)) else "not reached",
     ]
 
 
