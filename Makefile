@@ -6,6 +6,10 @@ OLDEST := jax==0.8.1 jaxlib==0.8.1 numpy==2.0.2 optax==0.2.6 scipy==1.13.1
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest hessians generated checkers
 
+# Most installed modules are never imported, so Python compiles each on first use instead of pip.
+# It must keep the bytecode, because dozens of tests start a process.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
 
 demo: .venv/has-core
@@ -58,5 +62,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/pip install --quiet --no-compile --editable ".$(if $(filter core,$*),,[$*])"
 	touch $@
