@@ -86,14 +86,14 @@ def row(name: str) -> list[Any]:
     train = trainer(METHODS[name])
     best = max(GRID, key=lambda pair: train(*pair, 100)[0].mean())
     scores, seconds = np.moveaxis([train(*best, seed) for seed in range(4)], 1, 0)
-    reached = np.where(scores >= TARGET, seconds, np.inf).min(axis=1)
+    to_target = float(np.median(np.where(scores >= TARGET, seconds, np.inf).min(axis=1)))
     shown = [f"{scores[:, n].mean():.2f} ± {scores[:, n].std():.2f}" for n in (1, 4, 9)]
     return [
         name,
         f"{best[0]}, {best[1]}",
         *shown,
         float(seconds[:, -1].mean()),
-        float(median) if np.isfinite(median := np.median(reached)) else "not reached",
+        to_target if np.isfinite(to_target) else "not reached",
     ]
 
 
