@@ -1,5 +1,6 @@
-"""An estimate with error bars: the noise is measured, and the directions are evaluated twice."""
+"""An estimate with error bars, which rest on evaluations at two steps or more."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,18 @@ from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.status import Status
 from lpjax._base.types import Array, PyTree
-from lpjax._estimator.errors import SECOND_STEP, ErrorOptions, Passes, errors_and_status
+from lpjax._estimator.errors import (
+    SECOND_STEP,
+    ErrorOptions,
+    Evidence,
+    SecondPass,
+    errors_and_status,
+)
 from lpjax._estimator.pipeline import Plan, Run
 from lpjax._estimator.recombine import Measurement
-from lpjax._steps.protocol import SearchResult
+from lpjax._evaluation.passes import Pass
+from lpjax._steps.checked import Checked, is_rung
+from lpjax._steps.reading import Reading
 from lpjax._steps.searched import measure_noise
 
 
@@ -39,36 +48,43 @@ class Assessment(NamedTuple):
 
 
 def assess(plan: Plan, guess: PyTree = None) -> Assessment:
-    """Measures the noise, runs `plan`, and repeats it at a shorter step."""
-    settings, objective, design = plan.settings, plan.probe.objective, plan.probe.design
-    noise, spent = measure_noise(objective)
-    run = plan.run()
-    second = run._replace(sample=run.probe.repeat(run.sample, SECOND_STEP), search=None)
-    measured, again = run.measurement(guess), second.measurement(guess)
-    at_x = objective.domain, objective.call.x, objective.centre.values
-    passes = Passes((run.sample, second.sample), (measured, again), run.search, *at_x, noise)
+    """Runs `plan`, and reads each axis; or else measures the noise and runs it at a second step."""
+    settings, objective, design = plan
+    step, centre = settings.step_for(design), objective.centre.values
+    spent, second = 1, None
+    if isinstance(step, Checked) and is_rung(design, settings.stencil):
+        run = plan.run(dataclasses.replace(step, reads_all=True))
+    else:
+        (noise, more), run = measure_noise(objective), plan.run()
+        first = Pass.at(objective, design, settings.stencil, run.sample.step)
+        shorter = objective.representable([SECOND_STEP * a for a in first.step], design.stride)
+        sample = first._replace(stencil=run.sample.stencil, step=shorter).run()
+        again = run._replace(sample=sample, reading=None).measurement(guess)
+        spent, second = spent + more + sample.spent, SecondPass(sample, again, noise)
+    measured = run.measurement(guess)
+    evidence = Evidence(
+        run.sample, measured, run.reading, second, objective.domain, objective.call.x, centre
+    )
     options = ErrorOptions(
         # A bound can force the one-sided stencil, whose order is its number of nodes.
         order=min(settings.stencil.order, len(settings.stencil)),
         eps=objective.eps,
         is_sparse=settings.sparsity is not None,
-        is_checked=design.follows_axes and settings.step_for(design).searches,
     )
-    error, status, statuses, noise = errors_and_status(design, passes, options=options)
+    errors = errors_and_status(design, evidence, options=options)
     others = measured.rows, run.sample.step
-    if run.search is not None and measured.diagnosis is not None:
-        others = _at_other_step(design.stride, *others, run.search, measured.diagnosis.status)
-    spent = 1 + spent + run.sample.spent + second.sample.spent
-    return Assessment(run, measured, error, status, statuses, noise, spent, *others)
+    if run.reading is not None:
+        others = _at_other_step(design.stride, *others, run.reading)
+    return Assessment(run, measured, *errors, spent + run.sample.spent, *others)
 
 
 @jit_without_gradients(static=1)
 def _at_other_step(
-    stride: float, rows: Vector, step: Vector, search: SearchResult, status: Status
+    stride: float, rows: Vector, step: Vector, reading: Reading
 ) -> tuple[Vector, Vector]:
-    xp, layout = namespace(status), layout_of_shapes(row.shape[1:] for row in rows)
-    has_two = status == "depends on step"
-    slopes = xp.where(has_two[:, None], search.other_slope, xp.nan)
-    steps = xp.where(has_two, search.other_step / stride, xp.nan)
+    xp, layout = namespace(reading), layout_of_shapes(row.shape[1:] for row in rows)
+    has_two = reading.status == "depends on step"
+    slopes = xp.where(has_two[:, None], reading.other, xp.nan)
+    steps = xp.where(has_two, reading.other_step / stride, xp.nan)
     others = jax.tree.map(sharded_like, (layout.split(slopes.T), layout.split(steps)), (rows, step))
     return jax.tree.map(lambda new, old: xp.where(xp.isnan(new), old, new), others, (rows, step))

@@ -21,8 +21,9 @@ from lpjax._estimator.curvature import ONE_SIDED_REACH, Curvature
 from lpjax._estimator.errors import SECOND_STEP
 from lpjax._estimator.stationarity import CURVATURE_RTOL
 from lpjax._evaluation import limbs
-from lpjax._steps.protocol import SearchResult
-from lpjax._steps.table import DETECTABLE
+from lpjax._steps import scales
+from lpjax._steps.reading import Reading
+from lpjax._steps.scales import DETECTABLE
 
 
 class Inverse(NamedTuple):
@@ -49,7 +50,7 @@ def invert(found: Curvature) -> Inverse:
     basis = _whitening(max_stretch, hessian, step, found.one_sided, near)
     rows = basis.forward * step[None]
     again = curvature.differences(objective, rows, found.one_sided)
-    noise = _noise(objective.eps, objective.centre.values, step, found.search)
+    noise = _noise(objective.eps, objective.centre.values, step, found.reading)
     error, covariance, definite = _inverted(hessian, again.second[:, :, 0], basis, step, noise)
     changes, spent = stationarity.curvature_changes(
         found, rows, again, noise, max_stretch, wanted=definite
@@ -59,12 +60,12 @@ def invert(found: Curvature) -> Inverse:
 
 
 @jit_without_gradients(static=1)
-def _noise(eps: float, centre: Array, step: Array, search: SearchResult | None) -> Array:
+def _noise(eps: float, centre: Array, step: Array, reading: Reading | None) -> Array:
     """The error of each diagonal entry, in units of the steps."""
-    rounding = 2 * eps * limbs.magnitude(centre, step.dtype)
-    if search is None:
+    rounding = 2 * DETECTABLE * scales.rounding(eps, limbs.magnitude(centre, step.dtype))
+    if reading is None:
         return rounding
-    return namespace(step).maximum(rounding, search.error[:, 0] * search.step**2)
+    return namespace(step).maximum(rounding, reading.error[:, 0] * reading.step**2)
 
 
 @jit_without_gradients(static=1)

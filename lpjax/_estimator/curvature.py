@@ -14,34 +14,22 @@ from lpjax._base.pytrees import pytree, static
 from lpjax._base.status import Status, code_of
 from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import restrict
+from lpjax._estimator.diagnosis import Diagnosis, diagnose
 from lpjax._estimator.options import Settings
 from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import Objective, sizes
-from lpjax._evaluation.stencil import Stencil
 from lpjax._steps import initial
-from lpjax._steps.diagnosis import Diagnosis, diagnose
-from lpjax._steps.protocol import SearchResult
-from lpjax._steps.scales import balanced_step
-from lpjax._steps.search import options_for, search
-from lpjax._steps.table import DETECTABLE
+from lpjax._steps.ladder import Ladder
+from lpjax._steps.reading import Reading
+from lpjax._steps.scales import DETECTABLE, WARNING_RTOL, balanced_step
+from lpjax._steps.searched import search
 
 # Rows: the nodes other than 0, and their weights for the second and for the first derivative.
 _CENTRAL = np.array([[-1, 1, 0], [1, 1, 0], [-0.5, 0.5, 0]])
 _ONE_SIDED = np.array([[1, 2, 3], [-5, 4, -1], [3, -1.5, 1 / 3]])
 # How many steps from x a one-sided line reaches.
 ONE_SIDED_REACH = 3
-
-
-class _SecondDifference(Stencil):
-    derivative = 2
-
-    @property
-    def one_sided(self) -> Stencil:
-        return _SecondDifference(*_ONE_SIDED[:2])
-
-
-SECOND_DIFFERENCE = _SecondDifference(*_CENTRAL[:2, :2])
 
 
 class Differences(NamedTuple):
@@ -58,13 +46,13 @@ class Curvature(NamedTuple):
     Attributes:
         step: Each coordinate's move, with its sign.
         one_sided: The coordinates that move one way only.
-        search: None if the step was fixed or given.
+        reading: That of the search; None if the step was fixed or given.
     """
 
     objective: Objective
     step: Array
     one_sided: Array
-    search: SearchResult | None
+    reading: Reading | None
     hessian: Array
     gradient: Array
     diagnosis: Diagnosis
@@ -73,10 +61,10 @@ class Curvature(NamedTuple):
 
 def measure(call: Call, settings: Settings) -> Curvature:
     objective, lengths = restrict.objective_and_units(call, settings)
-    centre, result = objective.centre.values, None
+    _, result = objective.centre, None
     spent: AnyArray = np.int32(1)
     if settings.step is None or settings.step.searches:
-        result, more = search(objective, options_for(objective, SECOND_DIFFERENCE), centre)
+        result, more = search(objective, Ladder.along_axes(objective, derivative=2))
         lengths, spent = call.layout.split(result.step), spent + more
     elif settings.h is None:
         lengths = [balanced_step(objective.eps, order=2, derivative=2) * part for part in lengths]
@@ -180,16 +168,18 @@ def _per_unit(found: Differences, step: Array, domain: Domain) -> tuple[Array, A
 
 
 @jit_without_gradients()
-def _diagnose(result: SearchResult | None, hessian: Array, units: Array) -> Diagnosis:
+def _diagnose(reading: Reading | None, hessian: Array, units: Array) -> Diagnosis:
     xp = namespace(hessian)
-    result = result or SearchResult.empty(len(units), hessian.shape[-1], units.dtype, xp)
-    diagonal, areas = xp.diagonal(hessian).T, xp.outer(units, units)[:, :, None]
+    failed = xp.where(xp.all(xp.isfinite(hessian), axis=(1, 2)), 0, code_of("non-finite"))
+    if reading is None:
+        nothing = xp.zeros((len(units), 2), units.dtype)
+        return Diagnosis(Status(failed), nothing, nothing, 0 * failed)
     # A Hessian often has true zeros. They are judged against its largest entry, in either units.
-    size = finite_or_zero(abs(hessian))
+    size, areas = finite_or_zero(abs(hessian)), xp.outer(units, units)[:, :, None]
     largest = xp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
     largest = xp.minimum(largest, xp.max(size, axis=(0, 1))[None])
-    for_zeros = xp.where(abs(diagonal) <= DETECTABLE * result.error, largest, 0)
-    result = result._replace(min_scale=xp.maximum(result.min_scale, for_zeros))
-    found = diagnose(result, diagonal, units**2)[1]
-    failed = ~xp.all(xp.isfinite(hessian), axis=(1, 2))
-    return found._replace(status=Status(xp.where(failed, code_of("non-finite"), found.status.code)))
+    is_zero = (abs(reading.value) <= DETECTABLE * reading.error) & (
+        reading.error <= WARNING_RTOL * largest
+    )
+    code = xp.where(is_zero.all(axis=1) & (reading.status == "noisy"), 0, reading.status.code)
+    return diagnose(reading._replace(status=Status(xp.where(failed > 0, failed, code))))

@@ -1,11 +1,11 @@
-"""The standard error of each entry and its status, from two passes at different steps.
+"""The standard error of each entry and its status, from a search or from two passes.
 
-Five errors are added in quadrature: from noise and sampling, from a kink, from dropped directions,
+Two passes give five errors, which are added in quadrature: from noise and sampling, from a kink, from dropped directions,
 from truncation, and from rounding the result. Arrays are (axis, output).
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,10 @@ from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Array, PyTree
 from lpjax._estimator.recombine import Measurement
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.slopes import Sample
-from lpjax._steps import initial, line_check
-from lpjax._steps.choice import WARNING_RTOL
-from lpjax._steps.diagnosis import STANDARD_ERRORS, error_scale
-from lpjax._steps.protocol import SearchResult
-from lpjax._steps.scales import has_spare_digits
+from lpjax._evaluation.slopes import Sample, intercepts
+from lpjax._steps import initial
+from lpjax._steps.reading import STANDARD_ERRORS, Reading, error_scale
+from lpjax._steps.scales import WARNING_RTOL
 from lpjax.directions import Design
 from lpjax.directions._coordinates import separable
 
@@ -37,59 +35,64 @@ _NOISE_MARGIN = 6
 _KINK_FRACTION = 0.3
 # The noise on one axis is at most this many times what its two passes show. Empirical.
 _OWN_NOISE_MARGIN = 20
-# In low precision the long line is not much longer than the step, so an entry that passed its check
-# may still be noisy. Its error bar is about three times its error and rests on two samples, so it
-# is reported only from here. Empirical.
-_NOISY_RTOL = 7 * WARNING_RTOL
 
 
-class Passes(NamedTuple):
-    """The arrays that the errors are computed from. `centre` is f(x)."""
+class SecondPass(NamedTuple):
+    """The directions at `SECOND_STEP`, and the noise in each output."""
 
-    samples: tuple[Sample, Sample]
-    measurements: tuple[Measurement, Measurement]
-    search: SearchResult | None
-    domain: Domain
-    x: Vector
-    centre: Array
+    sample: Sample
+    measured: Measurement
     noise: Array
 
 
+class Evidence(NamedTuple):
+    """What the errors are computed from. There is no `second` if `reading` covers all axes."""
+
+    sample: Sample
+    measured: Measurement
+    reading: Reading | None
+    second: SecondPass | None
+    domain: Domain
+    x: Vector
+    centre: Array
+
+
 class ErrorOptions(NamedTuple):
-    """The static arguments. `is_checked` says whether each axis has had its own step tested."""
+    """The static arguments."""
 
     order: int
     eps: float
     is_sparse: bool
-    is_checked: bool
 
 
 @loops.jit_if_possible("options")
-def errors_and_status(design: Design, passes: Passes, *, options: ErrorOptions) -> PyTree:
-    def errors(design: Design, passes: Passes) -> PyTree:
-        return _Errors(design, passes, options).results()
+def errors_and_status(design: Design, evidence: Evidence, *, options: ErrorOptions) -> PyTree:
+    def errors(design: Design, evidence: Evidence) -> PyTree:
+        return _Errors(design, evidence, options).results()
 
     # A user's design need not be a pytree of arrays.
-    if namespace(passes) is np or not loops.is_arrays(design):
-        return errors(design, passes)
-    return without_gradients(errors, design, passes)
+    if namespace(evidence) is np or not loops.is_arrays(design):
+        return errors(design, evidence)
+    return without_gradients(errors, design, evidence)
 
 
 class _Errors:
     """The parts of the error, each computed once. Until they are added, they are times the step."""
 
-    def __init__(self, design: Design, passes: Passes, options: ErrorOptions) -> None:
-        self.design, self.passes, self.options = design, passes, options
-        self.sample, self.measured = passes.samples[0], passes.measurements[0]
-        self.xp = xp = namespace(passes.centre)
+    def __init__(self, design: Design, evidence: Evidence, options: ErrorOptions) -> None:
+        self.design, self.evidence, self.options = design, evidence, options
+        self.sample, self.measured = evidence.sample, evidence.measured
+        self.reading, self.second = evidence.reading, cast(SecondPass, evidence.second)
+        self.xp = xp = namespace(evidence.centre)
         layout, dtype = design.request.layout, design.request.dtype
         self.d, self.arithmetic_eps = layout.d, jnp.finfo(dtype).eps
-        self.grad, self.again = (flattened(each.rows, leading=1).T for each in passes.measurements)
+        self.grad = flattened(self.measured.rows, leading=1).T
+        self.again = self.second and flattened(self.second.measured.rows, leading=1).T
         self.step = flattened(broadcast(self.sample.step, layout))[:, None]
         self.kept = xp.isfinite(self.sample.slopes)
         self.typical_slope = _rms(xp.where(self.kept, self.sample.slopes, 0))
-        ones = [xp.ones(part.shape, dtype) for part in passes.x]
-        self.is_free = flattened(passes.domain.where_fixed(0, ones))[:, None] > 0
+        ones = [xp.ones(part.shape, dtype) for part in evidence.x]
+        self.is_free = flattened(evidence.domain.where_fixed(0, ones))[:, None] > 0
         # Dense directions spread the error of one slope over all entries.
         self.dilution = 1.0 if design.follows_axes else design.request.N**0.5
 
@@ -107,18 +110,21 @@ class _Errors:
     @functools.cached_property
     def noise(self) -> Array:
         """For each output. A search may have found more than the line that measured it."""
-        if (search := self.passes.search) is None:
-            return self.passes.noise
-        seen = self.xp.max(search.noise, axis=0, where=search.searched[:, None], initial=0)
-        return self.xp.maximum(self.passes.noise, seen / 2)
+        if self.reading is None:
+            return self.second.noise
+        seen = self.xp.where(self.reading.searched[:, None], self.reading.noise, 0)
+        seen = finite_or_zero(seen).max(axis=0)
+        return seen if self.second is None else self.xp.maximum(self.second.noise, seen)
 
     @functools.cached_property
     def intercept_errors(self) -> tuple[Array, Array]:
         """For each line; and the part that does not shrink with the step as curvature would."""
-        nodes, centre = self.sample.stencil.nodes, self.passes.centre
+        nodes, centre = self.sample.stencil.nodes, self.evidence.centre
         if nodes.shape[-1] == 1:  # A one-sided slope beside a kink is a true one.
             return (self.xp.zeros_like(self.sample.slopes),) * 2
-        long, short = (line_check.intercepts(nodes, a.values, centre) for a in self.passes.samples)
+        long, short = (
+            intercepts(nodes, a.values, centre) for a in (self.sample, self.second.sample)
+        )
         residual = abs(short - SECOND_STEP ** nodes.shape[-1] * long)
         return finite_or_zero(abs(long)), finite_or_zero(residual)
 
@@ -138,7 +144,9 @@ class _Errors:
             # Noise that some other input brings does not reach this line.
             difference = abs(self.grad - self.again) * self.step * self.design.stride
             own = _OWN_NOISE_MARGIN * (self.intercept_errors[1][: self.d] + difference)
-            own = own + self.options.eps * abs(self.passes.centre[None, :, 0]).astype(request.dtype)
+            own = own + self.options.eps * abs(self.evidence.centre[None, :, 0]).astype(
+                request.dtype
+            )
             shows_nothing = (self.grad == 0) | (self.sample.values.shape[1] == 1)
             noise = xp.where(shows_nothing, noise, xp.minimum(noise, own))
             scatter = gain[: self.d] * noise / self.design.stride
@@ -164,28 +172,32 @@ class _Errors:
     def total(self) -> Array:
         """The standard error of each entry, in units of x."""
         xp, dtype = self.xp, self.design.request.dtype
-        error = xp.hypot(xp.hypot(self.scatter(), self.kink / (2 * self.dilution)), self.missing)
-        truncation = (self.grad - self.again) / (1 - SECOND_STEP**self.options.order)
-        eps = flattened([xp.full(a.shape, jnp.finfo(a.dtype).eps, dtype) for a in self.passes.x])
-        error = xp.hypot(xp.hypot(error / self.step, truncation), eps[:, None] * self.grad)
-        if self.measured.search_error is not None:
-            error = xp.maximum(error, self.measured.search_error / 2)
+        error = self.missing
+        if self.second is not None:
+            error = xp.hypot(xp.hypot(self.scatter(), self.kink / (2 * self.dilution)), error)
+            truncation = (self.grad - self.again) / (1 - SECOND_STEP**self.options.order)
+            error = xp.hypot(error / self.step, truncation)
+        if self.reading is not None:
+            # Directions that a search did not contradict are as good as it, or as their own bar.
+            is_own = (self.grad == self.reading.value) | (self.second is None)
+            found = xp.where(is_own, self.reading.error, xp.minimum(error, self.reading.error))
+            error = xp.where(self.reading.searched[:, None], found, error)
+        eps = flattened([xp.full(a.shape, jnp.finfo(a.dtype).eps, dtype) for a in self.evidence.x])
+        error = xp.hypot(error, eps[:, None] * self.grad)
         return xp.where(self.is_free, xp.where(xp.isnan(error), xp.inf, error), 0)
 
     def statuses(self) -> tuple[Status, Status]:
         """The status of the whole estimate, and that of each input."""
         xp, grad, error, measured = self.xp, self.grad, self.total, self.measured
-        units = flattened(initial.units(self.passes.x, self.design.request.dtype))
-        scale, is_dense = error_scale(grad, error, units), self.dilution > 1
-        of_search = Status(xp.zeros(self.d, np.int32))
-        if measured.diagnosis is not None:
-            of_search = measured.diagnosis.status
-
-        change = self.typical_slope if is_dense else scale * self.step
-        is_kink = self.kink > _KINK_FRACTION * self.per_entry(self.intercept_errors[0])
-        is_kink = xp.any(is_kink & (self.kink > WARNING_RTOL * change) & self.is_free, axis=1)
-        may_hide_noise = self.options.is_checked and not has_spare_digits(self.options.eps)
-        is_noisy = may_hide_noise & xp.any(error > _NOISY_RTOL * scale, axis=1)
+        units = flattened(initial.units(self.evidence.x, self.design.request.dtype))
+        scale, is_dense = error_scale(grad, error, units[:, None]), self.dilution > 1
+        of_search, is_kink = Status(xp.zeros(self.d, np.int32)), xp.zeros(self.d, bool)
+        if self.second is not None:
+            change = self.typical_slope if is_dense else scale * self.step
+            is_kink = self.kink > _KINK_FRACTION * self.per_entry(self.intercept_errors[0])
+            is_kink = xp.any(is_kink & (self.kink > WARNING_RTOL * change) & self.is_free, axis=1)
+        if self.reading is not None:
+            of_search, is_kink = self.reading.status, is_kink & ~self.reading.searched
         each = {
             "step rounded away": (self.step[:, 0] == 0) & self.is_free[:, 0],
             "non-finite": ~xp.all(xp.isfinite(grad), axis=1),
@@ -194,7 +206,7 @@ class _Errors:
             "not sparse": xp.any(measured.not_sparse),
             "depends on step": of_search == "depends on step",
             "not smooth": is_kink | (of_search == "not smooth"),
-            "noisy": is_noisy | (of_search == "noisy"),
+            "noisy": of_search == "noisy",
             "uncertain": xp.any(STANDARD_ERRORS * error > scale, axis=1),
         }
 

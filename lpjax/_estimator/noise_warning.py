@@ -1,40 +1,29 @@
 """A warning for noise that spoils an unchecked step. With N < d the default suits rounding only."""
 
-import numpy as np
-
 from lpjax._base import loops
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.reporting import can_warn, warn_if_any
 from lpjax._base.types import Array
 from lpjax._estimator.pipeline import Run
 from lpjax._evaluation import limbs
-from lpjax._evaluation.slopes import lines_of
-from lpjax._steps.scales import balanced_step
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import SIGNIFICANT, balanced_step
+from lpjax._steps.searched import measure_noise
 
-# Within one step and on one side of x, so that a kink at x is not taken for noise.
-_NODES = np.arange(1, 7) / 6
-# Orthonormal rows that take values at those nodes to what no parabola explains.
-_RESIDUALS = np.linalg.qr(np.vander(_NODES, increasing=True))[0].T[3:]
 # Noise matters once it is this fraction of the change in f over a step.
 _MAX_RELATIVE_NOISE = 0.1
-# Up to this many times ε·|f|, it counts as the rounding of a long computation. Empirical.
-_ROUNDING_MARGIN = 50
 
 
 def warn_if_noisy(run: Run, wanted: Array) -> None:
-    """If `wanted` and the values of a scalar f could be noise, spends six evaluations to see."""
+    """If `wanted` and the values of a scalar f could be noise, measures the noise."""
     objective, sample, call = run.objective, run.sample, run.objective.call
-    is_unchecked = run.settings.step is None and run.probe.design.relative_mse
+    is_unchecked = run.settings.step is None and run.design.relative_mse
     if not (is_unchecked and can_warn(may_call_back=call.on_host)) or loops.is_ruled_out(wanted):
         return
     change, is_suspect = _looks_like_noise(sample.values, sample.slopes, objective.eps)
     wanted = wanted & is_suspect
 
     def test(is_noisy: Array) -> Array:
-        lines = lines_of(run.probe.design, sample.stencil, sample.step)
-        values, _ = objective.along(lines, 1, _NODES.astype(call.dtype), wanted, tolerant=True)
-        return wanted & _is_noisy(values[0, :, 0], change, objective.eps)
+        return wanted & (measure_noise(objective, wanted)[0][0] > _MAX_RELATIVE_NOISE * change)
 
     message = (
         "f is too noisy for the default step, so the estimate is mostly noise. Pass `h`: a step "
@@ -58,12 +47,3 @@ def _looks_like_noise(values: Array, slopes: Array, eps: float) -> tuple[Array, 
     size = xp.nanmax(limbs.magnitude(values, dtype))
     is_steep = slope > SIGNIFICANT * balanced_step(eps, order=2) * size
     return xp.maximum(slope, scatter), is_steep | (scatter > _MAX_RELATIVE_NOISE * slope)
-
-
-@compiled()
-def _is_noisy(values: Array, change: Array, eps: float) -> Array:
-    xp, dtype = namespace(values), change.dtype
-    changes = limbs.minus(values, values[0], dtype)
-    noise = abs((_RESIDUALS.astype(dtype) * changes[None]).sum(axis=1)).max()
-    rounding = _ROUNDING_MARGIN * eps * limbs.magnitude(values, dtype).max()
-    return noise > xp.maximum(_MAX_RELATIVE_NOISE * change, rounding)

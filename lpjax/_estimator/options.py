@@ -20,9 +20,8 @@ from lpjax._evaluation.stencil import Stencil, stencil
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
-from lpjax._steps.guarded import Guarded
 from lpjax._steps.protocol import Step
-from lpjax._steps.searched import Searched
+from lpjax._steps.searched import Guarded, Searched
 from lpjax.directions import Design, Directions, Request, sphere
 from lpjax.directions._coordinates import SEPARATE_AXES
 from lpjax.directions._structured import Structured
@@ -120,10 +119,10 @@ class Settings:
     def step_for(self, design: Design) -> Step:
         if design.request.layout.d == 0:
             return Fixed()
+        if not design.relative_mse and (self.step is None or self.step.searches):
+            return Checked(self.drop, searches_all=self.step is not None)
         if self.step is not None:
             return self.step
-        if not design.relative_mse:
-            return Checked()
         return Fixed() if self.bounds is None else Guarded()
 
     def objective(self, call: Call, step: Step | None = None) -> Objective:

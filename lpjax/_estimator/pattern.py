@@ -14,14 +14,13 @@ from lpjax._base.layout import Vector, flattened
 from lpjax._base.namespace import compiled, namespace, no_float_warnings, scattered
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._estimator import restrict
+from lpjax._estimator.diagnosis import Diagnosis
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Plan, Run
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._steps import initial
-from lpjax._steps.diagnosis import Diagnosis
 from lpjax._steps.fixed import Given
-from lpjax._steps.scales import has_spare_digits
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import SIGNIFICANT, has_spare_digits
 
 # The test of a pattern allows this many times ε·|f| for rounding, and ε to this power of each term
 # for truncation. Both are empirical.
@@ -152,7 +151,7 @@ class Compressed:
     @no_float_warnings
     def moves(self, step: Vector) -> Vector:
         """How far each input moves, at this step for the colours."""
-        lengths = step[0][self.colouring.colours] * self.plan.probe.design.stride
+        lengths = step[0][self.colouring.colours] * self.plan.design.stride
         return self._call.layout.split(lengths * flattened(self.units))
 
     def is_incomplete(self, run: Run, entries: Array, errors: Array) -> tuple[Array, Array]:

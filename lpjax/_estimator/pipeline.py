@@ -1,6 +1,5 @@
 """The one pipeline: arguments → directions → step → evaluate → stencil → recombine."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -19,8 +18,8 @@ from lpjax._estimator.options import Settings
 from lpjax._estimator.recombine import Measurement, recombine
 from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.slopes import Sample
-from lpjax._steps.probe import Probe
-from lpjax._steps.protocol import SearchResult
+from lpjax._steps.protocol import Step
+from lpjax._steps.reading import Reading
 from lpjax.directions import Design, Request
 from lpjax.directions._coordinates import Axes, is_separate
 from lpjax.directions._sampled import Orthogonal
@@ -33,37 +32,35 @@ class Plan(NamedTuple):
     """An estimate whose directions are drawn, but not yet evaluated."""
 
     settings: Settings
-    probe: Probe
+    objective: Objective
+    design: Design
 
-    def run(self) -> "Run":
-        """Chooses the step, and evaluates all directions."""
-        return Run(*self, *self.settings.step_for(self.probe.design).apply(self.probe))
+    def run(self, step: Step | None = None) -> "Run":
+        """Chooses the step, by default as the settings say, and evaluates all directions."""
+        settings, objective, design = self
+        step = step or settings.step_for(design)
+        return Run(*self, *step.apply(objective, design, settings.stencil, settings.sigma))
 
 
 class Run(NamedTuple):
-    """f, evaluated along all directions. `search` is None if no step was searched for."""
+    """f, evaluated along all directions. `reading` is None if no axis was searched."""
 
     settings: Settings
-    probe: Probe
+    objective: Objective
+    design: Design
     sample: Sample
-    search: SearchResult | None
-
-    @property
-    def objective(self) -> Objective:
-        return self.probe.objective
+    reading: Reading | None
 
     def measurement(self, guess: PyTree = None) -> Measurement:
         """The gradient of each output. `guess` has the structure of the caller's result."""
-        objective, sample = self.objective, self.sample
+        settings, objective, design, sample, reading = self
         if guess is not None:
             guess = objective.call.as_rows("guess", guess, objective.output)
-        elif sample.measured is not None:
-            return sample.measured
         centre = objective.known_centre and objective.centre.values
         summed = sample.summed if guess is None else None
-        return _recombine(
-            self.settings, objective, self.probe.design, sample, centre, summed, self.search, guess
-        )
+        arrays = sample.slopes, summed, sample.step, reading, guess, objective.call.x
+        options = {"drop": settings.drop, "sparsity": settings.sparsity}
+        return recombine(design, *arrays, objective.domain, centre, **options)
 
 
 def plan(call: Call, settings: Settings, key: Key | None) -> Plan:
@@ -81,20 +78,14 @@ def plan(call: Call, settings: Settings, key: Key | None) -> Plan:
     design = draw(call, settings, key)
     if call.on_host and not design.is_separable:
         call = call.with_x_in_jax()
-    return plan_with(settings.objective(call, settings.step_for(design)), design, settings)
-
-
-def plan_with(objective: Objective, design: Design, settings: Settings) -> Plan:
-    to_gradient = functools.partial(_recombine, settings, objective, design)
-    probe = Probe(objective, design, settings.stencil, settings.sigma, settings.drop, to_gradient)
-    return Plan(settings, probe)
+    return Plan(settings, settings.objective(call, settings.step_for(design)), design)
 
 
 def run(call: Call, settings: Settings, key: Key | None, *, with_value: bool = False) -> Run:
     """Plans and runs. `with_value` evaluates f(x) first, so that the choice of step can use it."""
     planned = plan(call, settings, key)
     if with_value:
-        _ = planned.probe.objective.centre
+        _ = planned.objective.centre
     return planned.run()
 
 
@@ -127,20 +118,6 @@ def draw(call: Call, settings: Settings, key: Key | None) -> Design:
     return design
 
 
-def _recombine(
-    settings: Settings,
-    objective: Objective,
-    design: Design,
-    sample: Sample,
-    centre: Array | None,
-    summed: list[Array] | None = None,
-    search: SearchResult | None = None,
-    guess: list[Array] | None = None,
-) -> Measurement:
-    arrays = sample.slopes, summed, sample.step, search, guess, objective.call.x, objective.domain
-    return recombine(design, *arrays, centre, drop=settings.drop, sparsity=settings.sparsity)
-
-
 def output_at_x(objective: Objective) -> PyTree:
     """f(x), as the caller gets it."""
     output = objective.centre.output
@@ -156,8 +133,9 @@ def output_at_x(objective: Objective) -> PyTree:
 def value_at_x(run: Run) -> Array:
     """A scalar f at x, from the evaluations that were made."""
     objective, nodes = run.objective, run.settings.stencil.nodes
-    if objective.known_centre:
-        value = objective.centre.values.sum()
+    centre = objective.centre.values if objective.known_centre else run.sample.centre
+    if objective.known_centre or (centre is not None and objective.domain.has_edges):
+        value = centre.sum()
         return nan_unless(namespace(value).logical_not(objective.domain.violated), value)
     # Lagrange's weights at zero. Other nodes than these, as beside a bound, come with f(x).
     weights = [np.prod([b / (b - a) for b in nodes if b != a]) for a in nodes]

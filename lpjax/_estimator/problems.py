@@ -9,19 +9,19 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, known_true
 from lpjax._base.reporting import can_warn, warn_if_any
 from lpjax._base.types import Array, PyTree
-from lpjax._estimator import pipeline
+from lpjax._estimator import diagnosis, pipeline
+from lpjax._estimator.diagnosis import Diagnosis
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Run
 from lpjax._estimator.recombine import Measurement
-from lpjax._steps import diagnosis
-from lpjax._steps.diagnosis import Diagnosis
 
 
 class Problems(NamedTuple):
-    """The fields of a `Measurement` that must be reported, and one more.
+    """The fields of a `Measurement` that must be reported, and two more.
 
     Attributes:
         too_short: Whether all differences are zero, if the given step is below f's precision.
+        diagnosis: If any axis was searched, what is wrong with each.
     """
 
     rounded_away: Array
@@ -35,7 +35,8 @@ class Problems(NamedTuple):
         step, too_short = run.settings.step, None
         if step is not None and step.is_below(run.objective.eps, run.settings.sigma):
             too_short = (run.sample.slopes == 0).all()
-        return cls(found.rounded_away, too_short, found.dropped, found.not_sparse, found.diagnosis)
+        diagnosed = run.reading and diagnosis.diagnose(run.reading)
+        return cls(found.rounded_away, too_short, found.dropped, found.not_sparse, diagnosed)
 
 
 def checked_rows(
@@ -49,9 +50,10 @@ def checked_rows(
     known = [part for part in call.x if call.on_host and not is_traced(part)]
     if not all(np.isfinite(np.asarray(part)).all() for part in known):
         raise ValueError("x holds NaN, infinity or a missing value. Pass finite numbers.")
-    if rescale and found.diagnosis:
-        found = found._replace(diagnosis=rescale(found.diagnosis))
-    report(call, run.settings, Problems.of(run, found))
+    problems = Problems.of(run, found)
+    if rescale and problems.diagnosis:
+        problems = problems._replace(diagnosis=rescale(problems.diagnosis))
+    report(call, run.settings, problems)
     return found.rows
 
 

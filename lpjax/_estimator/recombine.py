@@ -7,16 +7,16 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, any_true, broadcast_like, flattened
+from lpjax._base.layout import Vector, any_true, broadcast_like, flattened, sharded_like
 from lpjax._base.namespace import namespace
+from lpjax._base.no_gradients import with_value
 from lpjax._base.types import Array
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.precision import marked_as_estimate
-from lpjax._steps import initial
-from lpjax._steps.diagnosis import Diagnosis, diagnose
-from lpjax._steps.protocol import SearchResult
+from lpjax._steps.checked import is_one_line_each
+from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes, separable
 from lpjax.directions._structured import Hartley
@@ -31,8 +31,6 @@ class Measurement(NamedTuple):
         not_sparse: For each output, whether `sparsity` entries fail to explain its slopes.
         dropped: How many directions were left out.
         rounded_away: Whether the step of any coordinate is zero.
-        search_error: If a step was searched for, the error as (axis, output).
-        diagnosis: Likewise, what is wrong with each axis.
     """
 
     rows: Vector
@@ -40,8 +38,6 @@ class Measurement(NamedTuple):
     not_sparse: Array
     dropped: Array
     rounded_away: Array
-    search_error: Array | None = None
-    diagnosis: Diagnosis | None = None
 
 
 @loops.jit_if_possible("drop", "sparsity")
@@ -50,7 +46,7 @@ def recombine(
     slopes: Array,
     summed: Vector | None,
     step: Vector,
-    search: SearchResult | None,
+    reading: Reading | None,
     guess: Vector | None,
     x: Vector,
     domain: Domain,
@@ -72,7 +68,7 @@ def recombine(
         recovered = loops.vmap(slopes.shape[1], recover)(slopes.T, finite.T, summed, guess)
     vector = recovered.vector if guess is None else list(map(operator.add, recovered.vector, guess))
 
-    valid = _is_valid(design, drop, finite, search, centre) & xp.logical_not(domain.violated)
+    valid = _is_valid(design, drop, finite, centre) & xp.logical_not(domain.violated)
     # A product, unlike a selection, makes derivatives NaN too.
     one_or_nan = xp.where(valid, 1, xp.nan).astype(slopes.dtype)
     # A fixed coordinate has no step, and gradient 0.
@@ -83,17 +79,25 @@ def recombine(
     ]
     dropped = (~finite.all(axis=1) & drop).sum(dtype=np.int32)
     rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
-    found = Measurement(rows, recovered.sampling_error, recovered.not_sparse, dropped, rounded_away)
-    if search is None:
-        return found
-    units = flattened(initial.units(x, design.request.dtype))
-    error, diagnosis = diagnose(search, flattened(rows, leading=1).T, units)
-    return found._replace(search_error=error, diagnosis=diagnosis)
+    if reading is not None and not is_one_line_each(design):
+        rows = _unless_contradicted(rows, reading, design)
+    return Measurement(rows, recovered.sampling_error, recovered.not_sparse, dropped, rounded_away)
 
 
-def _is_valid(
-    design: Design, drop: bool, finite: Array, search: SearchResult | None, centre: Array | None
-) -> Array:
+def _unless_contradicted(rows: Vector, reading: Reading, design: Design) -> Vector:
+    """`rows`, but the search's own slope where they are further from it than its error.
+
+    Its steps need not suit another stencil, or directions that meet the mixed derivatives.
+    """
+    xp, layout, found = namespace(rows, reading), design.request.layout, flattened(rows, leading=1)
+    is_off = reading.searched[None] & ~(abs(found - reading.value.T) <= reading.error.T)
+    chosen = layout.split(xp.where(is_off, reading.value.T, found))
+    if xp is np:
+        return chosen
+    return [with_value(old, sharded_like(new, old)) for old, new in zip(rows, chosen, strict=True)]
+
+
+def _is_valid(design: Design, drop: bool, finite: Array, centre: Array | None) -> Array:
     """For each output, whether it has enough finite slopes, and is not known to fail at x."""
     xp = namespace(finite)
     if drop:
@@ -102,7 +106,7 @@ def _is_valid(
         valid = finite.all(axis=0) | design.is_separable
     if centre is not None:
         valid = valid & xp.isfinite(centre).all(axis=1)
-    return valid if search is None else valid & ~xp.isnan(search.slope[0])
+    return valid
 
 
 def _separately(

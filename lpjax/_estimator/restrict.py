@@ -45,7 +45,7 @@ def along_axes(restricted: Restricted, settings: Settings) -> pipeline.Plan:
     design = pipeline.draw(restricted.call, settings, None)
     if settings.h is not None:
         settings = dataclasses.replace(settings, step=Given(1 / design.stride))
-    return pipeline.plan_with(restricted, design, settings)
+    return pipeline.Plan(settings, restricted, design)
 
 
 @compiled()

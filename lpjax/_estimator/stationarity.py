@@ -19,7 +19,7 @@ from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import curvature
 from lpjax._estimator.curvature import ONE_SIDED_REACH, Curvature, Differences
 from lpjax._evaluation import limbs
-from lpjax._steps.table import DETECTABLE
+from lpjax._steps.scales import DETECTABLE
 
 # Two curvatures agree within this fraction, which moves a standard error by about an eighth. It is
 # half of what the theorem allows, and so half of the least change at a smooth degenerate minimum.

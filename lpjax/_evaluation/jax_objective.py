@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 
 from lpjax._base import batch, keys, loops
 from lpjax._base.arguments import Call
@@ -25,11 +24,13 @@ from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import (
     Centre,
+    LinePoints,
     Lines,
     Objective,
     Reduce,
-    Trial,
     coarsest_eps,
+    joined,
+    split_like,
     unreduced,
 )
 from lpjax._evaluation.sharing import Interpreter
@@ -102,6 +103,10 @@ class JaxObjective(Objective):
             self._traceable and precision.holds_estimate(self._traced.jaxpr.jaxpr)
         )
 
+    @functools.cached_property
+    def is_fragile(self) -> bool:  # type: ignore[override]
+        return self._traceable and precision.may_raise_or_hang(self._traced.jaxpr.jaxpr)
+
     def _call_f(self, point: Vector) -> Centre:
         with keys.nested(), self._precision():
             result = self.call.at(point)
@@ -156,30 +161,23 @@ class JaxObjective(Objective):
         blank = reduce(self._zero_values(jnp, count, nodes.shape[-1]), numbers)
         return loops.when(active, on_devices, (blank, jnp.int32(0)))
 
-    def along_with_trial(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray,
-        reduce: Reduce,
-        trial: Trial,
-    ) -> tuple[PyTree, Array, Array]:
-        """The trial's points go as a few more lines, so that f is compiled once for both.
+    def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
+        """All points go as one list, so that f is run or compiled once for them.
 
-        On a mesh they do not, because the two kinds of line may be sharded differently.
+        On a mesh they do not, because the kinds of line may be sharded differently.
         """
-        width, is_plain = nodes.shape[-1], self._traceable and not self._is_on_mesh
-        if not is_plain or getattr(lines, "factored", False) or len(trial.nodes) % width:
-            return super().along_with_trial(lines, count, nodes, active, reduce, trial)
-        table = _append_rows(count, nodes, trial.nodes)
-        both = Partial(_followed_by, lines, count, trial.line)
-        if active is not None:
-            wanted = jnp.broadcast_to(trial.wanted, trial.nodes.shape)
-            active = _append_rows(count, jnp.broadcast_to(active, (count, width)), wanted)
-        values, spent = self.along(both, len(table), table, active)
-        values, tried = _split_off_trial(count, values)
-        return reduce(values, np.arange(count)), spent, tried
+        is_factored = any(getattr(points.lines, "factored", False) for points in parts)
+        if not self._traceable or self._is_on_mesh or is_factored:
+            return super().at(parts)
+        points = parts[0] if len(parts) == 1 == parts[0].nodes.shape[1] else joined([parts])
+        nodes, active = points.nodes, points.active
+        if active is not None and self.is_one_batch(len(nodes)):
+            nodes, active = namespace(nodes, active).where(active, nodes, 0), None
+        values, spent = self.along(points.lines, len(nodes), nodes, active)
+        return split_like(values, parts), spent
+
+    def blank_values(self, *leading: int) -> Array:
+        return self._zero_values(jnp, *leading)
 
     def _in_batches(
         self,
@@ -318,24 +316,6 @@ class JaxObjective(Objective):
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _representable(self.call.x, step, stride)
-
-
-def _followed_by(lines: Lines, count: int, last: Lines, i: Array) -> Vector:
-    """Line i of `lines`; from `count` on, the one line of `last`."""
-    xp = namespace(i)
-    pairs = zip(formed(lines(xp.minimum(i, count - 1))), last(xp.zeros_like(i)), strict=True)
-    return [xp.where(i < count, *pair) for pair in pairs]
-
-
-@compiled("count")
-def _append_rows(count: int, nodes: Array, more: Array) -> Array:
-    xp, width = namespace(more), nodes.shape[-1]
-    return xp.concatenate([xp.broadcast_to(nodes, (count, width)), more.reshape(-1, width)])
-
-
-@compiled("count")
-def _split_off_trial(count: int, values: Array) -> tuple[Array, Array]:
-    return values[:count], values[count:].reshape(1, -1, *values.shape[2:])
 
 
 @compiled()

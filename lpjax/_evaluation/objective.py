@@ -2,9 +2,10 @@
 
 import abc
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
+from lpjax._base.factored import formed
 from lpjax._base.layout import Layout, Vector, entry, sharded_like
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
@@ -54,12 +56,68 @@ def unreduced(values: Array, numbers: Array) -> Array:
     return values
 
 
-class Trial(NamedTuple):
-    """Points of one line that only test an estimate, so that a failure there is NaN."""
+@pytree
+class LinePoints:
+    """The points x + nodes[i, j] · lines(i), wherever `active` holds; with None, all of them.
 
-    line: Lines
-    nodes: Array
-    wanted: AnyArray = np.True_
+    Attributes:
+        tolerant: Above zero if they only test an estimate, so that an exception at one is NaN.
+            Where several fail together, those with the highest number are taken for the cause.
+    """
+
+    lines: Lines
+    nodes: AnyArray
+    active: AnyArray = None
+    tolerant: int = static(default=0)
+
+
+def joined(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
+    """The points of round number `turn`, each as a line with one node, padded to the longest."""
+    count = max(sum(points.nodes.size for points in parts) for parts in rounds)
+
+    def chosen(options: list[AnyArray]) -> AnyArray:
+        return functools.reduce(
+            lambda old, new: jnp.where(turn == new[0], new[1], old),
+            enumerate(options[1:], 1),
+            options[0],
+        )
+
+    def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
+        xp, pairs = namespace(tables), zip(parts, tables, strict=True)
+        flat = [xp.broadcast_to(table, points.nodes.shape).ravel() for points, table in pairs]
+        padding = np.zeros(count - sum(map(len, flat)), flat[0].dtype)
+        return xp.concatenate([*flat, padding])[:, None]
+
+    def offset(parts: list[LinePoints], k: Array) -> Vector:
+        xp, found, start = namespace(k), None, 0
+        for points in parts:
+            lines, width = points.nodes.shape
+            numbers = np.clip((np.arange(count, dtype=np.int32) - start) // width, 0, lines - 1)
+            own = formed(points.lines(entry(numbers, k)))
+            found = (
+                jax.tree.map(functools.partial(xp.where, k >= start), own, found) if start else own
+            )
+            start += points.nodes.size
+        return cast(Vector, found)
+
+    def lines(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
+        return list(
+            map(chosen, map(list, zip(*(offset(parts, k) for parts in rounds), strict=True)))
+        )
+
+    nodes = chosen([column(parts, [points.nodes for points in parts]) for parts in rounds])
+    flags = (
+        [True if points.active is None else points.active for points in parts] for parts in rounds
+    )
+    active = chosen(list(map(column, rounds, flags)))
+    return LinePoints(Partial(lines, rounds, turn), nodes, active)
+
+
+def split_like(values: Array, parts: list[LinePoints]) -> list[Array]:
+    """The values of `joined` points, as those of each part."""
+    ends = itertools.pairwise(itertools.accumulate((a.nodes.size for a in parts), initial=0))
+    pairs = zip(parts, ends, strict=True)
+    return [values[a:b].reshape(*part.nodes.shape, *values.shape[2:]) for part, (a, b) in pairs]
 
 
 class Centre(NamedTuple):
@@ -118,19 +176,16 @@ class Objective(abc.ABC):
         `reduce` takes the values and numbers of some lines, before anything crosses devices.
         """
 
-    def along_with_trial(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray,
-        reduce: Reduce,
-        trial: Trial,
-    ) -> tuple[PyTree, Array, Array]:
-        """`along`, with the values of `trial` as a third result. An executor gets both at once."""
-        values, spent = self.along(lines, count, nodes, active, reduce)
-        tried, more = self.along(trial.line, 1, trial.nodes, trial.wanted, tolerant=True)
-        return values, spent + more, tried
+    def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
+        """`along` for each part, and the evaluations spent. An executor gets all at once."""
+        results = [
+            self.along(a.lines, len(a.nodes), a.nodes, a.active, tolerant=a.tolerant > 0) for a in parts
+        ]
+        return [values for values, _ in results], sum(spent for _, spent in results)
+
+    def blank_values(self, *leading: int) -> Array:
+        """Zeros in the form of `along`'s values, if f `is_compiled`."""
+        raise NotImplementedError
 
     def positions(self) -> tuple[Vector, Vector]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
@@ -141,6 +196,11 @@ class Objective(abc.ABC):
     def is_nested(self) -> bool:
         """Whether f's values come from an estimator."""
         return self.call.nested
+
+    @property
+    def is_fragile(self) -> bool:
+        """Whether a point at which f fails could end the whole call, or never return."""
+        return False
 
     @property
     def is_compiled(self) -> bool:

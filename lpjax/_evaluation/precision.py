@@ -1,4 +1,4 @@
-"""What makes f less precise than its dtype: matrix products, and estimators inside it."""
+"""What f's program shows: where it is less precise than its dtype, and whether it can fail."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -50,6 +50,12 @@ def eps_of_values(jaxpr: Jaxpr) -> float:
     """The precision of the coarsest dtype among the values that depend on the inputs; or zero."""
     results = (atom.aval for eqn in _dependent_equations(jaxpr) for atom in eqn.outvars)
     return max((_eps_of(a.dtype, None) for a in results if hasattr(a, "dtype")), default=0.0)
+
+
+def may_raise_or_hang(jaxpr: Jaxpr) -> bool:
+    """Whether the inputs reach a callback, an error check or a loop of unknown length."""
+    names = (eqn.primitive.name for eqn in _dependent_equations(jaxpr))
+    return any(name in ("while", "check") or name.endswith("callback") for name in names)
 
 
 def _dependent_equations(jaxpr: Jaxpr) -> Iterator[Any]:

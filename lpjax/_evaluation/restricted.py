@@ -1,5 +1,6 @@
 """f on a few lines through x, as a function of how far one has gone along each."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from lpjax._base.layout import Vector, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import least_distance
-from lpjax._evaluation.objective import Centre, Lines, Objective, Reduce, Trial, unreduced
+from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective, Reduce, unreduced
 
 
 class _Distances(Call):
@@ -72,17 +73,15 @@ class Restricted(Objective):
     ) -> tuple[PyTree, Array]:
         return self.inner.along(self._lift(lines), count, nodes, active, reduce, tolerant=tolerant)
 
-    def along_with_trial(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray,
-        reduce: Reduce,
-        trial: Trial,
-    ) -> tuple[PyTree, Array, Array]:
-        trial = trial._replace(line=self._lift(trial.line))
-        return self.inner.along_with_trial(self._lift(lines), count, nodes, active, reduce, trial)
+    def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
+        return self.inner.at([dataclasses.replace(a, lines=self._lift(a.lines)) for a in parts])
+
+    def blank_values(self, *leading: int) -> Array:
+        return self.inner.blank_values(*leading)
+
+    @property
+    def is_fragile(self) -> bool:
+        return self.inner.is_fragile
 
     @property
     def is_compiled(self) -> bool:

@@ -1,11 +1,13 @@
 """From the values of f along each direction to one slope for each direction."""
 
 import functools
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base import loops
@@ -13,16 +15,14 @@ from lpjax._base.factored import Factored
 from lpjax._base.layout import Vector, entry, looked_up
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import (
     AxisLines,
     Lines,
     Objective,
     Reduce,
-    Trial,
     one_line,
-    unreduced,
 )
 from lpjax._evaluation.stencil import Stencil
 from lpjax.directions import Design
@@ -73,8 +73,7 @@ class Sample(NamedTuple):
         slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
         spent: The evaluations so far, apart from `Objective.centre`.
         summed: For each output, the mean of slope times direction, if it was formed on the way.
-        trial: The values of the `Trial` that was evaluated with these, if any.
-        measured: The `Measurement` from these slopes, if a check has formed it and accepted it.
+        centre: f(x), if it was evaluated with these.
     """
 
     step: Vector
@@ -83,8 +82,7 @@ class Sample(NamedTuple):
     slopes: Array
     spent: Array
     summed: Vector | None = None
-    trial: Array | None = None
-    measured: Any = None
+    centre: Array | None = None
 
     def plus(self, spent: Array) -> "Sample":
         return self._replace(spent=self.spent + spent)
@@ -138,46 +136,60 @@ def _line(design: Design, tilt: Vector | None, step: Vector, i: Array) -> Vector
     return _offset(step, design.row(i), tilt)
 
 
+def tilt_line(stencil: AppliedStencil, step: Vector) -> Lines:
+    return one_line(_offset(step, stencil.tilt, None))
+
+
 def sample_slopes(
     objective: Objective,
     design: Design,
     stencil: AppliedStencil,
     step: Vector,
-    active: Array | None = None,
-    trial: Trial | None = None,
     compute_step: Callable[[], Vector] | None = None,
 ) -> Sample:
-    """Evaluates f along the `active` directions, and at the points of `trial`.
+    """Evaluates f along all directions.
 
     `compute_step` returns `step`, and is called within the loop over the points, so that the step
     takes no memory.
     """
-    request, wanted = design.request, None if active is None else active[:, None]
-    baseline = objective.centre.values if stencil.needs_baseline else None
-    lines = lines_of(design, stencil, step, compute_step)
-
-    def evaluate(reduce: Reduce) -> tuple[PyTree, Array, Array | None]:
-        given = lines, request.N, stencil.nodes, wanted, reduce
-        if trial is None:
-            return *objective.along(*given), None
-        return objective.along_with_trial(*given, trial)
-
+    N, lines = design.request.N, lines_of(design, stencil, step, compute_step)
     if stencil.nodes.shape[-1] == 1:
-        values, spent, trial_values = evaluate(unreduced)
-        row_at_x = request.layout.d if design.is_separable and request.centred else None
-        slopes = _one_node_slopes(stencil.weights, values, request.centred, row_at_x)
-        return Sample(step, stencil, values, slopes, spent, trial=trial_values)
+        values, spent = objective.along(lines, N, stencil.nodes)
+        return Sample(step, stencil, values, slopes_of(design, stencil, values, None), spent)
 
+    baseline = objective.centre.values if stencil.needs_baseline else None
     reduce = functools.partial(_with_slopes, stencil.weights, baseline)
-    if design.is_costly and stencil.tilt is None and (size := objective.batch_size(request.N)):
+    if design.is_costly and stencil.tilt is None and (size := objective.batch_size(N)):
         return _sample_and_sum(objective, design, stencil, step, reduce, size)
-    (values, slopes), spent, trial_values = evaluate(reduce)
+    (values, slopes), spent = objective.along(lines, N, stencil.nodes, None, reduce)
     if stencil.tilt is not None:
-        line = one_line(_offset(step, stencil.tilt, None))
-        wanted = stencil.tilted if active is None else stencil.tilted & jnp.any(active)
-        (_, along_tilt), more = objective.along(line, 1, stencil.nodes, wanted, reduce)
+        line = tilt_line(stencil, step)
+        (_, along_tilt), more = objective.along(line, 1, stencil.nodes, stencil.tilted, reduce)
         slopes, spent = slopes - jnp.where(stencil.tilted, along_tilt, 0), spent + more
-    return Sample(step, stencil, values, slopes, spent, trial=trial_values)
+    return Sample(step, stencil, values, slopes, spent)
+
+
+def slopes_of(
+    design: Design, stencil: AppliedStencil, values: Array, centre: Array | None
+) -> Array:
+    """`Sample.slopes`, from the values along all directions and from f(x)."""
+    request = design.request
+    if stencil.nodes.shape[-1] == 1:
+        row_at_x = request.layout.d if design.is_separable and request.centred else None
+        return _one_node_slopes(stencil.weights, values, request.centred, row_at_x)
+    baseline = centre if stencil.needs_baseline else None
+    return _with_slopes(stencil.weights, baseline, values, np.arange(len(values)))[1]
+
+
+def intercepts(nodes: Array, values: Array, centre: Array) -> Array:
+    """The value at 0 of the polynomial through each line's values, less f(x)."""
+    each = list(nodes.reshape(-1, nodes.shape[-1])[:, :, None].swapaxes(0, 1))
+    total = limbs.minus(values[:, 0], centre, nodes.dtype)
+    for n, node in enumerate(each[1:], 1):
+        factors = [other / (other - node) for m, other in enumerate(each) if m != n]
+        change = limbs.minus(values[:, n], values[:, 0], nodes.dtype)
+        total = total + functools.reduce(operator.mul, factors) * change
+    return total
 
 
 def _sample_and_sum(

@@ -20,7 +20,7 @@ from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.estimate import Estimate
 from lpjax._fronts.grad import lp_grad
 from lpjax._fronts.wrapper import check_signature, like
-from lpjax._steps.diagnosis import STANDARD_ERRORS
+from lpjax._steps.reading import STANDARD_ERRORS
 from lpjax._steps.scales import balanced_error
 from lpjax.dependence._function import Functions, as_model
 from lpjax.dependence._latent import Bounds

@@ -101,7 +101,7 @@ def _estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) ->
         grad=call.as_jacobian(found.measured.rows, output),
         error=call.as_jacobian(found.error, output, conjugate=False),
         other_grad=call.as_jacobian(found.other_rows, output),
-        directions=settings.directions_for(call, run.probe.design.request),
+        directions=settings.directions_for(call, run.design.request),
         **_overall(call, found),
         **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
     )

@@ -13,10 +13,9 @@ from lpjax._base.layout import unflattened
 from lpjax._base.namespace import no_float_warnings
 from lpjax._base.status import Status
 from lpjax._base.types import Array, Function, PyTree
-from lpjax._estimator import covariance, curvature, pipeline, restrict
+from lpjax._estimator import covariance, curvature, diagnosis, pipeline, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._fronts.wrapper import along_given_lines, front, with_aux
-from lpjax._steps import diagnosis
 
 
 @lists_options

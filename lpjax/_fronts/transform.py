@@ -186,7 +186,7 @@ def _gradient(
     run = pipeline.run(call, settings, key)
     grad = problems.derivative(run, guess)
     noise_warning.warn_if_noisy(run, is_first)
-    return grad, call.for_caller(pipeline.value_at_x(run)), run.probe.design.relative_mse
+    return grad, call.for_caller(pipeline.value_at_x(run)), run.design.relative_mse
 
 
 def _with_value(state: LpState, value: Array, x: PyTree) -> LpState:

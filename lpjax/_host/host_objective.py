@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import jax
@@ -22,10 +22,10 @@ from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import (
     AxisLines,
     Centre,
+    LinePoints,
     Lines,
     Objective,
     Reduce,
-    Trial,
     unreduced,
 )
 from lpjax._host import callback
@@ -129,19 +129,17 @@ class HostObjective(Objective):
         xp = namespace(active) if is_traced(active) else np
         return reduce(values, numbers), xp.broadcast_to(active, shape).sum(dtype=np.int32)
 
-    def along_with_trial(
-        self, lines: Lines, count: int, nodes: Any, active: Any, reduce: Reduce, trial: Trial
-    ) -> tuple[Any, Any, Array]:
-        if active is not None or count > self._lines_per_round(count):
-            return super().along_with_trial(lines, count, nodes, active, reduce, trial)
-        numbers: Any = np.arange(count, dtype=np.int32)
-        blocks = [
-            self._block(lines, (count, nodes.shape[-1]), nodes, True, numbers),
-            self._block(trial.line, (1, len(trial.nodes)), trial.nodes, True, numbers[:1]),
-        ]
-        values, trial_values = self._values(blocks, [self._drops, True])
-        spent = np.int32(sum(block.nodes.size for block in blocks))
-        return reduce(values, numbers), spent, trial_values
+    def at(self, parts: list[LinePoints]) -> tuple[list[Any], Any]:
+        if any(len(a.nodes) > self._lines_per_round(len(a.nodes)) for a in parts):
+            return super().at(parts)
+        blocks, spent = [], 0
+        for part in parts:
+            shape, active = part.nodes.shape, True if part.active is None else part.active
+            numbers: Any = np.arange(shape[0], dtype=np.int32)
+            blocks.append(self._block(part.lines, shape, part.nodes, active, numbers))
+            xp = namespace(active) if is_traced(active) else np
+            spent = spent + xp.broadcast_to(active, shape).sum(dtype=np.int32)
+        return self._values(blocks, [part.tolerant or self._drops for part in parts]), spent
 
     def _lines_per_round(self, count: int) -> int:
         if self.call.x_in_numpy:
@@ -163,7 +161,7 @@ class HostObjective(Objective):
 
         return Block(_offsets(lines, jnp.asarray(indices)), rows(nodes), rows(active))
 
-    def _values(self, blocks: list[Block], tolerant: list[bool]) -> list[Any]:
+    def _values(self, blocks: list[Block], tolerant: Sequence[int]) -> list[Any]:
         """The values of each block, all from one round of evaluations."""
 
         def shapes() -> PyTree:
@@ -173,7 +171,7 @@ class HostObjective(Objective):
         return self._on_host(functools.partial(self._evaluate_blocks, tolerant), blocks, shapes)
 
     def _evaluate_blocks(
-        self, tolerant: list[bool], operands: _Operands, members: int | None
+        self, tolerant: Sequence[int], operands: _Operands, members: int | None
     ) -> list[Any]:
         """The part of `_values` that runs on the host. A failed or unwanted point gives NaN."""
         _, blocks = operands

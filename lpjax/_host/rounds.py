@@ -27,7 +27,8 @@ class Round:
     Attributes:
         shared: The ids of the arguments that several tasks have in common.
         stacks: If fn is vectorized, this divides the numbers of some points into tasks.
-        tolerant: Whether an exception at a point becomes its result, and does not end the round.
+        tolerant: Above zero if an exception at a point becomes its result, and does not end the
+            round. In a stack, the most tolerant points are the first to be blamed.
     """
 
     fn: Function
@@ -35,7 +36,7 @@ class Round:
     arguments: Arguments
     shared: frozenset[int]
     stacks: Callable[[Sequence[int]], Iterable[Task]] | None
-    tolerant: Callable[[int], bool]
+    tolerant: Callable[[int], int]
     lookup: Lookup | None
     progress: Progress
 
@@ -85,7 +86,8 @@ class Round:
     def _tolerated(self, task: Task, error: Exception) -> dict[int, Exception]:
         """`error` as the result of each tolerant point of `task`. Raises it if there is none."""
         numbers = [task] if isinstance(task, int) else task
-        found = dict.fromkeys(filter(self.tolerant, numbers), error)
+        most = max(1, *map(self.tolerant, numbers))
+        found = {number: error for number in numbers if self.tolerant(number) == most}
         if not found:
             if self.lookup and self.lookup.checked_point in numbers:
                 error.add_note("This call was to check `cache`. Pass `name` to avoid it.")

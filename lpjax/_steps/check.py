@@ -1,120 +1,164 @@
-"""Which entries of a first pass may be wrong, by their own values or by those of a long line."""
+"""The check of a first pass: by each line's own values, and by one long line through all inputs.
 
+Short steps cannot see a part of f that does not respond to them, such as a rounded term or a solver
+that starts within its tolerance. A longer move shows it, and one line serves all inputs: its slope
+must be the gradient's. It has two rungs, which give that slope without the cubic term.
+"""
+
+import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from lpjax._base.layout import broadcast, flattened
-from lpjax._base.namespace import namespace
-from lpjax._base.no_gradients import jit_without_gradients
-from lpjax._base.types import Array
-from lpjax._evaluation.slopes import Sample
-from lpjax._steps import line_check, long_line
-from lpjax._steps.line_check import Tolerances
-from lpjax._steps.long_line import LongLines, Prediction
-from lpjax._steps.scales import RATIO
-from lpjax._steps.table import Rows
+import numpy as np
+
+from lpjax._base import bits
+from lpjax._base.layout import Layout, Vector
+from lpjax._base.namespace import compiled, finite_or_zero, namespace
+from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import AnyArray, Array
+from lpjax._evaluation.objective import LinePoints
+from lpjax._steps import rungs, scales
+from lpjax._steps.rungs import Rung
+from lpjax._steps.scales import DETECTABLE, SIGNIFICANT, WARNING_RTOL, Lengths
+
+# A second difference shrinks as the square of the step, a kink's as the step, and noise not at all.
+# What shrinks faster than this power is nearest to the first law, and counts as curvature.
+_CURVATURE_POWER = 1.5
 
 
-class Check(NamedTuple):
-    """The outcome of checking a first pass.
+class Tolerance(NamedTuple):
+    """How accurate a first pass must be.
 
     Attributes:
-        moves: The length of each axis's step.
-        atol: As in `LineChecks`.
-        intercept_atol: Likewise.
-        suspect: The axes to search in any case; with dense directions, one flag for all.
-        dropped: The axes on which f failed, and which are not to be tried again.
-        line_disagrees: Whether the long line does, so that any other axis may be at fault.
-        failed: Whether anything calls for more evaluations.
+        rtol: The relative error to allow in a slope.
+        gain: The share of one line's noise that reaches an entry: below 1 for dense directions.
     """
 
-    prediction: Prediction
-    moves: Array
-    atol: Array
-    intercept_atol: Array
-    suspect: Array
-    dropped: Array
-    line_disagrees: Array
-    failed: Array
-
-    @classmethod
-    def of_all(cls, failed: Array) -> "Check":
-        """For dense directions, which are searched together or not at all."""
-        return cls._make([None] * len(cls._fields))._replace(suspect=failed, failed=failed)
+    eps: float
+    rtol: float
+    gain: float
 
 
-@jit_without_gradients(static=2)
-def check_first_pass(
-    tolerances: Tolerances,
-    drops_failures: bool,
-    sample: Sample,
-    rows_of_estimate: list[Array],
-    units: Array,
-    line: LongLines,
-    centre: Array | None,
-) -> Check:
-    """`sample.trial` holds the values on `line`, and `centre` is f(x) if that is known."""
-    xp, jacobian = namespace(rows_of_estimate), flattened(rows_of_estimate, leading=1).T
-    reference = line_check.typical_intercept(sample, tolerances.count) if centre is None else centre
-    rows = long_line.rows_of(line.nodes, cast(Array, sample.trial), reference)
-    moves = tolerances.stride * flattened(broadcast(sample.step, line.layout))
-    ratio = xp.fmin(moves / abs(line.offset), 1 / RATIO)
-    own = line_check.check_lines(
-        tolerances, sample, jacobian, units, ratio, rows, reference, centre is not None
-    )
-    dropped = own.failed & drops_failures
-    suspect = (own.suspect | own.failed) & ~dropped
+@pytree
+class LongLines:
+    """`count` lines. Line i moves block i of the coordinates, each by its entry of `offset`.
 
-    rounding = own.rounding if tolerances.on_axes else xp.zeros_like(jacobian)
-    prediction = Prediction(reference, jacobian, rounding, ratio)
-    disagrees = _disagrees(tolerances, line, rows, prediction)[0]
-    if tolerances.on_axes:
-        suspect = suspect & (moves > 0)
-    else:  # Every entry rests on every direction.
-        suspect, disagrees = suspect.any() | (disagrees & ~dropped.any()), xp.asarray(False)
-    failed = disagrees | suspect.any()
-    return Check(
-        prediction, moves, own.atol, own.intercept_atol, suspect, dropped, disagrees, failed
-    )
-
-
-def _disagrees(
-    tolerances: Tolerances, lines: LongLines, rows: Rows, prediction: Prediction
-) -> Array:
-    precision, rtol = tolerances.precision, tolerances.long_line_rtol
-    return long_line.disagrees(lines, rows, prediction, precision, rtol)
-
-
-@jit_without_gradients()
-def with_wrong_intercepts(check: Check, sample: Sample, centre: Array, wanted: Array) -> Array:
-    """`wanted`, and the axes whose intercepts turn out to be off, now that f(x) is known.
-
-    The lines that gave the substitute for f(x) could not show a fault of their own.
+    Attributes:
+        sign: 1 if the lines go one way only, because of a bound, or else 0. None without bounds.
     """
-    residual = line_check.intercepts(sample.stencil.nodes, sample.values[: len(wanted)], centre)
-    is_off = (abs(residual) > check.intercept_atol).any(axis=1) & ~check.dropped
-    return wanted | (is_off & wanted.any())
+
+    layout: Layout = static()
+    ratio: float = static()
+    count: int = static()
+    offset: Array
+    sign: Array | None
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The line that moves each coordinate."""
+        return np.arange(self.layout.d, dtype=np.int32) // math.ceil(self.layout.d / self.count)
+
+    @compiled()
+    def __call__(self, i: Array) -> Vector:
+        xp = namespace(self, i)
+        return self.layout.split(xp.where(self.blocks == i.astype(np.int32), self.offset[:, 0], 0))
+
+    def points(self, active: AnyArray = None) -> LinePoints:
+        """The shorter rung, and then the longer."""
+        nodes = rungs.table(1, self.offset.dtype, self.sign)[0]
+        xp = namespace(nodes)
+        nodes = xp.concatenate([nodes / self.ratio, nodes], axis=1)
+        return LinePoints(self, xp.broadcast_to(nodes, (self.count, 4)), active, tolerant=2)
+
+    def origin(self) -> LinePoints:
+        return LinePoints(self, np.zeros((1, 1), self.offset.dtype), tolerant=1)
+
+    def rungs(self, values: Array, centre: Array) -> list[Rung]:
+        table = rungs.table(1, self.offset.dtype, self.sign)
+        return [rungs.rung_of(table, values[:, n : n + 2], centre) for n in (0, 2)]
+
+    def sums(self, *terms: Array) -> list[Array]:
+        """Of each (coordinate, output) array, over the coordinates that each line moves."""
+        xp, size = namespace(self, terms), math.ceil(self.layout.d / self.count)
+        table = xp.where(self.offset[:, None] == 0, 0, xp.stack(terms, axis=1))
+        if spare := size * self.count - len(table):
+            table = xp.concatenate([table, xp.zeros((spare, *table.shape[1:]), table.dtype)])
+        total = table.reshape(self.count, size, *table.shape[1:]).sum(axis=1)
+        return [total[:, number] for number in range(len(terms))]
 
 
-@jit_without_gradients()
-def possible_axes(line: LongLines, check: Check) -> Array:
-    """The suspect axes; and if the long line disagrees, all others that it moves."""
-    return check.suspect | (check.line_disagrees & ~check.dropped & (line.offset != 0))
+def long_line(layout: Layout, eps: float, has_edges: bool, s: Lengths, length: Array) -> LongLines:
+    xp, (weight, sign) = namespace(s, length), _weights(layout.d, length.dtype)
+    crosses_bound = weight * length > s.both_ways
+    offset = weight * length * xp.where(crosses_bound, s.inward, sign)
+    one_way = crosses_bound.any(axis=0, keepdims=True).astype(length.dtype) if has_edges else None
+    return LongLines(layout, scales.rung_ratio(eps), 1, offset, one_way)
 
 
-@jit_without_gradients()
-def split_into_blocks(line: LongLines, check: Check) -> tuple[LongLines, Array]:
-    """√d long lines through the axes that are not suspect already; and which to evaluate."""
-    offset = namespace(line).where(check.suspect | check.dropped, 0, line.offset)
-    lines = LongLines(line.layout, math.isqrt(line.layout.d), offset, line.nodes)
-    return lines, (lines.by_line(offset[:, None]) != 0).any(axis=1) & check.line_disagrees
+@functools.lru_cache(16)
+def _weights(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+    """Sizes from 0.6 to 1, and signs. They keep the errors of different inputs from cancelling."""
+    word = bits.hashed(np.zeros(2, np.uint32), np.arange(d, dtype=np.uint32)[:, None])  # type: ignore[arg-type]
+    return (0.6 + 0.4 * 2.0**-24 * (word >> 8)).astype(dtype), bits.sign_of(word).astype(dtype)
 
 
-@jit_without_gradients(static=1)
-def axes_of_failed_blocks(
-    tolerances: Tolerances, check: Check, lines: LongLines, active: Array, values: Array
+def disagrees(
+    tolerance: Tolerance, lines: LongLines, pair: list[Rung], slope: Array, move: Array, size: Array
 ) -> Array:
-    """The suspect axes, and those of every block whose line disagrees."""
-    rows = long_line.rows_of(lines.nodes, values, check.prediction.reference)
-    fails = _disagrees(tolerances, lines, rows, check.prediction) & active[:, 0]
-    return check.suspect | (fails[lines.blocks] & (lines.offset != 0))
+    """For each long line and output, whether its slope is not what the first pass predicts.
+
+    That found `slope` at `move`, as (input, output) and (input, 1). `size` is that of f.
+    """
+    xp, (short, long), ratio = namespace(slope, pair), pair, lines.ratio
+    terms, gains = slope * lines.offset, (tolerance.gain * lines.offset / move) ** 2
+    predicted, squares, variance = lines.sums(terms, terms**2, gains + xp.zeros_like(terms))
+    norm = finite_or_zero(xp.sqrt(squares))
+    found = ratio * short.extrapolated(short.residual(long, ratio), ratio).odd
+    cubic, change = abs(long.odd - found), norm + abs(long.even)
+    noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.sqrt(variance + ratio**2)
+    # The quintic term that is left is far below the cubic one, as long as the series converges.
+    slack = noise + xp.minimum(cubic / ratio**2 / 2, 100 * tolerance.rtol * change)
+    # One input's error is only a part of the line's slope, which is held to a part of `rtol`.
+    agrees = abs(predicted - found) <= tolerance.rtol / 4 * norm + slack
+    return ~(agrees & (cubic <= change + slack))
+
+
+def own_faults(
+    tolerance: Tolerance,
+    s: Lengths,
+    slope: Array,
+    move: Array,
+    bend: Array,
+    long_bend: Array,
+    offset: Array,
+    size: Array,
+) -> tuple[Array, Array, Array]:
+    """For each entry, whether f bends too much on its line, and whether rounding spoils it.
+
+    `bend` is how far f(x) lies from the line's other values. The third result is the size of f's
+    terms: they are about as large as its change over a unit, even where they cancel.
+    """
+    xp, (eps, rtol, gain) = namespace(slope, bend), tolerance
+    d, steepness, ratio = len(slope), finite_or_zero(abs(slope)), scales.rung_ratio(eps)
+    # A large x may only be far from the origin, and its step too long for a scale of 1.
+    shrinkage = xp.minimum(move / abs(offset), 1 / ratio) ** _CURVATURE_POWER
+    curved = (bend <= finite_or_zero(abs(long_bend)) * shrinkage) & (move < rtol**0.5)
+
+    # Each slope is compared with itself, unless it is small by chance or near a minimum. It must be
+    # small both in the user's units and in those of x, since either could hide a bad scale.
+    typical = xp.minimum(
+        xp.mean(steepness, axis=0)[None],
+        xp.mean(steepness * s.long, axis=0)[None] / s.unit / scales.long_step(eps),
+    )
+    chance = max(min(SIGNIFICANT * d, WARNING_RTOL / 2 / rtol), 1)
+    by_chance = xp.where(
+        (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)
+    )
+    near_minimum = xp.where(curved, gain * bend / move * s.long / move / 100, 0)
+    scale = xp.maximum(steepness.max(axis=1, keepdims=True) + near_minimum, by_chance) * move
+
+    bends = ~curved & ~(gain * bend <= rtol**0.5 * scale + DETECTABLE * scales.rounding(eps, size))
+    bends = bends | ~xp.isfinite(slope)
+    terms = xp.where(SIGNIFICANT * bend < steepness * move, steepness * xp.minimum(s.position, 1), 0).max(axis=0)[None]
+    size = xp.maximum(size, terms)
+    return bends, ~(gain * scales.rounding(eps, size) < rtol * scale), size

@@ -1,231 +1,342 @@
 """The default step: a first pass, a check of it, and a search along the axes that fail."""
 
 import dataclasses
-from types import ModuleType
-from typing import Any, NamedTuple, cast
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector
-from lpjax._base.namespace import namespace
-from lpjax._base.pytrees import pytree
+from lpjax._base.layout import Vector, broadcast, flattened
+from lpjax._base.namespace import compiled, finite_or_zero, namespace, no_float_warnings
+from lpjax._base.no_gradients import jit_without_gradients, with_derivative_of
+from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation.objective import Objective, Trial
-from lpjax._evaluation.slopes import Sample
-from lpjax._steps import check, initial, long_line
-from lpjax._steps.check import Check
-from lpjax._steps.line_check import Tolerances
-from lpjax._steps.probe import Probe
-from lpjax._steps.protocol import SearchResult, Step
-from lpjax._steps.scales import has_spare_digits
-from lpjax._steps.search import Candidate, axis_scales, precision_of
-from lpjax._steps.searched import search_for_step
+from lpjax._evaluation import limbs, passes
+from lpjax._evaluation.objective import LinePoints, Objective
+from lpjax._evaluation.passes import Pass
+from lpjax._evaluation.slopes import Sample, intercepts
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil
+from lpjax._steps import check, drivers, initial, rungs, scales
+from lpjax._steps.check import LongLines, Tolerance
+from lpjax._steps.ladder import Ladder, Walk
+from lpjax._steps.protocol import Step
+from lpjax._steps.reading import Reading, read
+from lpjax.directions import Design
+from lpjax.directions._coordinates import Axes
 
-State = tuple[Sample, SearchResult]
-
-# A check takes eight arrays of the Jacobian's size. Up to this size, that memory does not matter.
-_SMALL_JACOBIAN = 2**17
-# A larger Jacobian is checked this many outputs at a time.
-_OUTPUTS_PER_CHUNK = 64
+# A walk takes twenty arrays of the Jacobian's size, which a program reserves whether it searches or
+# not. So above the first of these numbers of entries, it takes the second at a time.
+_LARGE_JACOBIAN, _CHUNK = 2**17, 2**14
 
 
 @pytree
 class Checked(Step):
-    """For a design that determines the gradient."""
+    """For a design that determines the gradient.
+
+    Attributes:
+        drops: Whether a line on which f fails is given up, and not searched.
+        searches_all: Whether every axis is searched, whatever the check says.
+        reads_all: Whether an axis that passes the check gets a second rung, for its error.
+    """
+
+    drops: bool = static(default=False)
+    searches_all: bool = static(default=False)
+    reads_all: bool = static(default=False)
 
     searches = True
 
-    def apply(self, probe: Probe) -> tuple[Sample, SearchResult | None]:
-        # A loop holds on to all that any round needs, which is too much for a large Jacobian.
-        if probe.objective.is_compiled and _is_small(probe.objective):
-            return _in_one_loop(_Stages(probe))
-        return _in_sequence(_Stages(probe))
+    def apply(
+        self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
+    ) -> tuple[Sample, Reading | None]:
+        step = initial.checked_step(objective, design, stencil)
+        first = Pass.at(objective, design, stencil, passes.times(objective, sigma, step))
+        ladder, d = Ladder.along_axes(objective), objective.call.layout.d
+        rules = _Rules.of(self, objective, design, stencil)
+        line, move = _long_line(rules, ladder, first.step)
+        known = objective.known_centre and objective.centre.values
+        at_x = [line.origin()] if known is None else []
 
+        def judged(values: list[Array]) -> tuple[Sample, _Verdict]:
+            centre = values[0][0, 0] if known is None else known
+            sample = first.sample(values[len(at_x) : -1], centre)
+            arrays = _gradients(design, sample), values[-1]
+            return sample, _verdict(rules, ladder, line, move, sample, *arrays)
 
-def _is_small(objective: Objective) -> bool:
-    return objective.call.layout.d * objective.output_size <= _SMALL_JACOBIAN
+        def init(values: list[Array]) -> _State:
+            sample, found = judged(values)
+            if not rules.reads_all and loops.is_ruled_out(loops.anywhere(found.wanted)):
+                return _State(sample, None)
+            walk = _first_walk(rules, ladder, move, sample, found)
+            return _State(sample, walk, found.unlocated, found.wanted.any())
 
-
-class _Stages:
-    """The decisions between the rounds in which f is evaluated.
-
-    Attributes:
-        step: That of the first pass.
-        trial: The points on the long line, which are evaluated with the first pass.
-    """
-
-    def __init__(self, probe: Probe) -> None:
-        objective, design, call = probe.objective, probe.design, probe.objective.call
-        d, on_axes = call.layout.d, design.follows_axes
-        count, precision = d if on_axes else design.request.N, precision_of(objective)
-        self.probe = probe
-        self._tolerances = Tolerances(probe.stencil, precision, count, on_axes, design.stride)
-        if on_axes:
-            order = probe.stencil.order
-            self.step = initial.axis_step(objective.eps, order, design.stride, call.dtype, call.x)
+        points = [*at_x, *first.points(), line.points()]
+        if objective.is_compiled and d * objective.output_size > _LARGE_JACOBIAN:
+            (sample, found), spent = drivers.run(objective, drivers.Opening(points, judged))
+            reading, more = _in_chunks(objective, rules, ladder, move, sample, found)
+            sample = sample.plus(spent + more)
         else:
-            self.step = initial.unchecked_step(probe)
-        self._scales = axis_scales(objective)
-        self._line = self._first_line = long_line.through_all_inputs(call.layout, self._scales)
-        # The check costs at most half as much as the estimate, so two or three inputs start with
-        # one row. That is precise enough only in float64, and shows no kink in a single input.
-        if d in (2, 3) and has_spare_digits(objective.eps):
-            nodes = long_line.one_row(self._line.nodes)
-            self._first_line = dataclasses.replace(self._line, nodes=nodes)
-        self.trial = Trial(self._first_line, self._first_line.nodes)
+            methods: list[drivers.Method] = [_Climb(ladder)]
+            if objective.call.x_in_numpy and d >= 4 and not objective.is_one_batch(d):
+                blocks = dataclasses.replace(line, count=math.isqrt(d))
+                methods.insert(0, _Blocks(rules, blocks, move))
+            if not is_one_line_each(design):
+                methods.append(_LastPass(objective, design, stencil, ladder))
+            state, spent = drivers.run(objective, drivers.Opening(points, init), *methods)
+            if state.walk is None:
+                return state.sample.plus(spent), None
+            sample, reading = state.sample.plus(spent), read(ladder, state.walk)
+        if is_one_line_each(design):
+            sample = _with_slopes_of(reading, sample, design)
 
-    @property
-    def centre(self) -> AnyArray:
-        """f(x), if anything has needed it so far; else None."""
-        return self.probe.objective.known_centre and self.probe.objective.centre.values
+        def again() -> Array:
+            last = Pass.at(objective, design, stencil, sample.step)
+            (centre, *values), _ = objective.at([line.origin(), *last.points()])
+            return last.sample(values, centre[0, 0]).slopes
 
-    def check(self, sample: Sample) -> tuple[Check, Any]:
-        """The check of a first pass, and its estimate as `Sample.measured`."""
-        objective = self.probe.objective
-        if self._tolerances.on_axes or not loops.is_staging() or _is_small(objective):
-            return self._check(sample, self.centre)
-
-        # Dense directions need only one flag. Each chunk is spread over all outputs.
-        count = objective.output_size
-        chunks = -(-count // _OUTPUTS_PER_CHUNK)
-
-        def chunk_fails(first: Array) -> Array:
-            outputs = jnp.minimum(first + np.arange(0, count, chunks, dtype=np.int32), count - 1)
-            values, trial = (cast(Array, a)[:, :, outputs] for a in (sample.values, sample.trial))
-            chunk = sample._replace(values=values, slopes=sample.slopes[:, outputs], trial=trial)
-            return self._check(chunk, None if self.centre is None else self.centre[outputs])[
-                0
-            ].failed
-
-        failed = loops.map_each(chunk_fails, jnp.arange(chunks, dtype=jnp.int32)).any()
-        return Check.of_all(failed), None
-
-    def _check(self, sample: Sample, centre: Array | None) -> tuple[Check, Any]:
-        measured = self.probe.recombine(sample, centre)
-        arrays = sample, measured.rows, self._scales.unit, self._first_line, centre
-        return check.check_first_pass(
-            self._tolerances, self.probe.drops_failures, *arrays
-        ), measured
-
-    def locate(self, found: Check) -> tuple[Array, AnyArray]:
-        """The axes that may be at fault, and the evaluations spent on finding them.
-
-        If the long line disagrees, the axes are tested in √d blocks. That saves nothing if all
-        axes are evaluated in one batch in any case.
-        """
-        objective = self.probe.objective
-        if not self._tolerances.on_axes:
-            return found.suspect, np.int32(0)
-        if objective.is_one_batch(objective.call.layout.d):
-            return check.possible_axes(self._line, found), np.int32(0)
-        lines, active = check.split_into_blocks(self._line, found)
-        values, spent = objective.along(lines, lines.count, lines.nodes, active, tolerant=True)
-        return check.axes_of_failed_blocks(self._tolerances, found, lines, active, values), spent
-
-    def search(
-        self, sample: Sample, found: Check, wanted: Array, centre: Array
-    ) -> tuple[Vector, SearchResult, Array]:
-        """Each wanted axis gets two rows of its own, and is searched unless those confirm it."""
-        if self.centre is None:  # In a batch, it was evaluated only for the members that want it.
-            centre = namespace(centre, wanted).where(wanted.any(), centre, 0)
-        if not self._tolerances.on_axes:
-            return search_for_step(self.probe, centre, wanted)
-        candidate = Candidate(found.prediction.jacobian, found.atol, found.moves)
-        axes = check.with_wrong_intercepts(found, sample, centre, wanted)
-        return search_for_step(self.probe, centre, axes, candidate)
-
-    def empty_result(self, xp: ModuleType) -> SearchResult:
-        call = self.probe.objective.call
-        return SearchResult.empty(call.layout.d, self.probe.objective.output_size, call.dtype, xp)
+        return sample._replace(slopes=with_derivative_of(again, sample.slopes)), reading
 
 
-def _in_sequence(stages: _Stages) -> tuple[Sample, SearchResult | None]:
-    """Measure, check, and only on a failure: locate, search and measure again."""
-    probe, line = stages.probe, stages.trial.line
-    sample = probe.measure(stages.step, stages.trial)
-    found, measured = stages.check(sample)
-    sample = sample._replace(trial=None)
-    if loops.is_ruled_out(found.failed):
-        return sample._replace(measured=measured), None
-
-    def after_failure(state: State) -> State:
-        wanted, spent = stages.locate(found)
-
-        def repair(state: State) -> State:
-            sample, centre = state[0], stages.centre
-            if centre is None:
-                values, spent = probe.objective.along(line, 1, np.zeros(1), wanted.any())
-                sample, centre = sample.plus(spent), values[0, 0]
-            step, result, spent = stages.search(sample, found, wanted, centre)
-            return probe.remeasure(sample, step, result.searched).plus(spent), result
-
-        return loops.when(wanted, repair, (state[0].plus(spent), state[1]))
-
-    return loops.when(found.failed, after_failure, (sample, stages.empty_result(namespace(found))))
+def is_one_line_each(design: Design) -> bool:
+    """Whether each input has one direction, its axis, so that a search can stand in for it."""
+    return design.is_separable and design.request.rank == design.request.layout.d
 
 
-class _Round(NamedTuple):
-    """The state of `_in_one_loop`.
+def is_rung(design: Design, stencil: Stencil) -> bool:
+    """Whether a pass is a rung of the ladder."""
+    return is_one_line_each(design) and stencil == CENTRAL_DIFFERENCE
 
-    Attributes:
-        step: The step at which this round measures the flagged `axes`.
-        trial_nodes: Flags for the points of the trial that it evaluates.
-        wanted: The axes to search.
+
+class _Rules(NamedTuple):
+    """All that is static."""
+
+    tolerance: Tolerance
+    stride: float
+    is_rung: bool
+    is_fragile: bool
+    drops: bool
+    searches_all: bool
+    reads_all: bool
+
+    @classmethod
+    def of(cls, step: Checked, objective: Objective, design: Design, stencil: Stencil) -> "_Rules":
+        eps, arithmetic = objective.eps, float(np.finfo(objective.call.dtype).eps)
+        # No slope is asked to be better than a few times the usual error of its stencil.
+        usual = min(30 * scales.balanced_error(eps, stencil.order), 0.1)
+        rtol, gain = max(scales.slope_rtol(eps), usual, scales.SIGNIFICANT * arithmetic), 1.0
+        if not design.follows_axes:  # Those are the remedy for rounding, so a search gains little.
+            rtol, gain = 4 * rtol, design.request.N**-0.5
+        flags = objective.is_fragile, step.drops, step.searches_all, step.reads_all
+        return cls(Tolerance(eps, rtol, gain), design.stride, is_rung(design, stencil), *flags)
+
+
+class _State(NamedTuple):
+    """Attributes:
+    walk: None if it is known that there is nothing to search.
+    unlocated: The axes that are searched only because the long line disagrees.
+    is_stale: Whether the directions have yet to be evaluated at the steps that are found.
     """
 
-    number: Array
-    step: Vector
-    axes: Array
-    trial_nodes: Array
     sample: Sample
-    check: Check
+    walk: Any
+    unlocated: AnyArray = np.False_
+    is_stale: AnyArray = np.False_
+
+
+@jit_without_gradients(static=1)
+def _long_line(rules: _Rules, ladder: Ladder, step: Vector) -> tuple[LongLines, Array]:
+    """The long line, and how far the first pass moves each input."""
+    s, move = ladder.lengths, rules.stride * flattened(broadcast(step, ladder.layout))[:, None]
+    length = namespace(s, move).minimum(s.long, move) if rules.is_fragile else s.long
+    return check.long_line(ladder.layout, ladder.eps, ladder.has_edges, s, length), move
+
+
+@loops.jit_if_possible()
+def _gradients(design: Design, sample: Sample) -> Array:
+    """As (input, output), each times its step."""
+    slopes, request = sample.slopes, design.request
+    if design.is_separable:
+        return slopes[: request.layout.d] / design.stride
+    slopes = slopes - slopes.mean(axis=0)[None] if request.centred else slopes
+    return flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T
+
+
+class _Verdict(NamedTuple):
+    slope: Array
+    size: Array
+    imprecise: Array
+    dropped: Array
     wanted: Array
-    result: SearchResult
+    unlocated: Array
 
 
-def _in_one_loop(stages: _Stages) -> tuple[Sample, SearchResult]:
-    """`_in_sequence`, with the first pass, f(x) and the last pass as the rounds of a loop.
+@jit_without_gradients(static=1)
+def _verdict(
+    rules: _Rules,
+    ladder: Ladder,
+    line: LongLines,
+    move: Array,
+    sample: Sample,
+    gradients: Array,
+    on_line: Array,
+) -> _Verdict:
+    xp, s, tolerance = namespace(sample, gradients), ladder.lengths, rules.tolerance
+    # f may be undefined at x alone, as sin(x)/x is at zero.
+    beside = (sample.values[0, 0] + sample.values[0, -1]) / 2
+    centre = xp.where(xp.isfinite(sample.centre), sample.centre, beside)
+    defined = xp.isfinite(sample.centre).all(axis=1) | xp.isfinite(sample.slopes).any(axis=0)
+    defined = defined[None] | ~defined.any()
+    size = finite_or_zero(limbs.magnitude(centre, move.dtype))[None]
 
-    XLA compiles f once for each place in which it stands, and this leaves one beside the search.
-    f(x) is evaluated as a trial point whose node is zero.
-    """
-    probe, (line, nodes, _) = stages.probe, stages.trial
-    probe.evaluate_baseline()
-    sample = jax.eval_shape(lambda: probe.measure(stages.step, stages.trial))
-    found, d = jax.eval_shape(stages.check, sample)[0], probe.objective.call.layout.d
-    sample, found = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (sample, found))
-    no_nodes, lacks_centre = jnp.zeros(len(nodes), bool), stages.centre is None
+    slope, pair = gradients * (rules.stride / move), line.rungs(on_line, centre)
+    bend = xp.zeros_like(slope)
+    if sample.values.shape[1] > 1:
+        bend = abs(intercepts(sample.stencil.nodes, sample.values, centre))
+        bend = bend[: len(slope)] if tolerance.gain == 1 else xp.mean(bend, axis=0)[None]
+    faults = check.own_faults(tolerance, s, slope, move, bend, pair[1].even, line.offset, size)
+    bends, imprecise, size = faults
+    disagrees = (check.disagrees(tolerance, line, pair, slope, move, size) & defined).any()
 
-    def after_first_pass(now: _Round) -> _Round:
-        found = stages.check(now.sample)[0]
-        nothing = jnp.zeros_like(now.wanted), jnp.int32(0)
-        wanted, spent = loops.when(found.failed, lambda _: stages.locate(found), nothing)
-        at_x = no_nodes.at[0].set(wanted.any() & lacks_centre)
-        sample = now.sample.plus(spent)
-        return now._replace(trial_nodes=at_x, sample=sample, check=found, wanted=wanted)
+    def any_output(flags: Array) -> Array:
+        return (flags & defined).any(axis=1, keepdims=True)
 
-    def search(now: _Round) -> _Round:
-        centre = cast(Array, now.sample.trial)[0, 0] if lacks_centre else stages.centre
-        step, result, spent = stages.search(now.sample, now.check, now.wanted, centre)
-        sample = now.sample.plus(spent)
-        return now._replace(step=step, axes=result.searched, sample=sample, result=result)
+    dropped = ~(move > 0) | (any_output(~xp.isfinite(slope)) & rules.drops)
+    suspect = any_output(bends | imprecise & (slope != 0).any(axis=0)[None]) | (slope == 0).all()
+    suspect = suspect | rules.searches_all
+    wanted = (suspect | disagrees) & ~dropped
+    return _Verdict(slope, size, any_output(imprecise), dropped, wanted, wanted & ~suspect)
 
-    def one_round(now: _Round) -> _Round:
-        trial = Trial(line, jnp.where(now.number == 0, nodes, 0), now.trial_nodes)
-        sample = probe.remeasure(now.sample, now.step, now.axes, trial)
-        now = now._replace(axes=jnp.zeros(d, bool), trial_nodes=no_nodes, sample=sample)
-        now = loops.when(now.number == 0, after_first_pass, now)
-        now = loops.when(now.wanted & (now.number == int(lacks_centre)), search, now)
-        return now._replace(number=now.number + 1)
 
-    def is_pending(now: _Round) -> Array:
-        return now.axes.any() | now.trial_nodes.any()
+@jit_without_gradients(static=1)
+def _first_walk(
+    rules: _Rules, ladder: Ladder, move: Array, sample: Sample, found: _Verdict
+) -> Walk:
+    xp, s, ratio = namespace(sample, found), ladder.lengths, scales.rung_ratio(ladder.eps)
+    walk = ladder.start(sample.centre, found.wanted | rules.reads_all & ~found.dropped)
+    best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
+    reach = xp.where(found.wanted & (not rules.is_fragile), walk.reach, 0)
+    walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
+    if rules.is_fragile:  # Only noise on shorter rungs takes it beyond the first pass.
+        return walk._replace(step=xp.minimum(walk.step, move) / ratio)
+    if not rules.is_rung:
+        return walk
+    # The first pass is the lowest rung, unless there is no room for another, or its step was cut
+    # to the size of a tiny input that f hardly feels.
+    serves = (ratio * move <= s.far) & ~(found.imprecise & (ratio * move < s.first))
+    rung = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
+    defined = xp.isfinite(sample.centre).all(axis=1)[None]
+    step = xp.where(serves & (walk.step > 0), ratio * move, walk.step)
+    last = rungs.Rung(*(xp.where(defined, term, 0) for term in rung))
+    return walk._replace(step=step, height=serves.astype(np.int32), last=last)
 
-    step, result = probe.times_sigma(stages.step), stages.empty_result(jnp)
-    all_axes = jnp.ones(d, bool)
-    first = _Round(jnp.int32(0), step, all_axes, ~no_nodes, sample, found, found.suspect, result)
-    last = loops.while_pending(one_round, first, 2 + lacks_centre, is_pending)
-    return last.sample._replace(trial=None), last.result
+
+def _in_chunks(
+    objective: Objective, rules: _Rules, ladder: Ladder, move: Array, sample: Sample, found: _Verdict
+) -> tuple[Reading, Array]:
+    d, size = ladder.layout.d, max(_CHUNK // objective.output_size, 1)
+
+    def search(axes: Array) -> tuple[Reading, AnyArray]:
+        flags, some = (a[axes] for a in found[2:]), ladder.only(axes)
+        own = _Verdict(0 * found.size * move[axes], found.size, *flags)
+        walk = _first_walk(rules._replace(is_rung=False), some, move[axes], sample, own)
+        walk, spent = drivers.run(objective, walk, some)
+        return read(some, walk), spent
+
+    chunks = jnp.minimum(jnp.arange(-(-d // size) * size, dtype=np.int32), d - 1).reshape(-1, size)
+    readings, spent = loops.map_each(search, chunks)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:d], readings), spent.sum(dtype=np.int32)
+
+
+class _Climb(NamedTuple):
+    """The ladder, as a method on `_State`."""
+
+    ladder: Ladder
+
+    def is_pending(self, state: _State) -> AnyArray:
+        return state.walk is not None and self.ladder.is_pending(state.walk)
+
+    def wanted(self, state: _State) -> list[LinePoints]:
+        return self.ladder.wanted(state.walk)
+
+    def update(self, state: _State, values: list[Array]) -> _State:
+        return state._replace(walk=self.ladder.update(state.walk, values))
+
+
+class _Blocks(NamedTuple):
+    """If the long line disagrees, √d shorter ones spare the axes that are not at fault."""
+
+    rules: _Rules
+    lines: LongLines
+    move: Array
+
+    def is_pending(self, state: _State) -> AnyArray:
+        return state.unlocated
+
+    def wanted(self, state: _State) -> list[LinePoints]:
+        lines = self._through(state.unlocated)
+        return [lines.points(lines.sums(abs(lines.offset))[0] > 0)]
+
+    @no_float_warnings
+    def update(self, state: _State, values: list[Array]) -> _State:
+        walk, lines = state.walk, self._through(state.unlocated)
+        pair, slope = lines.rungs(values[0], walk.centre), walk.found.best.value
+        fails = check.disagrees(self.rules.tolerance, lines, pair, slope, self.move, walk.size)
+        fails = fails & np.isfinite(walk.centre).all(axis=1)[None]
+        is_cleared = state.unlocated & ~fails.any(axis=1, keepdims=True)[lines.blocks]
+        step = np.where(is_cleared & (not self.rules.reads_all), 0, walk.step)
+        walk = walk._replace(step=step, reach=np.where(is_cleared, 0, walk.reach))
+        return state._replace(walk=walk, unlocated=np.False_)
+
+    def _through(self, axes: Array) -> LongLines:
+        return dataclasses.replace(self.lines, offset=np.where(axes, self.lines.offset, 0))
+
+
+class _LastPass(NamedTuple):
+    """The directions once more, at the steps found. More lines than axes average f's noise."""
+
+    objective: Objective
+    design: Design
+    stencil: Stencil
+    ladder: Ladder
+
+    def is_pending(self, state: _State) -> AnyArray:
+        return state.is_stale
+
+    def wanted(self, state: _State) -> list[LinePoints]:
+        return self._pass(state).points(state.is_stale)
+
+    def update(self, state: _State, values: list[Array]) -> _State:
+        new = self._pass(state).sample(values, state.sample.centre)
+        where = functools.partial(namespace(state).where, state.is_stale)
+        sample = jax.tree.map(where, new, state.sample)
+        return state._replace(sample=sample, is_stale=state.is_stale & False)
+
+    def _pass(self, state: _State) -> Pass:
+        reading = read(self.ladder, state.walk)
+        step = _steps_of(reading, state.sample.step, self.design)
+        return Pass.at(self.objective, self.design, self.stencil, step)
+
+
+def _steps_of(reading: Reading, step: Vector, design: Design) -> Vector:
+    """`step`, with that of `reading` for the axes that were searched."""
+    xp, layout = namespace(reading, step), design.request.layout
+    # More lines leave less noise in each entry, which moves the balance to a shorter step.
+    factor = (design.stride**2 / max(design.request.rank, 1)) ** (1 / 6) / design.stride
+    flags, found = layout.split(reading.searched & (reading.step > 0)), layout.split(reading.step * factor)
+    new = jax.tree.map(xp.where, flags, found, broadcast(step, layout))
+    # A direction stays low-rank only if its whole matrix has one step.
+    return [a if a.shape == old.shape else a.min() for a, old in zip(new, step, strict=True)]
+
+
+@compiled()
+def _with_slopes_of(reading: Reading, sample: Sample, design: Axes) -> Sample:
+    xp, step = namespace(reading, sample), _steps_of(reading, sample.step, design)
+    axes, moves = design.moves(step)
+    searched, value = reading.searched, reading.value
+    if len(axes) > len(value):
+        searched, value = searched[axes], value[axes]
+    slopes = xp.where(searched[:, None], value * moves[:, None], sample.slopes)
+    return sample._replace(step=step, slopes=slopes)

@@ -10,38 +10,48 @@ from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import Array, PyTree
+from lpjax._evaluation import passes
+from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.slopes import Sample
+from lpjax._evaluation.stencil import Stencil
 from lpjax._steps.initial import unchecked_step
-from lpjax._steps.probe import Probe
 from lpjax._steps.protocol import Step
+from lpjax.directions import Design
 from lpjax.directions._low_rank import is_factored
 
 
 @pytree
 class Fixed(Step):
-    def apply(self, probe: Probe) -> tuple[Sample, None]:
-        return probe.measure_unstored(lambda: unchecked_step(probe)), None
+    def apply(
+        self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
+    ) -> tuple[Sample, None]:
+        def step() -> Vector:
+            return passes.times(objective, sigma, self._step(objective, design, stencil))
+
+        return passes.run_unstored(objective, design, stencil, step), None
+
+    def _step(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
+        return unchecked_step(objective, design, stencil)
 
 
 @pytree
-class Given(Step):
+class Given(Fixed):
     """`h` for each coordinate, and the fixed step wherever it holds None."""
 
     h: PyTree
 
-    def apply(self, probe: Probe) -> tuple[Sample, None]:
-        return probe.measure_unstored(lambda: self._step(probe)), None
-
-    def _step(self, probe: Probe) -> Vector:
-        call = probe.objective.call
+    def _step(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
+        call = objective.call
         given = call.per_part("h", self.h)
-        defaults = unchecked_step(probe) if any(h is None for h in given) else call.x
+        defaults = (
+            unchecked_step(objective, design, stencil) if any(h is None for h in given) else call.x
+        )
 
         def step(h: ArrayLike | None, default: Array, shape: tuple[int, ...]) -> Array:
             if h is None:
                 return default
             # A low-rank direction stays so only if its whole matrix has one step.
-            stays_scalar = probe.design.is_low_rank and is_factored(shape) and not np.ndim(h)
+            stays_scalar = design.is_low_rank and is_factored(shape) and not np.ndim(h)
             array = call.array(h, call.dtype)
             return namespace(array).broadcast_to(array, () if stays_scalar else shape)
 

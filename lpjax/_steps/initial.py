@@ -14,15 +14,21 @@ from lpjax._base.layout import Vector, layout_of_shapes
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import Array
-from lpjax._evaluation.objective import sizes
-from lpjax._steps.probe import Probe
-from lpjax._steps.scales import balanced_error, balanced_step, has_spare_digits, is_half_precision
+from lpjax._evaluation.objective import Objective, sizes
+from lpjax._evaluation.stencil import Stencil
+from lpjax._steps.scales import (
+    SMALL_INPUT_SCALE,
+    balanced_error,
+    balanced_step,
+    has_spare_digits,
+    is_half_precision,
+    short_step,
+)
+from lpjax.directions import Design
 from lpjax.directions._low_rank import is_factored
 
 # From this many coordinates, x is taken for a network's weights, whose size shows their scale.
 _MANY_WEIGHTS = 100
-# A small input is assumed to vary f on the scale of this many times its size. Empirical.
-_SMALL_INPUT_SCALE = 70
 # A small input moves by at most this fraction of itself, so that it keeps its sign.
 _MAX_RELATIVE_MOVE = 0.1
 # In a group of columns, no input's scale is set below this: a group is checked as a whole.
@@ -38,7 +44,7 @@ def units(x: Vector, dtype: np.dtype) -> Vector:
     return [namespace(size).maximum(size, 1) for size in sizes(x, dtype)]
 
 
-def unchecked_step(probe: Probe) -> Vector:
+def unchecked_step(objective: Objective, design: Design, stencil: Stencil) -> Vector:
     """The step of `h="fixed"`, which is also the first step for dense directions.
 
     ε is that of the coarsest leaf or output, since dense directions mix the errors of all leaves.
@@ -48,15 +54,15 @@ def unchecked_step(probe: Probe) -> Vector:
     Too long a step costs quadratically, too short a one only linearly. float64 has digits to
     spare, so it gives up at most one to bound the sum of all moves, which is the worst case.
     """
-    call, eps, stride = probe.objective.call, probe.objective.eps, probe.design.stride
-    if probe.objective.is_nested:  # The values of f are central differences themselves.
+    call, eps, stride = objective.call, objective.eps, design.stride
+    if objective.is_nested:  # The values of f are central differences themselves.
         eps = balanced_error(eps, order=2)
     power, least = (-1, 0.1) if eps == np.finfo(np.float64).eps else (-1 / 6, 0.4)
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
-    factor, floors = balanced_step(eps, probe.stencil.order) * shrink, [1.0] * len(call.x)
+    factor, floors = balanced_step(eps, stencil.order) * shrink, [1.0] * len(call.x)
     if is_half_precision(eps) and stride == 1 and call.layout.d >= _MANY_WEIGHTS:
         factor, floors = factor / 2, _typical_sizes(call.x, call.dtype)
-    return _scaled(call.x, floors, factor, call.dtype, probe.design.is_low_rank)
+    return _scaled(call.x, floors, factor, call.dtype, design.is_low_rank)
 
 
 @compiled("dtype")
@@ -88,22 +94,21 @@ def _scaled(x: Vector, floors: Vector, factor: float, dtype: np.dtype, is_low_ra
     return list(map(scaled, stop_gradient(x), floors))
 
 
-def relative_axis_step(eps: float, order: int) -> float:
-    """The first move along an axis that will be checked, per unit of max(1, |x|).
-
-    It is below the balanced step, since on a shorter line curvature is smaller and noise is not,
-    which tells them apart. A forward difference shows neither, and keeps the balance.
-    """
-    fraction = 1.0 if order == 1 else 0.25 if has_spare_digits(eps) else 0.6
-    return fraction * balanced_step(eps, order)
+def checked_step(objective: Objective, design: Design, stencil: Stencil) -> Vector:
+    """The step of the default's first pass."""
+    if not design.follows_axes:
+        return unchecked_step(objective, design, stencil)
+    call = objective.call
+    return _axis_step(objective.eps, stencil.order, design.stride, call.dtype, call.x)
 
 
 @jit_without_gradients(static=4)
-def axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector) -> Vector:
-    """The first step of the default, if the directions are the axes."""
-    xp, relative = namespace(x), relative_axis_step(eps, order)
+def _axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector) -> Vector:
+    # A forward difference cannot tell noise from curvature, and so keeps the balance.
+    xp = namespace(x)
+    relative = balanced_step(eps, order) if order == 1 else short_step(eps, order)
     allowance = _allowance_for_chance(sum(part.size for part in x) / 10)
-    fraction = min(_SMALL_INPUT_SCALE * relative * allowance, _MAX_RELATIVE_MOVE)
+    fraction = min(SMALL_INPUT_SCALE * relative * allowance, _MAX_RELATIVE_MOVE)
     # Here and in the logarithm, NumPy is made to round as XLA does.
     per_stride = 1 / dtype.type(stride)
 
@@ -126,8 +131,8 @@ def axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector)
 def _jitter(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> tuple[Vector, Vector]:
     """Two factors for each coordinate: one from 0.8 to 1.2, and one just above 1.
 
-    Unequal steps make equal curvatures, and equal faults, show as unequal intercepts. Each factor
-    is rounded once, as by a fused multiply-add.
+    Unequal steps keep equal faults in several inputs from cancelling. Each factor is rounded once,
+    as by a fused multiply-add.
     """
     layout = layout_of_shapes(shapes)
     # Multiples of the golden ratio, modulo 1.
@@ -139,9 +144,9 @@ def _jitter(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> tuple[Vecto
 
 @compiled()
 def group_units(x: Vector, units: Vector) -> Vector:
-    """`units` for columns that move together, made shorter for small inputs as in `axis_step`."""
+    """`units` for columns that move together, made shorter for small inputs as in `checked_step`."""
     xp = namespace(x)
-    scale = _SMALL_INPUT_SCALE * _allowance_for_chance(sum(part.size for part in x) / 100)
+    scale = SMALL_INPUT_SCALE * _allowance_for_chance(sum(part.size for part in x) / 100)
     return [
         xp.where(size > 0, xp.clip(scale * size, _MIN_GROUP_SCALE, unit), unit)
         for size, unit in zip(sizes(x, units[0].dtype), units, strict=True)

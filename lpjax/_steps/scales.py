@@ -1,17 +1,27 @@
-"""The lengths that follow from x and the precision: where a search starts, and how far it goes."""
+"""What follows from x and the precision alone: rounding errors, tolerances and lengths."""
 
 from typing import NamedTuple
 
-from lpjax._base.namespace import namespace
-from lpjax._base.types import Array
+import numpy as np
 
-# The ratio of the steps of neighbouring rows in a table. It is not round, so that a grid in f does
-# not line up with the steps.
-RATIO = 9.7
+from lpjax._base.layout import Vector, flattened
+from lpjax._base.namespace import namespace
+from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base.types import AnyArray, Array
+from lpjax._evaluation.objective import Objective
+
+# One estimated size is significantly above another at this factor, which noise very rarely reaches.
+SIGNIFICANT = 10
+# A value can be told from noise of a known size at this many standard deviations.
+DETECTABLE = 4
+# An entry below this fraction of the largest may be a true zero, with no meaningful relative error.
+NEGLIGIBLE = 0.03
+# The likely relative error of an entry that earns a warning: 1% is then two standard errors.
+WARNING_RTOL = 0.005
 # The longest move while f shows no slope, in units of max(1, |x|).
 MAX_DISTANCE = 1000
-# A move of this many times ε·|x| is still made to within an eighth.
-MIN_SPACINGS = 4
+# A small input is assumed to vary f on the scale of this many times its size. Empirical.
+SMALL_INPUT_SCALE = 70
 
 
 def has_spare_digits(eps: float) -> bool:
@@ -24,11 +34,13 @@ def is_half_precision(eps: float) -> bool:
     return eps > 1e-4
 
 
-def balanced_step(eps: float, order: int, derivative: int = 1) -> float:
-    """The h at which rounding, ε/h^derivative, equals truncation, h^order, if f has the scale 1.
+def rung_ratio(eps: float) -> float:
+    """The ratio of neighbouring steps. It is not round, so that no grid in f lines up with them."""
+    return 9.7 if has_spare_digits(eps) else 4.7
 
-    Every step that is chosen without evaluating f is a multiple of this one.
-    """
+
+def balanced_step(eps: float, order: int, derivative: int = 1) -> float:
+    """The h at which rounding, ε/h^derivative, equals truncation, h^order, if f has the scale 1."""
     return eps ** (1 / (order + derivative))
 
 
@@ -37,73 +49,89 @@ def balanced_error(eps: float, order: int, derivative: int = 1) -> float:
     return eps ** (order / (order + derivative))
 
 
+def short_step(eps: float, order: int = 2, derivative: int = 1) -> float:
+    """Below the balanced step curvature is smaller and noise is not, which tells them apart."""
+    return (0.25 if has_spare_digits(eps) else 0.6) * balanced_step(eps, order, derivative)
+
+
 def long_step(eps: float) -> float:
-    """The step t of a test line. Two rows leave an error of t⁴ = ε^(4/7): small, but above ε/t."""
+    """The t at which two rungs leave an error of t⁴ = ε^(4/7): small, but above ε/t."""
     return eps ** (1 / 7)
 
 
-def tiny_size(eps: float) -> float:
-    """Below this, a move by a fraction of x can vanish in a sum with numbers of ordinary size."""
-    return eps**0.75
+def slope_rtol(eps: float) -> float:
+    """The relative error to allow in a slope: 3e-7 in float64, 8e-4 in float32. Empirical."""
+    return eps**0.4 / 2
 
 
-class Scales(NamedTuple):
-    """The lengths that guide a search. Each field has an entry for each line.
+def rounding(eps: float, size: Array, change: AnyArray = 0) -> Array:
+    """The standard error of a difference of values of f, from rounding alone.
+
+    `size` is that of f or of its terms. The difference, `change`, may be held in a coarser dtype.
+    """
+    return eps / 4 * size + max(eps, float(np.finfo(size.dtype).eps)) / 2 * change
+
+
+class Lengths(NamedTuple):
+    """The lengths that guide a search, each as a column with an entry for each line.
 
     Attributes:
         position: How far the line is from a change of sign in x; zero if it has none.
         unit: max(1, |x|), the scale on which f is assumed to vary.
-        start: The longer step of the first two rows.
         usual: The step for a smooth f, on the scale of 1 or of x, whichever is smaller.
+        first: The same on the scale of `unit`. A search starts there.
+        long: The move on the long line.
         shortest: Below this, x would hardly move.
         near: As far as x may move while it keeps its sign and its order of magnitude.
         far: As far as it may move at all.
         both_ways: As far as f's domain allows a move both ways.
         inward: The sign of the way to the farther bound.
-        tiny: Whether x is so small that the first rows are far beyond it.
     """
 
     position: Array
     unit: Array
-    start: Array
     usual: Array
+    first: Array
+    long: Array
     shortest: Array
     near: Array
     far: Array
     both_ways: Array
     inward: Array
-    tiny: Array
 
 
-def scales_of(
+def lengths_of(objective: Objective, derivative: int = 1) -> Lengths:
+    """For the axes of `objective`."""
+    extents = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
+    return _lengths(objective.eps, derivative, objective.is_fragile, objective.positions(), extents)
+
+
+@jit_without_gradients(static=3)
+def _lengths(
     eps: float,
     derivative: int,
-    size: Array,
-    position: Array,
-    both_ways: Array,
-    one_way: Array,
-    inward: Array,
-) -> Scales:
-    """`size` is |x| on an axis, and zero on a line that moves several inputs."""
-    xp = namespace(size)
-    unit, balanced = xp.maximum(size, 1), balanced_step(eps, 2, derivative)
-    # `h="fixed"` moves this far in any case, so an f that allows it allows these moves too.
-    near = xp.where(position > 0, xp.maximum(position / 2, balanced * unit), unit / 2)
-    near = xp.minimum(near, unit / 2)
-
-    # A small x may be its own scale. It is taken to be, within one row's ratio.
-    scale = xp.where(size > 0, xp.minimum(RATIO * size, unit), unit)
-    start = xp.minimum(long_step(eps) * scale, xp.where(size > 0, size / 2, near))
-    tiny = (size > 0) & (size < tiny_size(eps))
-    start = xp.minimum(xp.where(tiny, near, start), one_way)
-    # About the step of the first pass.
-    usual = balanced / 4 * xp.where(size > 0, xp.minimum(RATIO**2 * size, 1), 1)
-
-    # A power of the least normal number leaves room to divide by it.
-    shortest = xp.maximum(MIN_SPACINGS * eps * position, float(xp.finfo(size.dtype).tiny) ** 0.8)
+    is_fragile: bool,
+    positions: tuple[Vector, Vector],
+    extents: tuple[Array, ...],
+) -> Lengths:
+    xp = namespace(positions, extents)
+    size, position = (flattened(vector)[:, None] for vector in positions)
+    both_ways, one_way, inward = (
+        xp.asarray(a)[:, None] if xp is not np else a[:, None] for a in extents
+    )
+    # A small x may be its own scale, unless a move by a part of it would vanish in a sum with 1.
+    own, to_zero = (xp.where(a > eps**0.75, a, 1) for a in (size, position))
+    unit = xp.maximum(size, 1)
+    usual = short_step(eps, 2, derivative) * xp.minimum(SMALL_INPUT_SCALE * own, 1)
     # At zero any move is exact, and about 1e-30 is below every scale in practical units.
-    at_zero = eps**2 if has_spare_digits(eps) else eps**4
-    shortest = xp.where(position > 0, shortest, xp.maximum(shortest, at_zero))
-
-    near, far = xp.minimum(near, one_way), xp.minimum(MAX_DISTANCE * unit, one_way)
-    return Scales(position, unit, start, usual, shortest, near, far, both_ways, inward, tiny)
+    at_zero = max(
+        eps**2 if has_spare_digits(eps) else eps**4, float(np.finfo(size.dtype).tiny) ** 0.8
+    )
+    shortest = xp.maximum(min(40 * eps, short_step(eps)) * position, at_zero)
+    # `h="fixed"` moves by the balanced step in any case, so an f that allows it allows this too.
+    near = xp.clip(to_zero / 2, balanced_step(eps, 2, derivative) * unit, unit / 2)
+    far = xp.minimum(near if is_fragile else MAX_DISTANCE * unit, one_way)
+    near = xp.minimum(near, far)
+    long = xp.minimum(long_step(eps) * xp.minimum(10 * own, unit), xp.minimum(own / 2, near))
+    first = xp.minimum(usual * unit, far / (2 * rung_ratio(eps)))
+    return Lengths(position, unit, usual, first, long, shortest, near, far, both_ways, inward)

@@ -1,75 +1,150 @@
-"""`h="adaptive"`: a search along each axis, and then along a line that moves all axes together."""
+"""Searches for a design with N < d, whose cost must follow N. They look along blocks of inputs."""
 
+import dataclasses
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from lpjax._base.layout import Layout, Vector, looked_up
-from lpjax._base.namespace import compiled, finite_or_zero, namespace
-from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base import loops
+from lpjax._base.layout import Layout, Vector, any_true, looked_up
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree
-from lpjax._base.types import Array
-from lpjax._evaluation import limbs
+from lpjax._base.types import AnyArray, Array
+from lpjax._evaluation import passes
+from lpjax._evaluation.domain import Box
 from lpjax._evaluation.objective import Objective, sizes
+from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._evaluation.slopes import Sample
-from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
-from lpjax._steps import initial
-from lpjax._steps.choice import SearchOptions
-from lpjax._steps.probe import Probe
-from lpjax._steps.protocol import SearchResult, Step
-from lpjax._steps.scales import MIN_SPACINGS, RATIO, Scales, tiny_size
-from lpjax._steps.search import Candidate, axis_scales, options_for, search
-from lpjax._steps.table import DETECTABLE
-from lpjax.directions._low_rank import is_factored
+from lpjax._evaluation.stencil import Stencil
+from lpjax._steps import drivers, initial, scales
+from lpjax._steps.ladder import Ladder
+from lpjax._steps.protocol import Step
+from lpjax._steps.reading import Reading, read
+from lpjax.directions import Design
 
-# Four rows give up to six samples of the noise. If it is above rounding, the search adds more.
-_NOISE_ROWS = 4
-# Noise is measured in every estimate, so its table is padded only up to this many entries.
-_MAX_PADDED_ENTRIES = 64
-# A joint line starts at this many of the axes' steps, so that its first two rows lie around 1.
-_JOINT_START = 3
+# A bound is close within this fraction of max(1, |x|). Empirical.
+_CLOSE = 1 / 16
+
+
+def search(
+    objective: Objective, ladder: Ladder | None = None, wanted: AnyArray = np.True_
+) -> tuple[Reading, AnyArray]:
+    """The reading of each axis, and the evaluations spent."""
+    ladder, centre = ladder or Ladder.along_axes(objective), objective.centre.values
+    walk, spent = drivers.run(objective, ladder.start(centre, wanted), ladder)
+    return read(ladder, walk), spent
+
+
+def measure_noise(objective: Objective, wanted: AnyArray = np.True_) -> tuple[Array, AnyArray]:
+    """The noise in each output, from one line through all inputs; and the evaluations spent."""
+    call = objective.call
+    offset = objective.domain.inward_offset(_sizes_or_one(call.x, call.dtype, objective.eps))
+    reading, spent = search(along_one_line(objective, offset), wanted=wanted)
+    return namespace(reading).where(reading.noise[0] < np.inf, reading.noise[0], 0), spent
+
+
+@compiled("dtype")
+def _sizes_or_one(x: Vector, dtype: np.dtype, eps: float) -> Vector:
+    return [namespace(x).where(size > eps**0.75, size, 1) for size in sizes(x, dtype)]
 
 
 @pytree
 class Searched(Step):
+    """`h="adaptive"`."""
+
     searches = True
 
-    def apply(self, probe: Probe) -> tuple[Sample, SearchResult | None]:
-        step, result, spent = search_for_step(probe, probe.objective.centre.values)
-        return probe.measure(step).plus(spent), None if probe.design.relative_mse else result
+    def apply(
+        self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
+    ) -> tuple[Sample, None]:
+        step, spent = _search_blocks(
+            objective, design, initial.unchecked_step(objective, design, stencil)
+        )
+        step = passes.times(objective, sigma, step)
+        return Pass.at(objective, design, stencil, step).run().plus(spent), None
 
 
-def search_for_step(
-    probe: Probe, centre: Array, wanted: Array | bool = True, candidate: Candidate | None = None
-) -> tuple[Vector, SearchResult, Array]:
-    """The step for `probe.design`, the result of the search, and the evaluations spent.
+@pytree
+class Guarded(Step):
+    """The fixed step, unless f changes too sharply for it beside a bound.
 
-    With N < d, the coordinates are divided into N blocks, each of which has one search.
+    Bounds often mark a singularity, as 0 does for log. A step shorter than the distance to it is
+    then needed, but would drown a smooth f in rounding, so only f can decide.
     """
-    objective, design, call = probe.objective, probe.design, probe.objective.call
-    d, options = call.layout.d, options_for(objective, probe.stencil)
-    block_size = math.ceil(d / min(d, design.request.N))
-    if block_size == 1:
-        result, spent = search(objective, options, centre, wanted, candidate)
-        step = call.layout.split(result.step)
-    else:
-        units = objective.domain.inward_offset(initial.units(call.x, call.dtype))
-        blocks = _block_numbers(block_size, call.layout)
-        restricted = Restricted(objective, units, blocks, math.ceil(d / block_size))
-        result, spent = search(restricted, options, centre, wanted)
-        step = _for_each_coordinate(result.step, units, blocks)
-    if design.stride == 1 and block_size < d:
-        count = len(result.step)
-        fraction, more = _joint_fraction(objective, options, centre, step, jnp.any(wanted), count)
-        step, spent = [fraction * part for part in step], spent + more
-        result = _for_dense_directions(objective.eps, result, fraction, centre)
-    step = _at_least_spacing(step, call.x, objective.eps, design.stride)
-    if design.is_low_rank:  # A direction stays low-rank only if its whole matrix has one step.
-        step = [part.min() if is_factored(part.shape) else part for part in step]
-    return step, result, spent
+
+    def apply(
+        self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
+    ) -> tuple[Sample, None]:
+        call, step = objective.call, initial.unchecked_step(objective, design, stencil)
+        offset, is_close = _away_from_close_bounds(
+            objective.domain, initial.units(call.x, call.dtype)
+        )
+        _ = objective.centre
+
+        def test(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            line = along_one_line(objective, offset)
+            ladder = _without_reach(Ladder.along_axes(line))
+            reading, spent = search(line, ladder, is_close)
+            is_sharp = is_close & (reading.step[0] < ladder.lengths.first[0, 0] / 2)
+
+            def shorten(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+                step, more = _search_blocks(objective, design, state[0], is_sharp)
+                return step, state[1] + more
+
+            return loops.when(is_sharp, shorten, (state[0], spent))
+
+        step, spent = loops.when(is_close, test, (step, jnp.int32(0)))
+        step = passes.times(objective, sigma, step)
+        return Pass.at(objective, design, stencil, step).run().plus(spent), None
+
+
+@jax.jit
+def _away_from_close_bounds(box: Box, units: Vector) -> tuple[Vector, Array]:
+    """A move of one unit for the coordinates that are close to a bound; and whether any is."""
+    close = jax.tree.map(lambda near, unit: (near > 0) & (near < _CLOSE * unit), box.near, units)
+    lengths = jax.tree.map(lambda flag, unit: jnp.where(flag, unit, 0), close, units)
+    return box.inward_offset(lengths), any_true(close)
+
+
+def _without_reach(ladder: Ladder) -> Ladder:
+    return dataclasses.replace(
+        ladder, lengths=ladder.lengths._replace(long=0 * ladder.lengths.long)
+    )
+
+
+def _search_blocks(
+    objective: Objective, design: Design, default: Vector, wanted: AnyArray = np.True_
+) -> tuple[Vector, AnyArray]:
+    """The step from N blocks of coordinates, each with one search; and the evaluations spent."""
+    call, d = objective.call, objective.call.layout.d
+    size = math.ceil(d / min(d, design.request.N))
+    units = objective.domain.inward_offset(initial.units(call.x, call.dtype))
+    blocks = _block_numbers(size, call.layout)
+    reading, spent = search(
+        Restricted(objective, units, blocks, math.ceil(d / size)), wanted=wanted
+    )
+    step = _for_each_coordinate(reading.step, units, blocks)
+    if design.stride == 1 and size < d:
+        # Dense directions also meet the mixed derivatives, which no block shows.
+        line = along_one_line(objective, objective.domain.inward_offset(step))
+        ladder = Ladder.along_axes(line)
+        joint, more = search(line, _up_to_one(ladder), wanted)
+        step, spent = [jnp.minimum(joint.step[0], 1) * part for part in step], spent + more
+    step = _usable(step, default, call.x, objective.eps, design.stride)
+    return step, spent
+
+
+def _up_to_one(ladder: Ladder) -> Ladder:
+    """For a line whose unit is already a step: the rungs lie just below, at and just above 1."""
+    s, ratio = ladder.lengths, scales.rung_ratio(ladder.eps)
+    far = namespace(s).minimum(s.far, 1.01 * ratio)
+    first = far / (1.01 * ratio**3)
+    lengths = s._replace(usual=first, first=first, long=far, near=far, far=far)
+    return dataclasses.replace(ladder, lengths=lengths)
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -82,74 +157,14 @@ def _for_each_coordinate(relative: Array, units: Vector, blocks: Vector) -> Vect
     return jax.tree.map(lambda unit, n: looked_up(relative, n) * jnp.abs(unit), units, blocks)
 
 
-def _joint_fraction(
-    objective: Objective,
-    options: SearchOptions,
-    centre: Array,
-    step: Vector,
-    wanted: Array,
-    count: int,
-) -> tuple[Array, Array]:
-    """The fraction of each axis's step that suits dense directions, and the evaluations spent.
+@jax.jit
+def _usable(moves: Vector, default: Vector, x: Vector, eps: float, stride: float) -> Vector:
+    """The step for these moves, each long enough to change x; `default` where there is none."""
 
-    Those also meet the mixed derivatives, which none of the `count` searched axes shows.
-    """
-    line = along_one_line(objective, objective.domain.inward_offset(step))
-    scales, options = _joint_scales(axis_scales(line)), options._replace(prefers_short=False)
-    result, spent = search(line, options, centre, wanted, scales=scales, padded_to=count)
-    return jnp.where(result.searched[0], jnp.minimum(result.step[0], 1), 1), spent
+    def step(move: Array, default: Array, size: Array) -> Array:
+        least = scales.DETECTABLE * eps * size + float(jnp.finfo(size.dtype).tiny) ** 0.75
+        found = jnp.where(move > 0, jnp.maximum(move, least) / stride, default)
+        # A direction stays low-rank only if its whole matrix has one step.
+        return found if found.shape == default.shape else found.min()
 
-
-@jit_without_gradients()
-def _joint_scales(scales: Scales) -> Scales:
-    """Scales that go no further than the searches along the axes did."""
-    start = namespace(scales).minimum(scales.far, _JOINT_START)
-    return scales._replace(start=start, near=start, far=start, usual=start / RATIO**2)
-
-
-@jit_without_gradients(static=1)
-def _for_dense_directions(
-    eps: float, result: SearchResult, fraction: Array, centre: Array
-) -> SearchResult:
-    """Dense directions average the noise, but not the error where f is not smooth."""
-    xp = namespace(fraction)
-    averaged = xp.minimum(result.error, result.error / (fraction * len(result.step) ** 0.5))
-    # They are chosen for low precision, in which a small entry cannot have its own digits.
-    is_rounding = result.noise <= DETECTABLE * eps * limbs.magnitude(centre, fraction.dtype)[None]
-    typical = xp.mean(abs(result.slope), axis=0, keepdims=True)
-    return result._replace(
-        error=xp.where(result.not_smooth, result.error, averaged),
-        min_scale=xp.where(is_rounding, xp.maximum(result.min_scale, typical), result.min_scale),
-    )
-
-
-@compiled()
-def _at_least_spacing(moves: Vector, x: Vector, eps: float, stride: float) -> Vector:
-    """The step for these moves, each made long enough to change x and not to underflow."""
-    xp, dtype = namespace(moves), moves[0].dtype
-    no_underflow = float(jnp.finfo(dtype).tiny) ** 0.75
-    least = [MIN_SPACINGS * eps * size + no_underflow for size in sizes(x, dtype)]
-    return [part / stride for part in jax.tree.map(xp.maximum, moves, least)]
-
-
-def measure_noise(objective: Objective) -> tuple[Array, Array]:
-    """The noise in each output, from a table along one line; and the evaluations spent."""
-    call, centre = objective.call, objective.centre.values
-    offset = objective.domain.inward_offset(_sizes_or_one(call.x, call.dtype, objective.eps))
-    options = options_for(objective, CENTRAL_DIFFERENCE)._replace(min_rows=_NOISE_ROWS)
-    width = call.layout.d if call.layout.d * len(centre) <= _MAX_PADDED_ENTRIES else 1
-    result, spent = search(along_one_line(objective, offset), options, centre, padded_to=width)
-    return _at_least_rounding(objective.eps, result.noise[0], centre), spent
-
-
-@jit_without_gradients(static=1)
-def _at_least_rounding(eps: float, noise: Array, centre: Array) -> Array:
-    """Also where f failed on the line, which then shows no noise at all."""
-    xp = namespace(noise)
-    return xp.fmax(noise, eps / 4 * finite_or_zero(limbs.magnitude(centre, noise.dtype)))
-
-
-@compiled("dtype")
-def _sizes_or_one(x: Vector, dtype: np.dtype, eps: float) -> Vector:
-    xp = namespace(x)
-    return [xp.where(size > tiny_size(eps), size, 1) for size in sizes(x, dtype)]
+    return list(map(step, moves, default, sizes(x, moves[0].dtype)))

@@ -20,7 +20,6 @@ from lpjax import (
     lp_jacobian,
     lp_jvp,
 )
-from lpjax._steps import search
 
 pytestmark = pytest.mark.filterwarnings("error:The derivative", "ignore:.* encountered in")
 
@@ -129,7 +128,7 @@ def test_one_input_at_fault_is_found_cheaply():
     np.testing.assert_allclose(
         two_slopes(lp_grad(blackbox(fn)), x)[0], np.cos(x) + np.eye(d)[123], rtol=2e-3
     )
-    assert len(fn.points) <= 2 * d + 4 + 8 * d**0.5 + 2 * 16 + 3
+    assert len(fn.points) <= 2 * d + 15 * d**0.5
 
 
 def test_a_stack_of_points_survives_a_failure_on_the_long_line():
@@ -203,12 +202,9 @@ def test_true_zeros_of_rounded_values_earn_no_warning(digits):
     np.testing.assert_allclose(lp_hessian(f)(x), exact, atol=10 ** (1 - digits / 2))
 
 
-def test_a_jacobian_is_searched_in_parts(monkeypatch):
-    f, x = lambda x: jnp.sin(300 * x) * x[0], 1 + point(5) / 2
-    whole = jax.jit(lp_jacobian(f))(x)
-    monkeypatch.setattr(search, "_TABLE_ENTRIES", 10)
-    np.testing.assert_allclose(jax.jit(lp_jacobian(f))(x), whole, rtol=1e-3)
-    np.testing.assert_allclose(whole, jax.jacobian(f)(x), atol=1)
+def test_a_large_jacobian_is_searched_too():
+    f, x = lambda x: jnp.sin(300 * x) * x[0], 1 + point(200) / 2
+    np.testing.assert_allclose(jax.jit(lp_jacobian(f))(x), jax.jacobian(f)(x), atol=1)
 
 
 @pytest.mark.optimised

@@ -30,7 +30,7 @@ from lpjax._fronts.check_grads.report import Finding, GradCheck
 from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import SIGNIFICANT
 
 __all__ = ["GradCheck", "check_grads"]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
 from lpjax._fronts.check_grads.grid import Grid, Index
-from lpjax._steps.table import Precision
+from lpjax._steps.scales import slope_rtol
 
 # A discrepancy counts from this many standard errors.
 SIGMAS = 4
@@ -30,7 +30,7 @@ class Tolerance(NamedTuple):
     rtol: float | None
 
     def rtol_or_default(self, eps: float) -> float:
-        return max(Precision(eps, 0).rtol, _LEAST_RTOL) if self.rtol is None else self.rtol
+        return max(slope_rtol(eps), _LEAST_RTOL) if self.rtol is None else self.rtol
 
 
 class Cells:

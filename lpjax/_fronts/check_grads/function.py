@@ -14,8 +14,7 @@ from lpjax._base.types import Array
 from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._fronts.check_grads.vectors import FlatTree, Groups, random_weights
-from lpjax._steps.scales import balanced_step
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import SIGNIFICANT, balanced_step
 
 VectorMap = Callable[[np.ndarray], np.ndarray]
 Bounds = tuple[np.ndarray, np.ndarray]

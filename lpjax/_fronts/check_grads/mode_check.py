@@ -9,8 +9,7 @@ from lpjax._fronts.check_grads.cells import MARGIN, Cells
 from lpjax._fronts.check_grads.claim import ClaimedDerivative
 from lpjax._fronts.check_grads.estimates import Estimates
 from lpjax._fronts.check_grads.grid import Grid, Index
-from lpjax._steps.scales import MAX_DISTANCE
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import MAX_DISTANCE, SIGNIFICANT
 
 # Following up a cell or a row takes dozens of evaluations. After this many have led nowhere, the
 # verdict is "undecided" in any case, and the others are unlikely to change it.

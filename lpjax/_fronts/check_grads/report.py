@@ -11,8 +11,7 @@ from lpjax._fronts.check_grads.failure import described
 from lpjax._fronts.check_grads.grid import Index
 from lpjax._fronts.check_grads.mode_check import ModeCheck
 from lpjax._fronts.check_grads.vectors import FlatTree
-from lpjax._steps.scales import is_half_precision
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.scales import SIGNIFICANT, is_half_precision
 
 
 @dataclasses.dataclass(frozen=True)

@@ -172,8 +172,8 @@ class Sweep:
         def once(draw: Key | None) -> tuple[Array, Problems]:
             plan = pipeline.plan(call, self.settings, draw)
             if self._on_host:
-                cast(HostObjective, plan.probe.objective).set_centre(*centre)
-            _ = plan.probe.objective.centre  # First, so that the choice of step can use it.
+                cast(HostObjective, plan.objective).set_centre(*centre)
+            _ = plan.objective.centre  # First, so that the choice of step can use it.
             run = plan.run()
             measured = run.measurement()
             return flattened(measured.rows, leading=1), Problems.of(run, measured)

@@ -1,4 +1,4 @@
-"""Whether the estimate at a searched step can be trusted, and if not, why."""
+"""The warning for lines whose derivative cannot be trusted."""
 
 import functools
 from collections.abc import Callable
@@ -6,18 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import finite_or_zero, first_where, namespace, no_float_warnings
+from lpjax._base.namespace import first_where, namespace, no_float_warnings
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.reporting import warn_if_any
-from lpjax._base.status import Status, first_that_holds
+from lpjax._base.status import Status
 from lpjax._base.types import Array
-from lpjax._steps.choice import NEGLIGIBLE, WARNING_RTOL
-from lpjax._steps.protocol import SearchResult
-from lpjax._steps.regimes import SAME_SLOPE_RTOL
-from lpjax._steps.table import SIGNIFICANT
+from lpjax._steps.reading import Reading
 
-# Beyond this many standard errors, a difference is real.
-STANDARD_ERRORS = 3
 # The advice for each status that a search can give, from the least serious to the most.
 _ADVICE = {
     "noisy": "f is too noisy or too coarsely rounded there. Average it, or compute it more finely",
@@ -37,7 +32,7 @@ class Diagnosis(NamedTuple):
     """What is wrong with each axis.
 
     Attributes:
-        slopes: As (axis, 2): the slope that is returned, and the one at another step, or NaN.
+        slopes: As (axis, 2): the slope that is returned, and the one at another step, if there is one.
         steps: The steps of those two.
         output: The output that they belong to, which is the one in which they differ most.
     """
@@ -53,57 +48,16 @@ class Diagnosis(NamedTuple):
         return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)
 
 
-def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | bool = True) -> Array:
-    """What the error in each entry of an (axis, output) array is compared with.
-
-    That is the entry itself, unless it is negligible beside others of its output or its input.
-    """
-    xp = namespace(jacobian)
-    size = finite_or_zero(abs(jacobian))
-    # Another entry must be large both in the user's units and in those of x, since either could
-    # hide a bad scale.
-    in_units_of_x = (size * units[:, None]).max(axis=0)[None] / units[:, None]
-    row = xp.minimum(size.max(axis=0)[None], in_units_of_x)
-    # An entry that stands out from its error is no true zero, and is held to more.
-    row = xp.where(size > STANDARD_ERRORS * error, row / SIGNIFICANT, row)
-    column = size.max(axis=1, keepdims=True)
-    return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
-
-
 @jit_without_gradients()
-def diagnose(result: SearchResult, jacobian: Array, units: Array) -> tuple[Array, Diagnosis]:
-    """The error of each searched entry, and the diagnosis.
-
-    The stencil has been evaluated at new points, so its distance from the table's own slope
-    is an independent test of both.
-    """
-    xp, searched = namespace(jacobian), result.searched[:, None]
-    excess = abs(jacobian - result.slope) - STANDARD_ERRORS * result.slope_error
-    error = xp.where(searched, xp.maximum(result.error, excess / 2), 0)
-    scale = xp.maximum(error_scale(jacobian, error, units, ~result.not_smooth), result.min_scale)
-    inaccurate = searched & ~(error <= WARNING_RTOL * scale) & xp.isfinite(jacobian)
-    # Where other axes show that f is rounded, a plateau may be one step of that staircase.
-    plateau = searched & result.plateau
-    noise = xp.where(searched & ~result.plateau, result.noise, 0).max(axis=0)
-    rounded_flat = plateau & (noise[None] > WARNING_RTOL * scale * result.step[:, None])
-    apart = xp.where(searched, xp.nan_to_num(abs(jacobian - result.other_slope) / scale), 0)
-    # An output that is not finite at x shows as NaN, and says nothing of the others.
-    undefined = xp.isnan(result.slope)
-    conditions = {
-        "non-finite": (~xp.isfinite(jacobian) & ~undefined) | undefined.all(),
-        "all differences zero": plateau & (jacobian == 0).all(),
-        "depends on step": apart > SAME_SLOPE_RTOL,
-        "not smooth": inaccurate & (result.not_smooth | (excess > SIGNIFICANT * result.error)),
-        "noisy": inaccurate | rounded_flat,
-    }
-    status = first_that_holds({name: flags.any(axis=1) for name, flags in conditions.items()})
-
+def diagnose(reading: Reading) -> Diagnosis:
+    xp = namespace(reading)
+    apart = xp.nan_to_num(abs(reading.value - reading.other))
     outputs = xp.arange(apart.shape[1], dtype=np.int32)[None]
     worst = xp.where(apart == apart.max(axis=1, keepdims=True), outputs, 0).max(axis=1)
-    both = xp.stack([jacobian, result.other_slope], axis=1)
+    both = xp.stack([reading.value, reading.other], axis=1)
     slopes = xp.where((outputs == worst[:, None])[:, None], both, 0).sum(axis=2)
-    steps = xp.stack([result.step, result.other_step], axis=1)
-    return error, Diagnosis(status, slopes, steps, worst)
+    steps = xp.stack([reading.step, reading.other_step], axis=1)
+    return Diagnosis(reading.status, slopes, steps, worst)
 
 
 def warn(found: Diagnosis, names: Callable[[int], str], *, may_call_back: bool) -> None:

@@ -1,0 +1,45 @@
+"""The state of a staged loop in few arrays. XLA compiles a kernel for each array that it stores."""
+
+import collections
+
+import jax
+import numpy as np
+from jax import lax
+
+from lpjax._base.types import Array, PyTree
+
+# The kernel of a stack works out every row for each entry, which only small rows can afford.
+_MAX_ROW = 256
+
+
+def stacked(tree: PyTree) -> list[Array]:
+    """The leaves, with those of one size as the rows of one array. Integers must be small."""
+    leaves, stacks = jax.tree.leaves(tree), []
+    for numbers in _groups(leaves):
+        if len(numbers) == 1:
+            stacks.append(leaves[numbers[0]])
+            continue
+        dtype = np.result_type(np.float32, *(leaves[n].dtype for n in numbers if leaves[n].dtype.kind == "f"))
+        shape = len(numbers), leaves[numbers[0]].size
+        rows = (lax.reshape(lax.convert_element_type(leaves[n], dtype), shape[1:]) for n in numbers)
+        # Unlike a concatenation, a selection is fused with all that leads to it.
+        rows = (lax.broadcast_in_dim(row, shape, [1]) for row in rows)
+        stacks.append(lax.select_n(lax.broadcasted_iota(np.int32, shape, 0), *rows))
+    return stacks
+
+
+def unstacked(stacks: list[Array], like: PyTree) -> PyTree:
+    """The inverse of `stacked`, for a tree with the shapes and dtypes of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    for stack, numbers in zip(stacks, _groups(leaves), strict=True):
+        rows = lax.split(stack, [1] * len(numbers)) if len(numbers) > 1 else [stack]
+        for n, row in zip(numbers, rows, strict=True):
+            leaves[n] = lax.convert_element_type(lax.reshape(row, leaves[n].shape), leaves[n].dtype)
+    return structure.unflatten(leaves)
+
+
+def _groups(leaves: list[Array]) -> list[list[int]]:
+    groups = collections.defaultdict(list)
+    for number, leaf in enumerate(leaves):
+        groups[leaf.size if leaf.size <= _MAX_ROW else -number - 1].append(number)
+    return list(groups.values())

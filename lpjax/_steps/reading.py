@@ -1,0 +1,94 @@
+"""What a search says of each line: its derivative, how good that is, and if it is bad, why."""
+
+from typing import NamedTuple
+
+from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base.status import Status, first_that_holds
+from lpjax._base.types import Array
+from lpjax._steps import scales
+from lpjax._steps.ladder import Ladder, Walk
+from lpjax._steps.scales import DETECTABLE, NEGLIGIBLE, SIGNIFICANT, WARNING_RTOL
+
+# Beyond this many standard errors, a difference is real.
+STANDARD_ERRORS = 3
+
+
+class Reading(NamedTuple):
+    """Arrays are (line, output), or (line,) where they hold for all outputs.
+
+    Attributes:
+        searched: The lines for which the other fields hold.
+        value: The derivative; NaN if f(x) is not finite.
+        error: Its standard error.
+        noise: The standard deviation of f's noise, rounding included.
+        step: The move that balances noise against truncation.
+        other: The same as `value`, except where the user may mean another derivative.
+        other_step: The step of that.
+    """
+
+    searched: Array
+    value: Array
+    error: Array
+    noise: Array
+    step: Array
+    other: Array
+    other_step: Array
+    status: Status
+
+
+def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | bool = True) -> Array:
+    """What the error in each entry of an (axis, output) array is compared with.
+
+    That is the entry itself, unless it is negligible beside others of its output or its input.
+    """
+    xp = namespace(jacobian)
+    size = finite_or_zero(abs(jacobian))
+    # Another entry must be large both in the user's units and in those of x, since either could
+    # hide a bad scale.
+    row = xp.minimum(size.max(axis=0)[None], (size * units).max(axis=0)[None] / units)
+    # An entry that stands out from its error is no true zero, and is held to more.
+    row = xp.where(size > STANDARD_ERRORS * error, row / SIGNIFICANT, row)
+    column = size.max(axis=1, keepdims=True)
+    return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
+
+
+@jit_without_gradients()
+def read(ladder: Ladder, walk: Walk) -> Reading:
+    xp, s, found = namespace(ladder, walk), ladder.lengths, walk.found
+    best, other, searched, is_rough = found.best, found.other, found.rungs > 0, found.roughness > 0
+    is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre).all(axis=1)[None]
+    error = xp.where(is_rough, best.bound, best.error)
+    # If nothing stood out from the noise at any step, f does not seem to depend on this line.
+    is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
+    value = xp.where(defined, xp.where(is_zero, 0, best.value), xp.nan)
+
+    scale = error_scale(value, error, s.unit**ladder.derivative, ~is_rough)
+    scale = xp.maximum(scale, best.scale)
+    # Such a zero is sure if only rounding is left, or if shorter steps made the error fall.
+    rounding, finer = scales.rounding(ladder.eps, walk.size), s.usual / scales.rung_ratio(ladder.eps) ** 2
+    is_flat = is_zero & ~is_rough & ((best.noise <= DETECTABLE * rounding) | (best.step < finer))
+    inaccurate = ~(error <= WARNING_RTOL * scale) & ~is_flat
+    # Nobody means the slope of a staircase between its steps, if those are finer than usual.
+    is_meant = other.step > xp.minimum(best.step, finer)
+    has_two = is_meant & (abs(other.value - best.value) > WARNING_RTOL * scale)
+    conditions = {
+        # An output that is not finite at x shows as NaN, and says nothing of the others.
+        "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
+        "all differences zero": found.sudden & is_flat & (value == 0).all(),
+        "depends on step": has_two,
+        "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True) > inaccurate.sum(axis=1, keepdims=True),
+        "noisy": inaccurate,
+    }
+    searched = searched | ~defined.any()
+    status = first_that_holds({name: (searched & a).any(axis=1) for name, a in conditions.items()})
+
+    # The shortest of the outputs' steps, but an output that was never resolved has no say.
+    longest = best.step.max(axis=1, keepdims=True)
+    step = xp.where(best.scale > 0, best.step, longest).min(axis=1)
+    other_step = xp.where(has_two, other.step, 0).max(axis=1)
+    other_step = xp.where(other_step > 0, other_step, step)
+    others = xp.where(has_two, other.value, value)
+    return Reading(
+        searched[:, 0], value, error, xp.where(is_rough, rounding, best.noise / 2), step, others, other_step, status
+    )

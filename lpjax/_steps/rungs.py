@@ -1,0 +1,71 @@
+"""A rung is one step t along a line: the parabola through f(x) and the points at that step.
+
+Its terms are about t·f′ and t²·f″/2. For a quadratic f, those of a longer rung follow exactly from
+those of a shorter. So what is left between two rungs holds only noise and truncation.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from lpjax._base.namespace import namespace
+from lpjax._base.types import AnyArray, Array
+from lpjax._evaluation import limbs
+
+# For each derivative, both ways and one way: the nodes, and their weights for each term.
+_TABLES = {
+    1: ([[-1, 1], [-1 / 2, 1 / 2], [1 / 2, 1 / 2]], [[1 / 2, 1], [4, -1], [-4, 2]]),
+    # One way, a third node keeps the cubic term out of the quadratic one.
+    2: (
+        [[-1, 1, 0], [-1 / 2, 1 / 2, 0], [1 / 2, 1 / 2, 0]],
+        [[1 / 3, 2 / 3, 1], [9, -9 / 2, 1], [-45 / 2, 18, -9 / 2]],
+    ),
+}
+
+
+class Rung(NamedTuple):
+    """The linear and the quadratic term, each as (line, output)."""
+
+    odd: Array
+    even: Array
+
+    @property
+    def change(self) -> Array:
+        return abs(self.odd) + abs(self.even)
+
+    def residual(self, longer: "Rung", ratio: float) -> "Rung":
+        """What a rung that is `ratio` times longer does not explain of this one."""
+        return Rung(self.odd - longer.odd / ratio, self.even - longer.even / ratio**2)
+
+    def extrapolated(self, residual: "Rung", ratio: float) -> "Rung":
+        """Without the cubic and quartic terms, as in Richardson's method."""
+        return Rung(*(a + b / (ratio**2 - 1) for a, b in zip(self, residual, strict=True)))
+
+
+def table(derivative: int, dtype: np.dtype, sign: Array | None) -> list[AnyArray]:
+    """Nodes, odd weights and even weights, which broadcast to (line, node).
+
+    A line goes one way, that of its `sign`, where this is not zero. None stands for all zeros.
+    """
+    both_ways, one_way = (np.array(rows, dtype)[:, None] for rows in _TABLES[derivative])
+    if sign is None:
+        return list(both_ways[:, :, :2])
+    xp, factors = namespace(sign), (sign, sign, abs(sign))
+    rows = zip(both_ways, one_way, factors, strict=True)
+    return [xp.where(sign == 0, central, factor * inward) for central, inward, factor in rows]
+
+
+def rung_of(table: list[AnyArray], values: Array, centre: Array) -> Rung:
+    """From `values` at the table's nodes, as (line, node, output, limb), and f(x)."""
+    nodes, *weights = table
+    xp, changes = namespace(values, centre), limbs.minus(values, centre, nodes.dtype)
+    if nodes.shape[1] > 2:
+        changes = xp.where(nodes[:, :, None] == 0, 0, changes)
+
+    def weighted(row: Array) -> Array:  # A sum of slices, which XLA fuses with what follows.
+        terms = (row[:, n, None] * changes[:, n] for n in range(nodes.shape[1]))
+        return functools.reduce(operator.add, terms)
+
+    return Rung(*map(weighted, weights))
