@@ -19,7 +19,9 @@ def stacked(tree: PyTree) -> list[Array]:
         if len(numbers) == 1:
             stacks.append(leaves[numbers[0]])
             continue
-        dtype = np.result_type(np.float32, *(leaves[n].dtype for n in numbers if leaves[n].dtype.kind == "f"))
+        dtype = np.result_type(
+            np.float32, *(leaves[n].dtype for n in numbers if leaves[n].dtype.kind == "f")
+        )
         shape = len(numbers), leaves[numbers[0]].size
         rows = (lax.reshape(lax.convert_element_type(leaves[n], dtype), shape[1:]) for n in numbers)
         # Unlike a concatenation, a selection is fused with all that leads to it.

@@ -179,7 +179,8 @@ class Objective(abc.ABC):
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         """`along` for each part, and the evaluations spent. An executor gets all at once."""
         results = [
-            self.along(a.lines, len(a.nodes), a.nodes, a.active, tolerant=a.tolerant > 0) for a in parts
+            self.along(a.lines, len(a.nodes), a.nodes, a.active, tolerant=a.tolerant > 0)
+            for a in parts
         ]
         return [values for values, _ in results], sum(spent for _, spent in results)
 

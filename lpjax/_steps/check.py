@@ -18,7 +18,7 @@ from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.objective import LinePoints
 from lpjax._steps import rungs, scales
-from lpjax._steps.rungs import Rung
+from lpjax._steps.rungs import Ratio, Rung
 from lpjax._steps.scales import DETECTABLE, SIGNIFICANT, WARNING_RTOL, Lengths
 
 # A second difference shrinks as the square of the step, a kink's as the step, and noise not at all.
@@ -113,7 +113,8 @@ def disagrees(
     terms, gains = slope * lines.offset, (tolerance.gain * lines.offset / move) ** 2
     predicted, squares, variance = lines.sums(terms, terms**2, gains + xp.zeros_like(terms))
     norm = finite_or_zero(xp.sqrt(squares))
-    found = ratio * short.extrapolated(short.residual(long, ratio), ratio).odd
+    steps = Ratio.of(ratio)
+    found = ratio * short.extrapolated(short.residual(long, steps), steps).odd
     cubic, change = abs(long.odd - found), norm + abs(long.even)
     noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.sqrt(variance + ratio**2)
     # The quintic term that is left is far below the cubic one, as long as the series converges.
@@ -159,6 +160,8 @@ def own_faults(
 
     bends = ~curved & ~(gain * bend <= rtol**0.5 * scale + DETECTABLE * scales.rounding(eps, size))
     bends = bends | ~xp.isfinite(slope)
-    terms = xp.where(SIGNIFICANT * bend < steepness * move, steepness * xp.minimum(s.position, 1), 0).max(axis=0)[None]
+    terms = xp.where(
+        SIGNIFICANT * bend < steepness * move, steepness * xp.minimum(s.position, 1), 0
+    ).max(axis=0)[None]
     size = xp.maximum(size, terms)
     return bends, ~(gain * scales.rounding(eps, size) < rtol * scale), size

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -60,11 +62,18 @@ class Checked(Step):
         known = objective.known_centre and objective.centre.values
         at_x = [line.origin()] if known is None else []
 
+        is_large = objective.is_compiled and d * objective.output_size > _LARGE_JACOBIAN
+
+        def verdict(sample: Sample, of_line: Array) -> _Verdict:
+            return _verdict(rules, ladder, line, move, sample, _gradients(design, sample), of_line)
+
         def judged(values: list[Array]) -> tuple[Sample, _Verdict]:
-            centre = values[0][0, 0] if known is None else known
-            sample = first.sample(values[len(at_x) : -1], centre)
-            arrays = _gradients(design, sample), values[-1]
-            return sample, _verdict(rules, ladder, line, move, sample, *arrays)
+            centre = values[-1][0, 0] if known is None else known
+            *of_pass, of_line = values[: len(values) - len(at_x)]
+            sample = first.sample(of_pass, centre)
+            return sample, _by_outputs(verdict, sample, of_line) if is_large else verdict(
+                sample, of_line
+            )
 
         def init(values: list[Array]) -> _State:
             sample, found = judged(values)
@@ -73,8 +82,8 @@ class Checked(Step):
             walk = _first_walk(rules, ladder, move, sample, found)
             return _State(sample, walk, found.unlocated, found.wanted.any())
 
-        points = [*at_x, *first.points(), line.points()]
-        if objective.is_compiled and d * objective.output_size > _LARGE_JACOBIAN:
+        points = [*first.points(), line.points(), *at_x]
+        if is_large:
             (sample, found), spent = drivers.run(objective, drivers.Opening(points, judged))
             reading, more = _in_chunks(objective, rules, ladder, move, sample, found)
             sample = sample.plus(spent + more)
@@ -165,7 +174,7 @@ def _gradients(design: Design, sample: Sample) -> Array:
 
 
 class _Verdict(NamedTuple):
-    slope: Array
+    slope: AnyArray
     size: Array
     imprecise: Array
     dropped: Array
@@ -226,15 +235,33 @@ def _first_walk(
     # The first pass is the lowest rung, unless there is no room for another, or its step was cut
     # to the size of a tiny input that f hardly feels.
     serves = (ratio * move <= s.far) & ~(found.imprecise & (ratio * move < s.first))
-    rung = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
-    defined = xp.isfinite(sample.centre).all(axis=1)[None]
+    last = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
     step = xp.where(serves & (walk.step > 0), ratio * move, walk.step)
-    last = rungs.Rung(*(xp.where(defined, term, 0) for term in rung))
     return walk._replace(step=step, height=serves.astype(np.int32), last=last)
 
 
+def _by_outputs(verdict: Callable[..., _Verdict], sample: Sample, of_line: Array) -> _Verdict:
+    """`verdict` for a few outputs at a time, without its slopes. Each few are spread over all."""
+    N, count = sample.slopes.shape
+    chunks = -(-count // max(_CHUNK // N, 1))
+
+    def some(first: Array) -> _Verdict:
+        outputs = jnp.minimum(first + np.arange(0, count, chunks, dtype=np.int32), count - 1)
+        arrays = sample.values[:, :, outputs], sample.slopes[:, outputs], sample.centre[outputs]
+        part = sample._replace(values=arrays[0], slopes=arrays[1], centre=arrays[2])
+        return verdict(part, of_line[:, :, outputs])._replace(slope=None)
+
+    _, size, *flags = loops.map_each(some, jnp.arange(chunks, dtype=np.int32))
+    return _Verdict(None, size.T.reshape(1, -1)[:, :count], *(a.any(axis=0) for a in flags))
+
+
 def _in_chunks(
-    objective: Objective, rules: _Rules, ladder: Ladder, move: Array, sample: Sample, found: _Verdict
+    objective: Objective,
+    rules: _Rules,
+    ladder: Ladder,
+    move: Array,
+    sample: Sample,
+    found: _Verdict,
 ) -> tuple[Reading, Array]:
     d, size = ladder.layout.d, max(_CHUNK // objective.output_size, 1)
 
@@ -247,7 +274,9 @@ def _in_chunks(
 
     chunks = jnp.minimum(jnp.arange(-(-d // size) * size, dtype=np.int32), d - 1).reshape(-1, size)
     readings, spent = loops.map_each(search, chunks)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:d], readings), spent.sum(dtype=np.int32)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:d], readings), spent.sum(
+        dtype=np.int32
+    )
 
 
 class _Climb(NamedTuple):
@@ -325,7 +354,10 @@ def _steps_of(reading: Reading, step: Vector, design: Design) -> Vector:
     xp, layout = namespace(reading, step), design.request.layout
     # More lines leave less noise in each entry, which moves the balance to a shorter step.
     factor = (design.stride**2 / max(design.request.rank, 1)) ** (1 / 6) / design.stride
-    flags, found = layout.split(reading.searched & (reading.step > 0)), layout.split(reading.step * factor)
+    flags, found = (
+        layout.split(reading.searched & (reading.step > 0)),
+        layout.split(reading.step * factor),
+    )
     new = jax.tree.map(xp.where, flags, found, broadcast(step, layout))
     # A direction stays low-rank only if its whole matrix has one step.
     return [a if a.shape == old.shape else a.min() for a, old in zip(new, step, strict=True)]

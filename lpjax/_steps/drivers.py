@@ -83,7 +83,9 @@ def _in_one_loop(
     def one_round(packed: PyTree, spent: Array) -> tuple[Array, Array]:
         state, turn = unstacked(packed, like), np.int32(0)
         for number, method in reversed(list(enumerate(methods, 1))):
-            is_turn = (spent > 0) & (method is methods[-1] or loops.anywhere(method.is_pending(state)))
+            is_turn = (spent > 0) & (
+                method is methods[-1] or loops.anywhere(method.is_pending(state))
+            )
             turn = jnp.where(is_turn, number, turn)
         wanted = [opening.points, *(method.wanted(state) for method in methods)]
         (values,), more = objective.at([joined(wanted, turn)])
@@ -118,5 +120,3 @@ def _while(
 
     body, carry = loops.match_varying_axes(lambda carry: one_round(*carry), carry)
     return lax.while_loop(goes_on, body, carry)
-
-

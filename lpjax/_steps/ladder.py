@@ -23,19 +23,25 @@ from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import AxisLines, LinePoints, Objective
 from lpjax._steps import rungs, scales
-from lpjax._steps.rungs import Rung
+from lpjax._steps.rungs import Ratio, Rung
 from lpjax._steps.scales import DETECTABLE, NEGLIGIBLE, SIGNIFICANT, WARNING_RTOL, Lengths
 
 # A line has at most this many rungs. All constants here are empirical.
 _MAX_RUNGS = 28
 # A misfit above this share of f is first taken for a feature of f, which is finer than the step.
 _LARGE_NOISE = 1e-4
+# A parabola describes f if f's change is this many times the misfit. A kink gives at most 5.
+_RESOLVED = 6
+# A misfit of this many times the largest below it is seldom noise.
+_RISE = 3
 # The rungs that are skipped on the way down.
 _DROP = 5
 # No Taylor term makes a misfit grow by this many times the cube of the ratio.
 _SUDDEN = 30
 # A walk is content with a relative error of ε to this power.
 _GOAL_POWER = 0.45
+# A walk's stages. It goes back up if going down was useless, and may end on finer rungs.
+_FIRST, _DOWN, _BACK, _FINE = range(4)
 
 
 class Candidate(NamedTuple):
@@ -78,25 +84,25 @@ class Walk(NamedTuple):
     Attributes:
         step: That of the next rung, or zero once the walk has ended.
         height: The rungs since the walk last started.
-        drops: How often it has gone down; negative once that has proved useless.
+        stage: One of the four constants above, which it passes in their order.
         reach: The step that it must reach even if it is content before.
+        noise: The largest misfit since the walk last started.
         last: The last rung.
         residual: What that did not explain of the rung before.
-        noise: The largest misfit since the walk last started.
         centre: f(x), as `limbs` holds it.
         size: That of each output, or of its terms.
     """
 
     step: Array
     height: Array
-    drops: Array
+    stage: Array
     reach: Array
+    noise: Array
     last: Rung
     residual: Rung
-    noise: Array
     found: Findings
-    centre: AnyArray = None
-    size: AnyArray = None
+    centre: Array
+    size: Array
 
 
 @pytree
@@ -116,6 +122,10 @@ class Ladder:
         axes = np.arange(layout.d, dtype=np.int32)
         return cls(layout, objective.eps, derivative, objective.domain.has_edges, axes, lengths)
 
+    @property
+    def ratio(self) -> float:
+        return scales.rung_ratio(self.eps)
+
     def only(self, numbers: Array) -> "Ladder":
         axes, lengths = jax.tree.map(lambda a: entry(a, numbers), (self.axes, self.lengths))
         return dataclasses.replace(self, axes=axes, lengths=lengths)
@@ -130,7 +140,9 @@ class Ladder:
         found = Findings(none, nothing, nothing, zero > 0, zero.astype(np.int32))
         step = xp.where(wanted & xp.isfinite(centre).all(axis=1).any(), first, 0)
         reach = self.lengths.long
-        return Walk(step, none, none, reach, Rung(zero, zero), Rung(zero, zero), zero, found, centre, size)
+        return Walk(
+            step, none, none, reach, zero, Rung(zero, zero), Rung(zero, zero), found, centre, size
+        )
 
     def is_pending(self, walk: Walk) -> Array:
         return walk.step > 0
@@ -162,6 +174,7 @@ class _Pair(NamedTuple):
         jumps: Whether the misfit is sudden.
     """
 
+    ratio: Ratio
     candidate: Candidate
     residual: Rung
     misfit: Array
@@ -174,124 +187,152 @@ class _Pair(NamedTuple):
 
 @jit_without_gradients()
 def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
-    xp = namespace(walk, values)
-    rung = rungs.rung_of(ladder.table(walk.step), values, walk.centre)
-    # An output that is not finite at x has no derivative, and must not steer the others.
-    defined = xp.isfinite(walk.centre).all(axis=1)[None]
-    rung = Rung(*(xp.where(defined, term, 0) for term in rung))
-
+    xp, rung = namespace(walk, values), rungs.rung_of(ladder.table(walk.step), values, walk.centre)
     pair = _compare(ladder, walk, rung)
-    found = _learn(ladder, walk, pair)
-    step, height, drops = _next_step(ladder, walk, pair, found)
-    noise = xp.maximum(pair.below, pair.misfit)
-
     # The lowest rung has none to be compared with.
-    found = _select(walk.height > 0, found, walk.found)
-    found = found._replace(rungs=walk.found.rungs + 1)
-    step = xp.where(found.rungs < _MAX_RUNGS, step, 0)
-    new = Walk(step, height, drops, walk.reach, rung, pair.residual, noise, found)
-    new = _select(walk.step > 0, new, walk._replace(centre=None, size=None))
-    return new._replace(centre=walk.centre, size=walk.size)
+    found = _select(walk.height > 0, _learn(ladder, walk, pair), walk.found)
+    found = found._replace(rungs=found.rungs + 1)
+    new = _moved(ladder, walk, pair, found)._replace(last=rung, residual=pair.residual, found=found)
+    new = new._replace(step=xp.where(found.rungs < _MAX_RUNGS, new.step, 0))
+    return Walk(*_select(walk.step > 0, new[:-2], walk[:-2]), walk.centre, walk.size)
 
 
 def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
-    xp, s, ratio = namespace(walk, longer), ladder.lengths, scales.rung_ratio(ladder.eps)
-    rung, t = walk.last, walk.step / ratio
+    xp, s, rung = namespace(walk, longer), ladder.lengths, walk.last
+    fine, coarse = (map(walk.step.dtype.type, Ratio.of(ladder.ratio**n)) for n in (0.5, 1))
+    ratio = _select(walk.stage == _FINE, Ratio(*fine), Ratio(*coarse))
+    t, per_t = walk.step * ratio.down, ratio.up * (1 / walk.step)
     residual = rung.residual(longer, ratio)
     odd, even = rung.extrapolated(residual, ratio)
-    per_step = ratio * (1 / walk.step)
-    size = walk.size + s.position * per_step * abs(rung.odd)
+    size = walk.size + s.position * per_t * abs(rung.odd)  # The move is rounded as x is.
     rounding = scales.rounding(ladder.eps, size, rung.change)
 
     if ladder.derivative == 1:
         misfit, below = abs(residual.odd) + abs(residual.even) / 2, walk.noise
     else:  # The cubic term does a second difference no harm. A third rung removes it.
         misfit = 1.5 * abs(residual.even)
-        below = xp.fmax(walk.noise, abs(walk.residual.odd - residual.odd / ratio**3))
+        below = xp.fmax(walk.noise, abs(walk.residual.odd - residual.odd * ratio.down**3))
     misfit = xp.where(misfit < xp.inf, xp.maximum(misfit, rounding), xp.inf)
-    below = xp.where(walk.height == 1, misfit, below)
-    bound = xp.maximum(below, misfit) * per_step**ladder.derivative
-    resolved = xp.maximum(SIGNIFICANT * below, 6 * misfit) < rung.change
+    below = xp.where(walk.height == 1, xp.maximum(misfit, walk.noise), below)
+    resolved = xp.maximum(SIGNIFICANT * below, _RESOLVED * misfit) < rung.change
 
     # Where one derivative vanishes, the other says how small an error can be expected.
     if ladder.derivative == 1:
-        value, error = odd * per_step, (below / 2 + 1.5 * misfit / (ratio**2 - 1)) * per_step
-        scale = abs(value) + abs(even) * per_step * xp.minimum(s.usual * per_step, 1)
+        # Extrapolation removes most of the truncation, as long as the series converges.
+        left = xp.where(resolved, 1.5 * ratio.weight, 0.25)
+        value, error = odd * per_t, (below / 2 + left * misfit) * per_t
+        scale = abs(value) + abs(even) * per_t * xp.minimum(s.usual * per_t, 1)
     else:
         noise = below + xp.where(walk.height == 1, abs(residual.odd), 0)
-        value, error = (2 * a * per_step * per_step for a in (even, noise + misfit / ratio**2))
-        scale = abs(value) + abs(odd) * per_step / s.unit
-    scale = xp.where(resolved, scale, 0)
-    candidate = Candidate(value, error, t + xp.zeros_like(value), scale, below, bound)
-    repeats = 5 * residual.residual(walk.residual, 1).change < residual.change
-    jumps = misfit > _SUDDEN * ratio ** (2 + ladder.derivative) * below
-    return _Pair(candidate, residual, misfit, below, rounding, resolved, repeats, jumps)
+        value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
+        scale = abs(value) + abs(odd) * per_t / s.unit
+    # Far beyond its own scale a bounded f looks like noise, and its slope like a sure zero.
+    is_beyond = (
+        (walk.step > 2 * s.near) & ~resolved & ((misfit > _RISE * below) | (walk.height == 1))
+    )
+    error = xp.where(is_beyond, xp.inf, error)
+
+    bound = xp.maximum(below, misfit) * per_t**ladder.derivative
+    candidate = Candidate(
+        value, error, t + 0 * walk.size, xp.where(resolved, scale, 0), below, bound
+    )
+    repeats = 5 * residual.residual(walk.residual, Ratio(1, 1, 0)).change < residual.change
+    jumps = misfit > _SUDDEN * ladder.ratio ** (2 + ladder.derivative) * below
+    return _Pair(ratio, candidate, residual, misfit, below, rounding, resolved, repeats, jumps)
 
 
 def _learn(ladder: Ladder, walk: Walk, pair: _Pair) -> Findings:
     """Keeps the better of the new derivative and the best so far."""
-    xp, ratio = namespace(pair), scales.rung_ratio(ladder.eps)
-    old, new, is_first = walk.found, pair.candidate, walk.height == 1
-    was_resolved = old.best.scale > 0
+    xp, old, new = namespace(pair), walk.found, pair.candidate
+    was_resolved, is_first = old.best.scale > 0, walk.height == 1
+    is_better = xp.where(
+        pair.resolved == was_resolved, ~(new.error > old.best.error), pair.resolved
+    )
 
-    # A part of f that short steps did not move shows as a sudden misfit, and then as another
-    # slope. If the residual repeats, a term has levelled off instead, and the short slope stands.
-    sudden = ~is_first & (old.sudden | pair.jumps)
+    # Of two derivatives that disagree, that of the shorter step stands, unless a part of f did not
+    # respond to it. That shows as a sudden misfit, which does not repeat as a levelled term's would.
+    sudden = old.sudden & ~(is_first & (walk.stage < _FINE)) | pair.jumps
     differs = abs(new.value - old.best.value) > DETECTABLE * (new.bound + old.best.bound)
     differs = differs & pair.resolved & was_resolved
-    is_better = xp.where(pair.resolved == was_resolved, ~(new.error >= old.best.error), pair.resolved)
     wins = xp.where(differs, (new.step < old.best.step) | sudden & ~pair.repeats, is_better)
     best, loser = _select(wins, (new, old.best), (old.best, new))
     other = _select(differs & (wins | (loser.error < old.other.error)), loser, old.other)
 
     # A jump's misfit repeats, and a kink's grows as the step does.
-    grows = (pair.misfit > ratio / 2 * pair.below) & (pair.misfit < 2 * ratio * pair.below)
+    expected = ladder.ratio * pair.below
+    is_rough = pair.repeats | (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
     counts = ~is_first & (pair.misfit > DETECTABLE * pair.rounding)
-    votes = xp.where(counts, xp.where(pair.repeats | grows, 1, -1), 0)
-    roughness = old.roughness + votes.astype(np.int32)
+    roughness = old.roughness + xp.where(counts, xp.where(is_rough, 1, -1), 0).astype(np.int32)
     return Findings(old.rungs, best, other, sudden, roughness)
 
 
-def _next_step(
-    ladder: Ladder, walk: Walk, pair: _Pair, found: Findings
-) -> tuple[Array, Array, Array]:
-    """`Walk.step`, `height` and `drops`."""
-    xp, s, ratio = namespace(pair), ladder.lengths, scales.rung_ratio(ladder.eps)
-    best, t, is_first = found.best, walk.step / ratio, walk.height == 1
-    across_outputs = functools.partial(xp.sum, axis=1, keepdims=True)
+def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
+    """`walk`, with where it goes next: down, back, up, to finer rungs, or nowhere."""
+    xp, s, best = namespace(pair), ladder.lengths, found.best
     scale = xp.maximum(best.scale, NEGLIGIBLE * best.scale.max(axis=1, keepdims=True))
     unfinished = ~(best.error <= ladder.eps**_GOAL_POWER * scale) | (scale == 0)
+    down, back, lower = _goes_down(ladder, walk, pair, unfinished)
+    up = _goes_up(ladder, walk, pair, found, unfinished, best.error < WARNING_RTOL * scale)
 
-    # Down, if the lowest rungs may be too long for f: their misfit is large, or follows a pattern.
-    size = xp.maximum(walk.size, xp.where(pair.resolved, walk.last.change * (ratio * (1 / walk.step)) * s.unit, 0))
-    large = ~(pair.misfit <= max(_LARGE_NOISE, SIGNIFICANT * ladder.eps) * size)
-    lowest = xp.where(is_first, t, xp.where(walk.height == 2, t / ratio, t / ratio**2))
-    is_long = lowest > ratio * s.usual
-    large = large | is_long | (walk.drops > 0) & ~pair.resolved
-    rises = (walk.height == 2) & (pair.misfit > ratio / 2 * pair.below)
-    patterned = rises | pair.repeats & ~is_first & (walk.height <= 3) & (walk.drops == 0)
+    # Where noise leaves a large error, it pays to look between the best rung and its neighbours.
+    is_coarse = (best.error > WARNING_RTOL / 5 * scale) & (best.noise < xp.inf)
+    is_coarse = is_coarse & ((best.scale > 0) | (best.noise > DETECTABLE * pair.rounding))
+    finer = xp.where(is_coarse, best.step, xp.inf).min(axis=1, keepdims=True) / ladder.ratio**0.5
+    refines = (finer < xp.inf) & (walk.stage < _FINE)
+
+    # Misfits far away are f's shape, and no evidence of noise.
+    noise = xp.where(walk.step > 2 * s.near, pair.below, xp.maximum(pair.below, pair.misfit))
+    noise = xp.where(walk.height == 0, walk.noise, noise)
+    choices = [
+        (back, (s.first, 0, _BACK, walk.reach, 0)),
+        (down, (lower, 0, _DOWN, walk.reach, 0)),
+        (up, (walk.step * pair.ratio.up, walk.height + 1, walk.stage, walk.reach, noise)),
+        (refines, (finer, 0, _FINE, 3 * ladder.ratio * finer, best.noise)),
+    ]
+    new = 0, walk.height, walk.stage, walk.reach, noise
+    for flags, choice in reversed(choices):
+        new = _select(flags, choice, new)
+    return Walk(*new, *walk[len(new) :])
+
+
+def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tuple[Array, ...]:
+    """Whether the lowest rungs may be too long for f; whether to give up; and the step to try."""
+    xp, s, ratio, height = namespace(pair), ladder.lengths, ladder.ratio, walk.height
+    lowest = walk.step * xp.where(
+        height == 1, ratio**-1, xp.where(height == 2, ratio**-2, ratio**-3)
+    ).astype(walk.step.dtype)
+    size = xp.maximum(
+        walk.size, xp.where(pair.resolved, pair.candidate.scale * s.unit**ladder.derivative, 0)
+    )
+    is_large = ~(pair.misfit <= max(_LARGE_NOISE, SIGNIFICANT * ladder.eps) * size)
+    is_large = is_large | (lowest > ratio * s.usual) | (walk.stage == _DOWN) & ~pair.resolved
+    # Unlike noise, truncation rises with the step, and a term that has levelled off repeats.
+    rises = (height == 2) & (2 * pair.misfit > ratio * pair.below)
+    repeats = ((height == 2) | (height == 3)) & pair.repeats & (walk.stage == _FIRST)
     is_rounding = (pair.below <= DETECTABLE * pair.rounding) & (pair.below < xp.inf)
-    votes = across_outputs(unfinished & ~is_rounding & (is_first & large | patterned))
-    down = (votes > 0) & (walk.drops >= 0)
-    # Back to the start, if even the shortest rungs resolve nothing. The misfit was noise.
-    at_bottom = lowest <= ratio * s.shortest
-    back = down & at_bottom & is_first & (votes > 2 * across_outputs(pair.resolved))
-    restarts = (down & ~at_bottom | back) & (walk.height > 0)
-    restart = xp.where(back, s.first, xp.maximum(lowest / ratio**_DROP, s.shortest))
+    votes = unfinished & ~is_rounding & ((height == 1) & is_large | rises | repeats)
+    votes, resolved = (a.sum(axis=1, keepdims=True) for a in (votes, pair.resolved))
+    down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
+    # If even the shortest rungs resolve nothing, the misfit was noise.
+    back = down & at_bottom & (height == 1) & (votes > 2 * resolved)
+    return down & ~at_bottom, back, xp.maximum(lowest / ratio**_DROP, s.shortest)
 
-    # Up, as far as the walk must reach, and then until truncation shows.
-    straight = (pair.misfit <= SIGNIFICANT * pair.below) | pair.jumps
-    was_resolved = (best.scale > 0) & (best.step < t)
-    too_long = was_resolved & ~found.sudden & ~(SIGNIFICANT * pair.misfit < walk.last.change) | (pair.misfit == xp.inf)
-    noise = xp.maximum(pair.below, pair.misfit)
-    unfinished = unfinished | found.sudden & ~(noise < WARNING_RTOL / 10 * walk.last.change)
-    up = ~too_long & ((2 * walk.step < walk.reach) | (walk.drops > 0) & (walk.step < s.first) | unfinished & straight)
-    limit = xp.where((best.error < WARNING_RTOL * scale) | ~straight, 2 * s.near, s.far)
-    up = across_outputs(up & (walk.step * ratio <= xp.minimum(limit, s.far))) > 0
 
-    step = xp.where(restarts, restart, xp.where(up | (walk.height == 0), walk.step * ratio, 0))
-    drops = xp.where(restarts, xp.where(back, -1, walk.drops + 1), walk.drops)
-    return step, xp.where(restarts, 0, walk.height + 1), drops
+def _goes_up(
+    ladder: Ladder, walk: Walk, pair: _Pair, found: Findings, unfinished: Array, is_usable: Array
+) -> Array:
+    """As far as the walk must reach, and then while it gains, until truncation shows."""
+    xp, s, best, change = namespace(pair), ladder.lengths, found.best, walk.last.change
+    must = (2 * walk.step < walk.reach) | (walk.stage == _DOWN) & (walk.step < s.first)
+    # After a sudden misfit there may be another slope to resolve.
+    is_unclear = found.sudden & ~(xp.maximum(pair.below, pair.misfit) < WARNING_RTOL / 10 * change)
+    gains = (unfinished | is_unclear) & ((pair.misfit <= SIGNIFICANT * pair.below) | pair.jumps)
+    was_resolved = (best.scale > 0) & (best.step < pair.candidate.step) & ~found.sudden
+    too_long = was_resolved & ~(SIGNIFICANT * pair.misfit < change) | (pair.misfit == xp.inf)
+    # x changes its sign or its size only for a derivative that is of no use yet.
+    limit = xp.where(is_usable | (pair.misfit > _RISE * pair.below), 2 * s.near, s.far)
+    has_room = walk.step * pair.ratio.up <= xp.minimum(limit, s.far)
+    return ((must | gains) & ~too_long & has_room).any(axis=1, keepdims=True) | (walk.height == 0)
 
 
 def _select(flags: Array, new: PyTree, old: PyTree) -> PyTree:

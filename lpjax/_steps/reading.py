@@ -56,9 +56,14 @@ def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | boo
 @jit_without_gradients()
 def read(ladder: Ladder, walk: Walk) -> Reading:
     xp, s, found = namespace(ladder, walk), ladder.lengths, walk.found
-    best, other, searched, is_rough = found.best, found.other, found.rungs > 0, found.roughness > 0
+    best, other, searched, is_rough = (
+        found.best,
+        found.other,
+        found.rungs > 0,
+        (found.roughness > 0) & ~found.sudden,
+    )
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre).all(axis=1)[None]
-    error = xp.where(is_rough, best.bound, best.error)
+    error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
     value = xp.where(defined, xp.where(is_zero, 0, best.value), xp.nan)
@@ -66,7 +71,10 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     scale = error_scale(value, error, s.unit**ladder.derivative, ~is_rough)
     scale = xp.maximum(scale, best.scale)
     # Such a zero is sure if only rounding is left, or if shorter steps made the error fall.
-    rounding, finer = scales.rounding(ladder.eps, walk.size), s.usual / scales.rung_ratio(ladder.eps) ** 2
+    rounding, finer = (
+        scales.rounding(ladder.eps, walk.size),
+        s.usual / ladder.ratio**2,
+    )
     is_flat = is_zero & ~is_rough & ((best.noise <= DETECTABLE * rounding) | (best.step < finer))
     inaccurate = ~(error <= WARNING_RTOL * scale) & ~is_flat
     # Nobody means the slope of a staircase between its steps, if those are finer than usual.
@@ -77,7 +85,8 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
         "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
         "all differences zero": found.sudden & is_flat & (value == 0).all(),
         "depends on step": has_two,
-        "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True) > inaccurate.sum(axis=1, keepdims=True),
+        "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True)
+        > inaccurate.sum(axis=1, keepdims=True),
         "noisy": inaccurate,
     }
     searched = searched | ~defined.any()
@@ -90,5 +99,12 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     other_step = xp.where(other_step > 0, other_step, step)
     others = xp.where(has_two, other.value, value)
     return Reading(
-        searched[:, 0], value, error, xp.where(is_rough, rounding, best.noise / 2), step, others, other_step, status
+        searched[:, 0],
+        value,
+        error,
+        xp.where(is_rough, rounding, best.noise / 2),
+        step,
+        others,
+        other_step,
+        status,
     )

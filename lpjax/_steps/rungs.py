@@ -25,6 +25,18 @@ _TABLES = {
 }
 
 
+class Ratio(NamedTuple):
+    """That of two steps, its inverse, and 1/(ratio² − 1): XLA fuses products but not quotients."""
+
+    up: AnyArray
+    down: AnyArray
+    weight: AnyArray
+
+    @classmethod
+    def of(cls, ratio: float) -> "Ratio":
+        return cls(ratio, 1 / ratio, 1 / (ratio**2 - 1))
+
+
 class Rung(NamedTuple):
     """The linear and the quadratic term, each as (line, output)."""
 
@@ -35,13 +47,15 @@ class Rung(NamedTuple):
     def change(self) -> Array:
         return abs(self.odd) + abs(self.even)
 
-    def residual(self, longer: "Rung", ratio: float) -> "Rung":
-        """What a rung that is `ratio` times longer does not explain of this one."""
-        return Rung(self.odd - longer.odd / ratio, self.even - longer.even / ratio**2)
+    def residual(self, longer: "Rung", ratio: Ratio) -> "Rung":
+        """What a longer rung does not explain of this one."""
+        return Rung(self.odd - longer.odd * ratio.down, self.even - longer.even * ratio.down**2)
 
-    def extrapolated(self, residual: "Rung", ratio: float) -> "Rung":
+    def extrapolated(self, residual: "Rung", ratio: Ratio) -> "Rung":
         """Without the cubic and quartic terms, as in Richardson's method."""
-        return Rung(*(a + b / (ratio**2 - 1) for a, b in zip(self, residual, strict=True)))
+        return Rung(
+            self.odd + residual.odd * ratio.weight, self.even + residual.even * ratio.weight
+        )
 
 
 def table(derivative: int, dtype: np.dtype, sign: Array | None) -> list[AnyArray]:
@@ -68,4 +82,6 @@ def rung_of(table: list[AnyArray], values: Array, centre: Array) -> Rung:
         terms = (row[:, n, None] * changes[:, n] for n in range(nodes.shape[1]))
         return functools.reduce(operator.add, terms)
 
-    return Rung(*map(weighted, weights))
+    # An output that is not finite at x has no derivative, and must not steer the others.
+    defined = xp.isfinite(centre).all(axis=1)[None]
+    return Rung(*(xp.where(defined, weighted(row), 0) for row in weights))

@@ -35,8 +35,8 @@ def is_half_precision(eps: float) -> bool:
 
 
 def rung_ratio(eps: float) -> float:
-    """The ratio of neighbouring steps. It is not round, so that no grid in f lines up with them."""
-    return 9.7 if has_spare_digits(eps) else 4.7
+    """The ratio of neighbouring steps. It is irrational, so that no grid in f lines up with them."""
+    return (7.5 if has_spare_digits(eps) else 2.5) + 5**0.5
 
 
 def balanced_step(eps: float, order: int, derivative: int = 1) -> float:

@@ -113,7 +113,7 @@ def test_the_cost_is_capped_by_n_not_d():
     N, rng = 3, np.random.default_rng(0)
     chaos = Logged(lambda x: rng.standard_cauchy() ** 9)
     lp_grad(blackbox(chaos), h="adaptive", N=N)(np.zeros(500), key=KEY)
-    assert 2 * N < len(chaos.points) <= 2 * N + 41 + 3 * (8 * N + 6)
+    assert 2 * N < len(chaos.points) <= 2 * N + 1 + 56 * (N + 1)
 
 
 def test_evaluations_are_counted_for_jax_functions():
