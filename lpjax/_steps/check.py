@@ -21,9 +21,8 @@ from lpjax._steps import rungs, scales
 from lpjax._steps.rungs import Ratio, Rung
 from lpjax._steps.scales import DETECTABLE, SIGNIFICANT, WARNING_RTOL, Lengths
 
-# A second difference shrinks as the square of the step, a kink's as the step, and noise not at all.
-# What shrinks faster than this power is nearest to the first law, and counts as curvature.
-_CURVATURE_POWER = 1.5
+_CHANCE = 10
+_NEAR_MINIMUM = 4
 
 
 class Tolerance(NamedTuple):
@@ -77,14 +76,13 @@ class LongLines:
         table = rungs.table(1, self.offset.dtype, self.sign)
         return [rungs.rung_of(table, values[:, n : n + 2], centre) for n in (0, 2)]
 
-    def sums(self, *terms: Array) -> list[Array]:
-        """Of each (coordinate, output) array, over the coordinates that each line moves."""
+    def sums(self, *terms: Array) -> Array:
+        """Of each (input, output) array, over the inputs of each line, as (line, term, output)."""
         xp, size = namespace(self, terms), math.ceil(self.layout.d / self.count)
         table = xp.where(self.offset[:, None] == 0, 0, xp.stack(terms, axis=1))
         if spare := size * self.count - len(table):
             table = xp.concatenate([table, xp.zeros((spare, *table.shape[1:]), table.dtype)])
-        total = table.reshape(self.count, size, *table.shape[1:]).sum(axis=1)
-        return [total[:, number] for number in range(len(terms))]
+        return table.reshape(self.count, size, *table.shape[1:]).sum(axis=1)
 
 
 def long_line(layout: Layout, eps: float, has_edges: bool, s: Lengths, length: Array) -> LongLines:
@@ -102,66 +100,78 @@ def _weights(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     return (0.6 + 0.4 * 2.0**-24 * (word >> 8)).astype(dtype), bits.sign_of(word).astype(dtype)
 
 
-def disagrees(
-    tolerance: Tolerance, lines: LongLines, pair: list[Rung], slope: Array, move: Array, size: Array
-) -> Array:
-    """For each long line and output, whether its slope is not what the first pass predicts.
+class Prediction(NamedTuple):
+    """What a first pass says of each long line, as (line, output).
 
-    That found `slope` at `move`, as (input, output) and (input, 1). `size` is that of f.
+    Attributes:
+        change: Its odd term.
+        norm: That of the inputs' shares in it.
+        gain: Its noise, per unit of noise in f.
+        steepness: The norm of the gradient.
+        size: That of f's terms, which are about its change over a unit even where they cancel.
     """
-    xp, (short, long), ratio = namespace(slope, pair), pair, lines.ratio
-    terms, gains = slope * lines.offset, (tolerance.gain * lines.offset / move) ** 2
-    predicted, squares, variance = lines.sums(terms, terms**2, gains + xp.zeros_like(terms))
-    norm = finite_or_zero(xp.sqrt(squares))
-    steps = Ratio.of(ratio)
-    found = ratio * short.extrapolated(short.residual(long, steps), steps).odd
-    cubic, change = abs(long.odd - found), norm + abs(long.even)
-    noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.sqrt(variance + ratio**2)
+
+    change: Array
+    norm: Array
+    gain: Array
+    steepness: Array
+    size: Array
+
+
+def predict(
+    tolerance: Tolerance, lines: LongLines, s: Lengths, slope: Array, move: Array, bend: Array
+) -> Prediction:
+    """From the `slope` at `move`, and from `bend`: how far f(x) is from a line's other values."""
+    xp, shares = namespace(slope), slope * lines.offset
+    gains = tolerance.gain * lines.offset * (1 / move) + xp.zeros_like(slope)
+    terms = xp.where(SIGNIFICANT * bend < abs(slope) * move, slope * xp.minimum(s.position, 1), 0)
+    squares = (finite_or_zero(a) ** 2 for a in (shares, gains, slope, terms))
+    sums = lines.sums(shares, *squares)
+    norms = finite_or_zero(xp.sqrt(sums[:, 1:]))
+    return Prediction(sums[:, 0], *(norms[:, n] for n in range(4)))
+
+
+def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array) -> Array:
+    """For each long line and output, whether its slope is another. `size` is that of f."""
+    xp, (short, long), ratio = namespace(pair), pair, Ratio.of(scales.rung_ratio(tolerance.eps))
+    found = ratio.up * short.extrapolated(short.residual(long, ratio), ratio).odd
+    cubic, change = abs(long.odd - found), expected.norm + abs(long.even)
+    noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.maximum(expected.gain, ratio.up)
     # The quintic term that is left is far below the cubic one, as long as the series converges.
-    slack = noise + xp.minimum(cubic / ratio**2 / 2, 100 * tolerance.rtol * change)
+    slack = noise + xp.minimum(cubic * ratio.weight / 2, 100 * tolerance.rtol * change)
     # One input's error is only a part of the line's slope, which is held to a part of `rtol`.
-    agrees = abs(predicted - found) <= tolerance.rtol / 4 * norm + slack
+    agrees = abs(expected.change - found) <= tolerance.rtol / 4 * expected.norm + slack
     return ~(agrees & (cubic <= change + slack))
 
 
 def own_faults(
     tolerance: Tolerance,
+    line: LongLines,
     s: Lengths,
     slope: Array,
     move: Array,
     bend: Array,
-    long_bend: Array,
-    offset: Array,
+    long: Rung,
+    expected: Prediction,
     size: Array,
-) -> tuple[Array, Array, Array]:
-    """For each entry, whether f bends too much on its line, and whether rounding spoils it.
-
-    `bend` is how far f(x) lies from the line's other values. The third result is the size of f's
-    terms: they are about as large as its change over a unit, even where they cancel.
-    """
-    xp, (eps, rtol, gain) = namespace(slope, bend), tolerance
-    d, steepness, ratio = len(slope), finite_or_zero(abs(slope)), scales.rung_ratio(eps)
-    # A large x may only be far from the origin, and its step too long for a scale of 1.
-    shrinkage = xp.minimum(move / abs(offset), 1 / ratio) ** _CURVATURE_POWER
-    curved = (bend <= finite_or_zero(abs(long_bend)) * shrinkage) & (move < rtol**0.5)
+) -> tuple[Array, Array]:
+    """For each entry, whether f bends too much on its line, and whether rounding spoils it."""
+    xp, (eps, rtol, gain), d = namespace(slope, bend), tolerance, len(slope)
+    per_move, steepness = 1 / move, finite_or_zero(abs(slope))
+    # A second difference shrinks as the square of the step, a kink's as the step, and noise not at
+    # all. What shrinks faster than the power 1.5 is curvature. A large x may only be far from the
+    # origin, though, and its step too long for a scale of 1.
+    stretch = xp.maximum(abs(line.offset) * per_move, line.ratio)
+    curved = (bend * stretch * xp.sqrt(stretch) <= finite_or_zero(abs(long.even))) & (move < rtol**0.5)
 
     # Each slope is compared with itself, unless it is small by chance or near a minimum. It must be
     # small both in the user's units and in those of x, since either could hide a bad scale.
-    typical = xp.minimum(
-        xp.mean(steepness, axis=0)[None],
-        xp.mean(steepness * s.long, axis=0)[None] / s.unit / scales.long_step(eps),
-    )
-    chance = max(min(SIGNIFICANT * d, WARNING_RTOL / 2 / rtol), 1)
-    by_chance = xp.where(
-        (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)
-    )
-    near_minimum = xp.where(curved, gain * bend / move * s.long / move / 100, 0)
-    scale = xp.maximum(steepness.max(axis=1, keepdims=True) + near_minimum, by_chance) * move
+    typical = xp.minimum(expected.steepness, expected.norm / (scales.long_step(eps) * s.unit)) / d**0.5
+    chance = max(min(_CHANCE * d, WARNING_RTOL / 2 / rtol), 1)
+    by_chance = xp.where((slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness))
+    near_minimum = xp.where(curved, gain * bend * per_move * s.long * per_move / _NEAR_MINIMUM, 0)
+    scale = move * xp.maximum(steepness.max(axis=1, keepdims=True) + near_minimum, by_chance)
 
-    bends = ~curved & ~(gain * bend <= rtol**0.5 * scale + DETECTABLE * scales.rounding(eps, size))
-    bends = bends | ~xp.isfinite(slope)
-    terms = xp.where(
-        SIGNIFICANT * bend < steepness * move, steepness * xp.minimum(s.position, 1), 0
-    ).max(axis=0)[None]
-    size = xp.maximum(size, terms)
-    return bends, ~(gain * scales.rounding(eps, size) < rtol * scale), size
+    rounding = scales.rounding(eps, size)
+    is_straight = curved | (gain * bend <= rtol**0.5 * scale + DETECTABLE * rounding)
+    return ~(is_straight & xp.isfinite(slope)), ~(gain * rounding < rtol * scale)

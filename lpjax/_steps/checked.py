@@ -27,6 +27,7 @@ from lpjax._steps.check import LongLines, Tolerance
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
+from lpjax._steps.scales import Lengths
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes
 
@@ -91,7 +92,7 @@ class Checked(Step):
             methods: list[drivers.Method] = [_Climb(ladder)]
             if objective.call.x_in_numpy and d >= 4 and not objective.is_one_batch(d):
                 blocks = dataclasses.replace(line, count=math.isqrt(d))
-                methods.insert(0, _Blocks(rules, blocks, move))
+                methods.insert(0, _Blocks(rules, ladder.lengths, blocks, move))
             if not is_one_line_each(design):
                 methods.append(_LastPass(objective, design, stencil, ladder))
             state, spent = drivers.run(objective, drivers.Opening(points, init), *methods)
@@ -165,12 +166,12 @@ def _long_line(rules: _Rules, ladder: Ladder, step: Vector) -> tuple[LongLines, 
 
 @loops.jit_if_possible()
 def _gradients(design: Design, sample: Sample) -> Array:
-    """As (input, output), each times its step."""
+    """As (input, output), each times its move."""
     slopes, request = sample.slopes, design.request
     if design.is_separable:
-        return slopes[: request.layout.d] / design.stride
+        return slopes[: request.layout.d]
     slopes = slopes - slopes.mean(axis=0)[None] if request.centred else slopes
-    return flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T
+    return flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T * design.stride
 
 
 class _Verdict(NamedTuple):
@@ -180,6 +181,7 @@ class _Verdict(NamedTuple):
     dropped: Array
     wanted: Array
     unlocated: Array
+    unexplained: Array
 
 
 @jit_without_gradients(static=1)
@@ -196,27 +198,28 @@ def _verdict(
     # f may be undefined at x alone, as sin(x)/x is at zero.
     beside = (sample.values[0, 0] + sample.values[0, -1]) / 2
     centre = xp.where(xp.isfinite(sample.centre), sample.centre, beside)
-    defined = xp.isfinite(sample.centre).all(axis=1) | xp.isfinite(sample.slopes).any(axis=0)
-    defined = defined[None] | ~defined.any()
-    size = finite_or_zero(limbs.magnitude(centre, move.dtype))[None]
-
-    slope, pair = gradients * (rules.stride / move), line.rungs(on_line, centre)
+    slope, pair = gradients * (1 / move), line.rungs(on_line, centre)
     bend = xp.zeros_like(slope)
     if sample.values.shape[1] > 1:
         bend = abs(intercepts(sample.stencil.nodes, sample.values, centre))
         bend = bend[: len(slope)] if tolerance.gain == 1 else xp.mean(bend, axis=0)[None]
-    faults = check.own_faults(tolerance, s, slope, move, bend, pair[1].even, line.offset, size)
-    bends, imprecise, size = faults
-    disagrees = (check.disagrees(tolerance, line, pair, slope, move, size) & defined).any()
+    expected = check.predict(tolerance, line, s, slope, move, bend)
+    size = xp.maximum(finite_or_zero(limbs.magnitude(centre, move.dtype))[None], expected.size)
+    faults = check.own_faults(tolerance, line, s, slope, move, bend, pair[1], expected, size)
 
-    def any_output(flags: Array) -> Array:
-        return (flags & defined).any(axis=1, keepdims=True)
-
-    dropped = ~(move > 0) | (any_output(~xp.isfinite(slope)) & rules.drops)
-    suspect = any_output(bends | imprecise & (slope != 0).any(axis=0)[None]) | (slope == 0).all()
-    suspect = suspect | rules.searches_all
+    # An output that is NaN throughout says nothing of the others, nor does one that is constant.
+    varies = expected.steepness > 0
+    defined = varies | xp.isfinite(centre).all(axis=1)[None]
+    defined = defined | ~defined.any()
+    disagrees = (check.disagrees(tolerance, pair, expected, size) & defined).any()
+    bends, imprecise, failed = (
+        flags.any(axis=1, keepdims=True)
+        for flags in (faults[0] & defined, faults[1] & varies, ~xp.isfinite(slope) & defined)
+    )
+    dropped = ~(move > 0) | failed & rules.drops
+    suspect = bends | imprecise | ~varies.any() | rules.searches_all
     wanted = (suspect | disagrees) & ~dropped
-    return _Verdict(slope, size, any_output(imprecise), dropped, wanted, wanted & ~suspect)
+    return _Verdict(slope, size, imprecise, dropped, wanted, wanted & ~suspect, bends | disagrees)
 
 
 @jit_without_gradients(static=1)
@@ -226,7 +229,7 @@ def _first_walk(
     xp, s, ratio = namespace(sample, found), ladder.lengths, scales.rung_ratio(ladder.eps)
     walk = ladder.start(sample.centre, found.wanted | rules.reads_all & ~found.dropped)
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
-    reach = xp.where(found.wanted & (not rules.is_fragile), walk.reach, 0)
+    reach = xp.where(found.unexplained & (not rules.is_fragile), walk.reach, 0)
     walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
     if rules.is_fragile:  # Only noise on shorter rungs takes it beyond the first pass.
         return walk._replace(step=xp.minimum(walk.step, move) / ratio)
@@ -298,6 +301,7 @@ class _Blocks(NamedTuple):
     """If the long line disagrees, √d shorter ones spare the axes that are not at fault."""
 
     rules: _Rules
+    lengths: Lengths
     lines: LongLines
     move: Array
 
@@ -306,13 +310,14 @@ class _Blocks(NamedTuple):
 
     def wanted(self, state: _State) -> list[LinePoints]:
         lines = self._through(state.unlocated)
-        return [lines.points(lines.sums(abs(lines.offset))[0] > 0)]
+        return [lines.points(lines.sums(abs(lines.offset))[:, 0] > 0)]
 
     @no_float_warnings
     def update(self, state: _State, values: list[Array]) -> _State:
         walk, lines = state.walk, self._through(state.unlocated)
         pair, slope = lines.rungs(values[0], walk.centre), walk.found.best.value
-        fails = check.disagrees(self.rules.tolerance, lines, pair, slope, self.move, walk.size)
+        expected = check.predict(self.rules.tolerance, lines, self.lengths, slope, self.move, slope)
+        fails = check.disagrees(self.rules.tolerance, pair, expected, walk.size)
         fails = fails & np.isfinite(walk.centre).all(axis=1)[None]
         is_cleared = state.unlocated & ~fails.any(axis=1, keepdims=True)[lines.blocks]
         step = np.where(is_cleared & (not self.rules.reads_all), 0, walk.step)

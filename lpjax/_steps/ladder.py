@@ -38,8 +38,6 @@ _RISE = 3
 _DROP = 5
 # No Taylor term makes a misfit grow by this many times the cube of the ratio.
 _SUDDEN = 30
-# A walk is content with a relative error of ε to this power.
-_GOAL_POWER = 0.45
 # A walk's stages. It goes back up if going down was useless, and may end on finer rungs.
 _FIRST, _DOWN, _BACK, _FINE = range(4)
 
@@ -125,6 +123,11 @@ class Ladder:
     @property
     def ratio(self) -> float:
         return scales.rung_ratio(self.eps)
+
+    @property
+    def goal(self) -> float:
+        """The relative error with which a walk is content. Empirical."""
+        return self.eps**0.45
 
     def only(self, numbers: Array) -> "Ladder":
         axes, lengths = jax.tree.map(lambda a: entry(a, numbers), (self.axes, self.lengths))
@@ -219,7 +222,7 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     # Where one derivative vanishes, the other says how small an error can be expected.
     if ladder.derivative == 1:
         # Extrapolation removes most of the truncation, as long as the series converges.
-        left = xp.where(resolved, 1.5 * ratio.weight, 0.25)
+        left = xp.where(resolved, 1.5 * ratio.weight, 0.5)
         value, error = odd * per_t, (below / 2 + left * misfit) * per_t
         scale = abs(value) + abs(even) * per_t * xp.minimum(s.usual * per_t, 1)
     else:
@@ -227,10 +230,7 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
         value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
         scale = abs(value) + abs(odd) * per_t / s.unit
     # Far beyond its own scale a bounded f looks like noise, and its slope like a sure zero.
-    is_beyond = (
-        (walk.step > 2 * s.near) & ~resolved & ((misfit > _RISE * below) | (walk.height == 1))
-    )
-    error = xp.where(is_beyond, xp.inf, error)
+    error = xp.where(resolved | (t <= xp.minimum(2 * s.near, s.unit / 2)), error, xp.inf)
 
     bound = xp.maximum(below, misfit) * per_t**ladder.derivative
     candidate = Candidate(
@@ -270,7 +270,7 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
     """`walk`, with where it goes next: down, back, up, to finer rungs, or nowhere."""
     xp, s, best = namespace(pair), ladder.lengths, found.best
     scale = xp.maximum(best.scale, NEGLIGIBLE * best.scale.max(axis=1, keepdims=True))
-    unfinished = ~(best.error <= ladder.eps**_GOAL_POWER * scale) | (scale == 0)
+    unfinished = ~(best.error <= ladder.goal * scale) | (scale == 0)
     down, back, lower = _goes_down(ladder, walk, pair, unfinished)
     up = _goes_up(ladder, walk, pair, found, unfinished, best.error < WARNING_RTOL * scale)
 
@@ -280,9 +280,7 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
     finer = xp.where(is_coarse, best.step, xp.inf).min(axis=1, keepdims=True) / ladder.ratio**0.5
     refines = (finer < xp.inf) & (walk.stage < _FINE)
 
-    # Misfits far away are f's shape, and no evidence of noise.
-    noise = xp.where(walk.step > 2 * s.near, pair.below, xp.maximum(pair.below, pair.misfit))
-    noise = xp.where(walk.height == 0, walk.noise, noise)
+    noise = xp.where(walk.height == 0, walk.noise, xp.maximum(pair.below, pair.misfit))
     choices = [
         (back, (s.first, 0, _BACK, walk.reach, 0)),
         (down, (lower, 0, _DOWN, walk.reach, 0)),
@@ -315,7 +313,7 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
     # If even the shortest rungs resolve nothing, the misfit was noise.
     back = down & at_bottom & (height == 1) & (votes > 2 * resolved)
-    return down & ~at_bottom, back, xp.maximum(lowest / ratio**_DROP, s.shortest)
+    return down & ~at_bottom, back, xp.maximum(lowest / ratio ** (_DROP // ladder.derivative), s.shortest)
 
 
 def _goes_up(

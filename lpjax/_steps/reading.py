@@ -66,7 +66,8 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
-    value = xp.where(defined, xp.where(is_zero, 0, best.value), xp.nan)
+    value = xp.where(is_zero & (walk.noise <= DETECTABLE * best.noise), 0, best.value)
+    value = xp.where(defined, value, xp.nan)
 
     scale = error_scale(value, error, s.unit**ladder.derivative, ~is_rough)
     scale = xp.maximum(scale, best.scale)
@@ -83,7 +84,7 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     conditions = {
         # An output that is not finite at x shows as NaN, and says nothing of the others.
         "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
-        "all differences zero": found.sudden & is_flat & (value == 0).all(),
+        "all differences zero": found.sudden & is_flat & is_zero.all(),
         "depends on step": has_two,
         "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True)
         > inaccurate.sum(axis=1, keepdims=True),
@@ -93,8 +94,13 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     status = first_that_holds({name: (searched & a).any(axis=1) for name, a in conditions.items()})
 
     # The shortest of the outputs' steps, but an output that was never resolved has no say.
-    longest = best.step.max(axis=1, keepdims=True)
-    step = xp.where(best.scale > 0, best.step, longest).min(axis=1)
+    steps = best.step
+    if ladder.derivative == 2:  # No axis shows the mixed terms, so spare accuracy buys a short step.
+        spare = xp.clip(SIGNIFICANT * error / (ladder.goal * best.scale), ladder.ratio**-6, 1)
+        spare = xp.where(is_unresolved, 1, spare)
+        steps, error = steps * xp.sqrt(spare), error / spare
+    longest = steps.max(axis=1, keepdims=True)
+    step = xp.where(best.scale > 0, steps, longest).min(axis=1)
     other_step = xp.where(has_two, other.step, 0).max(axis=1)
     other_step = xp.where(other_step > 0, other_step, step)
     others = xp.where(has_two, other.value, value)

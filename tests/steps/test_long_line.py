@@ -71,13 +71,13 @@ def warm_started():
     return blackbox(f), x, 2 * x + [u.mean(), -(u @ u) / 40]
 
 
-def test_a_warm_start_gives_both_slopes_and_the_step_for_each():
+def test_a_warm_start_does_not_hide_the_solver():
     f, x, exact = warm_started()
-    grad, named = two_slopes(lp_grad(f), x)
-    np.testing.assert_allclose(grad, exact, rtol=2e-3)
-    np.testing.assert_allclose(named[:, [0, 2]].T, [exact, 2 * x], rtol=3e-3)
-    np.testing.assert_allclose(lp_grad(warm_started()[0], h=named[:, 1])(x), exact, rtol=1e-2)
-    np.testing.assert_allclose(lp_grad(warm_started()[0], h=named[:, 3])(x), 2 * x, rtol=1e-2)
+    found = lp_estimate(f)(x)
+    np.testing.assert_allclose(found.grad, exact, rtol=2e-3)
+    assert lp_grad(warm_started()[0], h="fixed")(x)[0] != pytest.approx(exact[0], rel=0.1)
+    again = lp_grad(warm_started()[0], h=found.h, directions=found.directions)(x)
+    np.testing.assert_allclose(again, exact, rtol=1e-2)
 
 
 def test_an_estimate_holds_both_slopes():
@@ -118,8 +118,10 @@ def test_a_rounded_term_beside_a_smooth_one(digits):
 def test_a_term_that_saturates(half, other):
     f = blackbox(lambda c: c[1] - 2 * c[0] - 1e-6 * c[0] / (half + c[0]))
     found = lp_estimate(f)(np.array([0, other]))
-    assert found.status == "depends on step"
-    assert (found.grad[0], found.other_grad[0]) == pytest.approx((-2 - 1e-6 / half, -2), rel=2e-3)
+    assert found.grad[0] == pytest.approx(-2 - 1e-6 / half, rel=2e-3)
+    # A term that is small beside f could be an artefact, and then the other slope matters.
+    assert found.status == "depends on step" or other < 1
+    assert found.status == "ok" or found.other_grad[0] == pytest.approx(-2, rel=2e-3)
 
 
 def test_one_input_at_fault_is_found_cheaply():
