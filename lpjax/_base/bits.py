@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import namespace
+from lpjax._base.namespace import namespace, no_float_warnings
 from lpjax._base.types import Array
 
 
@@ -26,6 +26,7 @@ def seeds(key: Array, count: int) -> Array:
     return jax.random.bits(key, (count, 2), jnp.uint32)
 
 
+@no_float_warnings  # NumPy reports the intended overflow of a scalar.
 def hashed(seed: Array, index: Array) -> Array:
     """32 random bits for each entry of `index`."""
     return _avalanche(_avalanche(index + seed[0]) ^ seed[1])

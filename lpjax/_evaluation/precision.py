@@ -53,9 +53,18 @@ def eps_of_values(jaxpr: Jaxpr) -> float:
 
 
 def may_raise_or_hang(jaxpr: Jaxpr) -> bool:
-    """Whether the inputs reach a callback, an error check or a loop of unknown length."""
-    names = (eqn.primitive.name for eqn in _dependent_equations(jaxpr))
-    return any(name in ("while", "check") or name.endswith("callback") for name in names)
+    """Whether f holds a callback, an error check, or a loop of unknown length on its inputs."""
+    names = (eqn.primitive.name for eqn in _equations(jaxpr))
+    if any(name == "check" or name.endswith("callback") for name in names):
+        return True
+    return any(eqn.primitive.name == "while" for eqn in _dependent_equations(jaxpr))
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in _inner_jaxprs(eqn.params.values()):
+            yield from _equations(inner)
 
 
 def _dependent_equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -74,11 +83,8 @@ def marked_as_estimate(slopes: Array) -> Array:
 
 
 def holds_estimate(jaxpr: Jaxpr) -> bool:
-    return any(
-        (eqn.primitive.name == "name" and eqn.params["name"] == _ESTIMATE)
-        or any(map(holds_estimate, _inner_jaxprs(eqn.params.values())))
-        for eqn in jaxpr.eqns
-    )
+    marks = (eqn for eqn in _equations(jaxpr) if eqn.primitive.name == "name")
+    return any(eqn.params["name"] == _ESTIMATE for eqn in marks)
 
 
 def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Jaxpr]:

@@ -33,7 +33,7 @@ def confine(
 def _turn_axes(
     box: Box, design: Axes, usual: AppliedStencil, one_sided: AppliedStencil, step: Vector
 ) -> tuple[Vector, AppliedStencil]:
-    xp = namespace(step)
+    xp = namespace(step, box)
     reach = design.stride * xp.max(abs(usual.nodes), initial=1)
     step = jax.tree.map(lambda s, far: xp.minimum(s, far / reach), step, box.far)
     signs = jax.tree.map(lambda s, n, i: xp.where(reach * s > n, i, 0), step, box.near, box.inward)

@@ -21,9 +21,6 @@ from lpjax._steps import rungs, scales
 from lpjax._steps.rungs import Ratio, Rung
 from lpjax._steps.scales import DETECTABLE, SIGNIFICANT, WARNING_RTOL, Lengths
 
-_CHANCE = 10
-_NEAR_MINIMUM = 4
-
 
 class Tolerance(NamedTuple):
     """How accurate a first pass must be.
@@ -138,7 +135,7 @@ def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size
     cubic, change = abs(long.odd - found), expected.norm + abs(long.even)
     noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.maximum(expected.gain, ratio.up)
     # The quintic term that is left is far below the cubic one, as long as the series converges.
-    slack = noise + xp.minimum(cubic * ratio.weight / 2, 100 * tolerance.rtol * change)
+    slack = noise + xp.minimum(cubic * ratio.weight / 2, 20 * tolerance.rtol * change)
     # One input's error is only a part of the line's slope, which is held to a part of `rtol`.
     agrees = abs(expected.change - found) <= tolerance.rtol / 4 * expected.norm + slack
     return ~(agrees & (cubic <= change + slack))
@@ -162,14 +159,20 @@ def own_faults(
     # all. What shrinks faster than the power 1.5 is curvature. A large x may only be far from the
     # origin, though, and its step too long for a scale of 1.
     stretch = xp.maximum(abs(line.offset) * per_move, line.ratio)
-    curved = (bend * stretch * xp.sqrt(stretch) <= finite_or_zero(abs(long.even))) & (move < rtol**0.5)
+    curved = (bend * stretch * xp.sqrt(stretch) <= finite_or_zero(abs(long.even))) & (
+        move < rtol**0.5
+    )
 
     # Each slope is compared with itself, unless it is small by chance or near a minimum. It must be
     # small both in the user's units and in those of x, since either could hide a bad scale.
-    typical = xp.minimum(expected.steepness, expected.norm / (scales.long_step(eps) * s.unit)) / d**0.5
-    chance = max(min(_CHANCE * d, WARNING_RTOL / 2 / rtol), 1)
-    by_chance = xp.where((slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness))
-    near_minimum = xp.where(curved, gain * bend * per_move * s.long * per_move / _NEAR_MINIMUM, 0)
+    typical = (
+        xp.minimum(expected.steepness, expected.norm / (scales.long_step(eps) * s.unit)) / d**0.5
+    )
+    chance = max(min(d, WARNING_RTOL / 2 / rtol), 1)
+    by_chance = xp.where(
+        (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)
+    )
+    near_minimum = xp.where(curved, gain * bend * per_move * s.long * per_move / 4, 0)
     scale = move * xp.maximum(steepness.max(axis=1, keepdims=True) + near_minimum, by_chance)
 
     rounding = scales.rounding(eps, size)

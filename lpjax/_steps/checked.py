@@ -171,7 +171,10 @@ def _gradients(design: Design, sample: Sample) -> Array:
     if design.is_separable:
         return slopes[: request.layout.d]
     slopes = slopes - slopes.mean(axis=0)[None] if request.centred else slopes
-    return flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T * design.stride
+    return (
+        flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T
+        * design.stride
+    )
 
 
 class _Verdict(NamedTuple):

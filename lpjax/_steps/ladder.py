@@ -36,8 +36,6 @@ _RESOLVED = 6
 _RISE = 3
 # The rungs that are skipped on the way down.
 _DROP = 5
-# No Taylor term makes a misfit grow by this many times the cube of the ratio.
-_SUDDEN = 30
 # A walk's stages. It goes back up if going down was useless, and may end on finer rungs.
 _FIRST, _DOWN, _BACK, _FINE = range(4)
 
@@ -174,7 +172,7 @@ class _Pair(NamedTuple):
         below: The largest misfit of the rungs below those; the pair's own if there are none.
         resolved: Whether f's change stands out from every misfit so far.
         repeats: Whether the residual is that of the pair before, as when a term has levelled off.
-        jumps: Whether the misfit is sudden.
+        jumps: Whether the misfit has risen faster than the next three Taylor terms could.
     """
 
     ratio: Ratio
@@ -195,7 +193,8 @@ def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
     # The lowest rung has none to be compared with.
     found = _select(walk.height > 0, _learn(ladder, walk, pair), walk.found)
     found = found._replace(rungs=found.rungs + 1)
-    new = _moved(ladder, walk, pair, found)._replace(last=rung, residual=pair.residual, found=found)
+    new = _moved(ladder, walk, pair, found)
+    new = new._replace(last=rung, residual=_select(walk.height > 0, pair.residual, walk.residual))
     new = new._replace(step=xp.where(found.rungs < _MAX_RUNGS, new.step, 0))
     return Walk(*_select(walk.step > 0, new[:-2], walk[:-2]), walk.centre, walk.size)
 
@@ -237,13 +236,17 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
         value, error, t + 0 * walk.size, xp.where(resolved, scale, 0), below, bound
     )
     repeats = 5 * residual.residual(walk.residual, Ratio(1, 1, 0)).change < residual.change
-    jumps = misfit > _SUDDEN * ladder.ratio ** (2 + ladder.derivative) * below
+    jumps = misfit > 1.5 * ladder.ratio ** (4 + ladder.derivative) * below
     return _Pair(ratio, candidate, residual, misfit, below, rounding, resolved, repeats, jumps)
 
 
 def _learn(ladder: Ladder, walk: Walk, pair: _Pair) -> Findings:
     """Keeps the better of the new derivative and the best so far."""
     xp, old, new = namespace(pair), walk.found, pair.candidate
+    # Noise can resolve by chance. A misfit as large on a shorter rung shows that it did.
+    change = old.best.scale * old.best.step**ladder.derivative
+    is_refuted = (new.step < old.best.step) & (change > 0) & (SIGNIFICANT * pair.misfit > change)
+    old = old._replace(best=_select(is_refuted, new, old.best))
     was_resolved, is_first = old.best.scale > 0, walk.height == 1
     is_better = xp.where(
         pair.resolved == was_resolved, ~(new.error > old.best.error), pair.resolved
@@ -282,7 +285,7 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
 
     noise = xp.where(walk.height == 0, walk.noise, xp.maximum(pair.below, pair.misfit))
     choices = [
-        (back, (s.first, 0, _BACK, walk.reach, 0)),
+        (back, (s.first, 0, _BACK, walk.reach, finite_or_zero(noise))),
         (down, (lower, 0, _DOWN, walk.reach, 0)),
         (up, (walk.step * pair.ratio.up, walk.height + 1, walk.stage, walk.reach, noise)),
         (refines, (finer, 0, _FINE, 3 * ladder.ratio * finer, best.noise)),
@@ -290,7 +293,9 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
     new = 0, walk.height, walk.stage, walk.reach, noise
     for flags, choice in reversed(choices):
         new = _select(flags, choice, new)
-    return Walk(*new, *walk[len(new) :])
+    # What the shortest rungs resolved, they resolved by chance.
+    found = found._replace(best=_select(back, best._replace(error=xp.inf, scale=0), best))
+    return Walk(*new, *walk[len(new) :])._replace(found=found)
 
 
 def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tuple[Array, ...]:
@@ -304,16 +309,23 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     )
     is_large = ~(pair.misfit <= max(_LARGE_NOISE, SIGNIFICANT * ladder.eps) * size)
     is_large = is_large | (lowest > ratio * s.usual) | (walk.stage == _DOWN) & ~pair.resolved
+    # A misfit that a drop has cut by far may be the noise, with good rungs just above.
+    is_large = is_large & ~(ratio**2 * pair.residual.change < walk.residual.change)
     # Unlike noise, truncation rises with the step, and a term that has levelled off repeats.
     rises = (height == 2) & (2 * pair.misfit > ratio * pair.below)
     repeats = ((height == 2) | (height == 3)) & pair.repeats & (walk.stage == _FIRST)
     is_rounding = (pair.below <= DETECTABLE * pair.rounding) & (pair.below < xp.inf)
     votes = unfinished & ~is_rounding & ((height == 1) & is_large | rises | repeats)
-    votes, resolved = (a.sum(axis=1, keepdims=True) for a in (votes, pair.resolved))
+    smooth = pair.resolved | (pair.misfit > ratio**2 * pair.below)
+    votes, smooth = (a.sum(axis=1, keepdims=True) for a in (votes, smooth))
     down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
     # If even the shortest rungs resolve nothing, the misfit was noise.
-    back = down & at_bottom & (height == 1) & (votes > 2 * resolved)
-    return down & ~at_bottom, back, xp.maximum(lowest / ratio ** (_DROP // ladder.derivative), s.shortest)
+    back = down & at_bottom & (votes > 2 * smooth)
+    return (
+        down & ~at_bottom,
+        back,
+        xp.maximum(lowest / ratio ** (_DROP // ladder.derivative), s.shortest),
+    )
 
 
 def _goes_up(

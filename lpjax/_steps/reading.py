@@ -95,7 +95,9 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
 
     # The shortest of the outputs' steps, but an output that was never resolved has no say.
     steps = best.step
-    if ladder.derivative == 2:  # No axis shows the mixed terms, so spare accuracy buys a short step.
+    if (
+        ladder.derivative == 2
+    ):  # No axis shows the mixed terms, so spare accuracy buys a short step.
         spare = xp.clip(SIGNIFICANT * error / (ladder.goal * best.scale), ladder.ratio**-6, 1)
         spare = xp.where(is_unresolved, 1, spare)
         steps, error = steps * xp.sqrt(spare), error / spare

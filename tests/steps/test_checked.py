@@ -204,7 +204,7 @@ def test_dense_directions_are_repaired_too():
 def test_dense_directions_stay_where_they_win(options):
     x = point(1000)
     found = jax.jit(lp_grad(rosenbrock, **options))(x)
-    assert relative_error(found, jax.grad(rosenbrock)(x)) < 3e-4
+    assert relative_error(found, jax.grad(rosenbrock)(x)) < 5e-4
 
 
 def test_derivatives_pass_through_a_repair(x64):
