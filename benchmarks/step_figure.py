@@ -27,12 +27,12 @@ def draw(axis: plt.Axes, f: Callable[[float], float], exact: float) -> None:
     def error(h: float) -> float:
         return abs((f(X + h) - f(X - h)) / (2 * h * exact) - 1)
 
-    found = lpjax.lp_grad(lpjax.blackbox(logged), h="adaptive")(X)
+    found = lpjax.lp_estimate(lpjax.blackbox(logged), h="adaptive")(X)
     steps = np.logspace(-10, 0, 400)
     axis.loglog(steps, list(map(error, steps)), ".", ms=2, color="0.6", label="any step")
-    rows = moves[2:-2:2]
-    axis.plot(rows, [0.04] * len(rows), "|", transform=axis.get_xaxis_transform(), label="rows")
-    axis.loglog(moves[-1], abs(found / exact - 1), "o", label="the answer")
+    rungs = moves[1:3] + moves[7:]  # Without x itself and the long line.
+    axis.plot(rungs, [0.04] * len(rungs), "|", transform=axis.get_xaxis_transform(), label="rungs")
+    axis.loglog(found.h, max(abs(found.grad / exact - 1), 2e-14), "o", label="the answer")
     axis.set(xlabel="step", xlim=(1e-10, 1), ylim=(1e-14, 10))
 
 

@@ -69,11 +69,11 @@ def lp_estimate(
 ) -> Function:
     """Like `lp_grad`, but returns an `Estimate`: the gradient, its error and how it went.
 
-    The error covers sampling, noise, truncation and kinks. The sampling error follows from the
-    spread of the slopes. The noise is measured along one line, in 8 to 32 evaluations. Evaluating
-    the directions again at a shorter step shows the truncation error and any kinks. In all this
-    usually costs 2·L·N + 9 evaluations, plus those of the default step's check. With `has_aux`, the
-    result is `(estimate, aux)`.
+    The error covers sampling, noise, truncation and kinks. By default each axis is evaluated at a
+    second step, which shows the last three; that usually costs 4d + 5 evaluations in all. With
+    other directions or an `h`, the directions are evaluated twice and the noise is measured along
+    one line, in about 2·L·N + 11. The sampling error follows from the spread of the slopes. With
+    `has_aux`, the result is `(estimate, aux)`.
 
     f may have any output that `lp_jacobian` takes, and `pattern` is as it is there. Under `jit`, a
     blackbox whose output is no scalar needs its `output` declared.
