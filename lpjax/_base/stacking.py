@@ -1,6 +1,7 @@
 """The state of a staged loop in few arrays. XLA compiles a kernel for each array that it stores."""
 
 import collections
+import itertools
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from lpjax._base.types import Array, PyTree
 
 # The kernel of a stack works out every row for each entry, which only small rows can afford.
 _MAX_ROW = 256
+# A few leaves stay apart, so that XLA can drop those that are constant or unused.
+_MIN_ROWS = 8
 
 
 def stacked(tree: PyTree) -> list[Array]:
@@ -37,11 +40,14 @@ def unstacked(stacks: list[Array], like: PyTree) -> PyTree:
         rows = lax.split(stack, [1] * len(numbers)) if len(numbers) > 1 else [stack]
         for n, row in zip(numbers, rows, strict=True):
             leaves[n] = lax.convert_element_type(lax.reshape(row, leaves[n].shape), leaves[n].dtype)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _groups(leaves: list[Array]) -> list[list[int]]:
     groups = collections.defaultdict(list)
     for number, leaf in enumerate(leaves):
         groups[leaf.size if leaf.size <= _MAX_ROW else -number - 1].append(number)
-    return list(groups.values())
+    split = (
+        [group] if len(group) >= _MIN_ROWS else [[n] for n in group] for group in groups.values()
+    )
+    return list(itertools.chain(*split))

@@ -20,7 +20,8 @@ from lpjax._estimator.errors import (
 from lpjax._estimator.pipeline import Plan, Run
 from lpjax._estimator.recombine import Measurement
 from lpjax._evaluation.passes import Pass
-from lpjax._steps.checked import Checked, is_rung
+from lpjax._steps.check import is_rung
+from lpjax._steps.checked import Checked
 from lpjax._steps.reading import Reading
 from lpjax._steps.searched import measure_noise
 
@@ -71,11 +72,13 @@ def assess(plan: Plan, guess: PyTree = None) -> Assessment:
         eps=objective.eps,
         is_sparse=settings.sparsity is not None,
     )
-    errors = errors_and_status(design, evidence, options=options)
+    error, status, statuses, noise = errors_and_status(design, evidence, options=options)
     others = measured.rows, run.sample.step
     if run.reading is not None:
         others = _at_other_step(design.stride, *others, run.reading)
-    return Assessment(run, measured, *errors, spent + run.sample.spent, *others)
+    return Assessment(
+        run, measured, error, status, statuses, noise, spent + run.sample.spent, *others
+    )
 
 
 @jit_without_gradients(static=1)

@@ -32,7 +32,7 @@ class Diagnosis(NamedTuple):
     """What is wrong with each axis.
 
     Attributes:
-        slopes: As (axis, 2): the slope that is returned, and the one at another step, if there is one.
+        slopes: As (axis, 2): the slope that is returned, and any other at another step.
         steps: The steps of those two.
         output: The output that they belong to, which is the one in which they differ most.
     """

@@ -1,7 +1,7 @@
 """The standard error of each entry and its status, from a search or from two passes.
 
-Two passes give five errors, which are added in quadrature: from noise and sampling, from a kink, from dropped directions,
-from truncation, and from rounding the result. Arrays are (axis, output).
+Two passes give five errors, which are added in quadrature: from noise and sampling, from a kink,
+from dropped directions, from truncation, and from rounding the result. Arrays are (axis, output).
 """
 
 import functools

@@ -15,7 +15,7 @@ from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.precision import marked_as_estimate
-from lpjax._steps.checked import is_one_line_each
+from lpjax._steps.check import is_one_line_each
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes, separable

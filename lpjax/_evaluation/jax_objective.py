@@ -104,7 +104,7 @@ class JaxObjective(Objective):
         )
 
     @functools.cached_property
-    def is_fragile(self) -> bool:  # type: ignore[override]
+    def is_fragile(self) -> bool:
         return self._traceable and precision.may_raise_or_hang(self._traced.jaxpr.jaxpr)
 
     def _call_f(self, point: Vector) -> Centre:

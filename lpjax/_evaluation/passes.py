@@ -25,7 +25,7 @@ def times(objective: Objective, sigma: ArrayLike, step: Vector) -> Vector:
 
 
 class Pass(NamedTuple):
-    """It can `run` by itself, or give its `points` to a driver and make a `sample` of the values."""
+    """It can `run` by itself, or give a driver its `points` and make a `sample` of the values."""
 
     objective: Objective
     design: Design

@@ -80,11 +80,11 @@ class Sample(NamedTuple):
     stencil: AppliedStencil
     values: Array
     slopes: Array
-    spent: Array
+    spent: AnyArray
     summed: Vector | None = None
-    centre: Array | None = None
+    centre: AnyArray = None
 
-    def plus(self, spent: Array) -> "Sample":
+    def plus(self, spent: AnyArray) -> "Sample":
         return self._replace(spent=self.spent + spent)
 
 

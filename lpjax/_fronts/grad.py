@@ -24,7 +24,7 @@ def lp_grad(
 
         Σᵢ Σₗ Cₗ f(x + βₗ h Vᵢ) Vᵢ / (N h σ²),    E[V Vᵀ] = σ² I.
 
-    That takes L·N evaluations, and one more if f(x) is needed. By default, f(x) and 4 more check the
+    That takes L·N evaluations, and one more for the value. By default, 5 more check the
     answer at a longer step. An entry that fails is measured again at a better step, and named in a
     warning if it is still unreliable. Under `jit` only a `blackbox` warns; for a JAX function, read
     the status of `lp_estimate`.

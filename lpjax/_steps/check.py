@@ -1,147 +1,170 @@
-"""The check of a first pass: by each line's own values, and by one long line through all inputs.
+"""The check of a first pass: which inputs to search, by their own values or by the long line."""
 
-Short steps cannot see a part of f that does not respond to them, such as a rounded term or a solver
-that starts within its tolerance. A longer move shows it, and one line serves all inputs: its slope
-must be the gradient's. It has two rungs, which give that slope without the cubic term.
-"""
-
-import functools
-import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import bits
-from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import compiled, finite_or_zero, namespace
-from lpjax._base.pytrees import pytree, static
+from lpjax._base import loops
+from lpjax._base.layout import Vector, broadcast, flattened
+from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation.objective import LinePoints
-from lpjax._steps import rungs, scales
-from lpjax._steps.rungs import Ratio, Rung
-from lpjax._steps.scales import DETECTABLE, SIGNIFICANT, WARNING_RTOL, Lengths
+from lpjax._evaluation import limbs
+from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.slopes import Sample, intercepts
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil
+from lpjax._steps import long_line, rungs, scales
+from lpjax._steps.ladder import Ladder, Walk
+from lpjax._steps.long_line import LongLines, Prediction, Tolerance
+from lpjax._steps.rungs import Rung
+from lpjax._steps.scales import DETECTABLE, WARNING_RTOL, Lengths
+from lpjax.directions import Design
 
 
-class Tolerance(NamedTuple):
-    """How accurate a first pass must be.
-
-    Attributes:
-        rtol: The relative error to allow in a slope.
-        gain: The share of one line's noise that reaches an entry: below 1 for dense directions.
-    """
-
-    eps: float
-    rtol: float
-    gain: float
+def is_one_line_each(design: Design) -> bool:
+    """Whether each input has one direction, its axis, so that a search can stand in for it."""
+    return design.is_separable and design.request.rank == design.request.layout.d
 
 
-@pytree
-class LongLines:
-    """`count` lines. Line i moves block i of the coordinates, each by its entry of `offset`.
-
-    Attributes:
-        sign: 1 if the lines go one way only, because of a bound, or else 0. None without bounds.
-    """
-
-    layout: Layout = static()
-    ratio: float = static()
-    count: int = static()
-    offset: Array
-    sign: Array | None
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """The line that moves each coordinate."""
-        return np.arange(self.layout.d, dtype=np.int32) // math.ceil(self.layout.d / self.count)
-
-    @compiled()
-    def __call__(self, i: Array) -> Vector:
-        xp = namespace(self, i)
-        return self.layout.split(xp.where(self.blocks == i.astype(np.int32), self.offset[:, 0], 0))
-
-    def points(self, active: AnyArray = None) -> LinePoints:
-        """The shorter rung, and then the longer."""
-        nodes = rungs.table(1, self.offset.dtype, self.sign)[0]
-        xp = namespace(nodes)
-        nodes = xp.concatenate([nodes / self.ratio, nodes], axis=1)
-        return LinePoints(self, xp.broadcast_to(nodes, (self.count, 4)), active, tolerant=2)
-
-    def origin(self) -> LinePoints:
-        return LinePoints(self, np.zeros((1, 1), self.offset.dtype), tolerant=1)
-
-    def rungs(self, values: Array, centre: Array) -> list[Rung]:
-        table = rungs.table(1, self.offset.dtype, self.sign)
-        return [rungs.rung_of(table, values[:, n : n + 2], centre) for n in (0, 2)]
-
-    def sums(self, *terms: Array) -> Array:
-        """Of each (input, output) array, over the inputs of each line, as (line, term, output)."""
-        xp, size = namespace(self, terms), math.ceil(self.layout.d / self.count)
-        table = xp.where(self.offset[:, None] == 0, 0, xp.stack(terms, axis=1))
-        if spare := size * self.count - len(table):
-            table = xp.concatenate([table, xp.zeros((spare, *table.shape[1:]), table.dtype)])
-        return table.reshape(self.count, size, *table.shape[1:]).sum(axis=1)
+def is_rung(design: Design, stencil: Stencil) -> bool:
+    """Whether a pass is a rung of the ladder."""
+    return is_one_line_each(design) and stencil == CENTRAL_DIFFERENCE
 
 
-def long_line(layout: Layout, eps: float, has_edges: bool, s: Lengths, length: Array) -> LongLines:
-    xp, (weight, sign) = namespace(s, length), _weights(layout.d, length.dtype)
-    crosses_bound = weight * length > s.both_ways
-    offset = weight * length * xp.where(crosses_bound, s.inward, sign)
-    one_way = crosses_bound.any(axis=0, keepdims=True).astype(length.dtype) if has_edges else None
-    return LongLines(layout, scales.rung_ratio(eps), 1, offset, one_way)
+class Rules(NamedTuple):
+    """All that is static. The last three are those of `Checked`."""
+
+    tolerance: Tolerance
+    stride: float
+    is_rung: bool
+    is_fragile: bool
+    drops: bool
+    searches_all: bool
+    reads_all: bool
+
+    @classmethod
+    def of(cls, objective: Objective, design: Design, stencil: Stencil, *flags: bool) -> "Rules":
+        eps, arithmetic = objective.eps, float(jnp.finfo(objective.call.dtype).eps)
+        # No slope is asked to be better than a few times the usual error of its stencil.
+        usual = min(30 * scales.balanced_error(eps, stencil.order), 0.1)
+        rtol, gain = max(scales.slope_rtol(eps), usual, scales.SIGNIFICANT * arithmetic), 1.0
+        if not design.follows_axes:  # Those are the remedy for rounding, so a search gains little.
+            rtol, gain = 4 * rtol, design.request.N**-0.5
+        return cls(
+            Tolerance(eps, rtol, gain),
+            design.stride,
+            is_rung(design, stencil),
+            objective.is_fragile,
+            *flags,
+        )
 
 
-@functools.lru_cache(16)
-def _weights(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
-    """Sizes from 0.6 to 1, and signs. They keep the errors of different inputs from cancelling."""
-    word = bits.hashed(np.zeros(2, np.uint32), np.arange(d, dtype=np.uint32)[:, None])  # type: ignore[arg-type]
-    return (0.6 + 0.4 * 2.0**-24 * (word >> 8)).astype(dtype), bits.sign_of(word).astype(dtype)
+@jit_without_gradients(static=1)
+def line_and_moves(rules: Rules, ladder: Ladder, step: Vector) -> tuple[LongLines, Array]:
+    """The long line, and how far the first pass moves each input."""
+    s, move = ladder.lengths, rules.stride * flattened(broadcast(step, ladder.layout))[:, None]
+    length = namespace(s, move).minimum(s.long, move) if rules.is_fragile else s.long
+    return long_line.through_all_inputs(
+        ladder.layout, ladder.eps, ladder.has_edges, s, length
+    ), move
 
 
-class Prediction(NamedTuple):
-    """What a first pass says of each long line, as (line, output).
+@loops.jit_if_possible()
+def gradients_of(design: Design, sample: Sample) -> Array:
+    """As (input, output), each times its move."""
+    slopes, request = sample.slopes, design.request
+    if design.is_separable:
+        return slopes[: request.layout.d]
+    slopes = slopes - slopes.mean(axis=0)[None] if request.centred else slopes
+    return (
+        flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T
+        * design.stride
+    )
+
+
+class Verdict(NamedTuple):
+    """What the check says. All but the first two are a column of flags, one for each input.
 
     Attributes:
-        change: Its odd term.
-        norm: That of the inputs' shares in it.
-        gain: Its noise, per unit of noise in f.
-        steepness: The norm of the gradient.
-        size: That of f's terms, which are about its change over a unit even where they cancel.
+        slope: The first pass, as (input, output).
+        size: That of each output, or of its terms.
+        imprecise: Whether rounding spoils a slope.
+        dropped: Whether the input is not to be searched, as it cannot move or was given up.
+        wanted: Whether it is to be searched.
+        unlocated: Whether that is only because the long line disagrees.
+        unexplained: Whether there is more against it than rounding.
     """
 
-    change: Array
-    norm: Array
-    gain: Array
-    steepness: Array
+    slope: AnyArray
     size: Array
+    imprecise: Array
+    dropped: Array
+    wanted: Array
+    unlocated: Array
+    unexplained: Array
 
 
-def predict(
-    tolerance: Tolerance, lines: LongLines, s: Lengths, slope: Array, move: Array, bend: Array
-) -> Prediction:
-    """From the `slope` at `move`, and from `bend`: how far f(x) is from a line's other values."""
-    xp, shares = namespace(slope), slope * lines.offset
-    gains = tolerance.gain * lines.offset * (1 / move) + xp.zeros_like(slope)
-    terms = xp.where(SIGNIFICANT * bend < abs(slope) * move, slope * xp.minimum(s.position, 1), 0)
-    squares = (finite_or_zero(a) ** 2 for a in (shares, gains, slope, terms))
-    sums = lines.sums(shares, *squares)
-    norms = finite_or_zero(xp.sqrt(sums[:, 1:]))
-    return Prediction(sums[:, 0], *(norms[:, n] for n in range(4)))
+@jit_without_gradients(static=1)
+def verdict(
+    rules: Rules,
+    ladder: Ladder,
+    line: LongLines,
+    move: Array,
+    sample: Sample,
+    gradients: Array,
+    on_line: Array,
+) -> Verdict:
+    """`on_line` holds the values at the points of `line`."""
+    xp, s, tolerance = namespace(sample, gradients), ladder.lengths, rules.tolerance
+    # f may be undefined at x alone, as sin(x)/x is at zero.
+    beside = (sample.values[0, 0] + sample.values[0, -1]) / 2
+    centre = xp.where(xp.isfinite(sample.centre), sample.centre, beside)
+    slope, pair = gradients * (1 / move), line.rungs(on_line, centre)
+    bend = xp.zeros_like(slope)
+    if sample.values.shape[1] > 1:
+        bend = abs(intercepts(sample.stencil.nodes, sample.values, centre))
+        bend = bend[: len(slope)] if tolerance.gain == 1 else xp.mean(bend, axis=0)[None]
+    expected = long_line.predict(tolerance, line, s, slope, move, bend)
+    size = xp.maximum(finite_or_zero(limbs.magnitude(centre, move.dtype))[None], expected.size)
+    faults = _own_faults(tolerance, line, s, slope, move, bend, pair[1], expected, size)
+
+    # An output that is NaN throughout says nothing of the others, nor does one that is constant.
+    varies = expected.steepness > 0
+    defined = varies | xp.isfinite(centre).all(axis=1)[None]
+    defined = defined | ~defined.any()
+    disagrees = (long_line.disagrees(tolerance, pair, expected, size) & defined).any()
+    bends, imprecise, failed = (
+        flags.any(axis=1, keepdims=True)
+        for flags in (faults[0] & defined, faults[1] & varies, ~xp.isfinite(slope) & defined)
+    )
+    dropped = ~(move > 0) | failed & rules.drops
+    suspect = bends | imprecise | ~varies.any() | rules.searches_all
+    wanted = (suspect | disagrees) & ~dropped
+    return Verdict(slope, size, imprecise, dropped, wanted, wanted & ~suspect, bends | disagrees)
 
 
-def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array) -> Array:
-    """For each long line and output, whether its slope is another. `size` is that of f."""
-    xp, (short, long), ratio = namespace(pair), pair, Ratio.of(scales.rung_ratio(tolerance.eps))
-    found = ratio.up * short.extrapolated(short.residual(long, ratio), ratio).odd
-    cubic, change = abs(long.odd - found), expected.norm + abs(long.even)
-    noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.maximum(expected.gain, ratio.up)
-    # The quintic term that is left is far below the cubic one, as long as the series converges.
-    slack = noise + xp.minimum(cubic * ratio.weight / 2, 20 * tolerance.rtol * change)
-    # One input's error is only a part of the line's slope, which is held to a part of `rtol`.
-    agrees = abs(expected.change - found) <= tolerance.rtol / 4 * expected.norm + slack
-    return ~(agrees & (cubic <= change + slack))
+@jit_without_gradients(static=1)
+def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found: Verdict) -> Walk:
+    """The state from which the search goes on."""
+    xp, s, ratio = namespace(sample, found), ladder.lengths, ladder.ratio
+    walk = ladder.start(sample.centre, found.wanted | rules.reads_all & ~found.dropped)
+    best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
+    reach = xp.where(found.unexplained & (not rules.is_fragile) | rules.searches_all, walk.reach, 0)
+    walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
+    if rules.is_fragile:  # Only noise on shorter rungs takes it beyond the first pass.
+        return walk._replace(step=xp.minimum(walk.step, move) / ratio)
+    if not rules.is_rung:
+        return walk
+    # The first pass is the lowest rung, unless there is no room for another, or its step was cut
+    # to the size of a tiny input that f hardly feels.
+    serves = (ratio * move <= s.far) & ~(found.imprecise & (ratio * move < s.first))
+    last = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
+    step = xp.where(serves & (walk.step > 0), ratio * move, walk.step)
+    return walk._replace(step=step, height=serves.astype(np.int32), last=last)
 
 
-def own_faults(
+def _own_faults(
     tolerance: Tolerance,
     line: LongLines,
     s: Lengths,

@@ -80,8 +80,8 @@ def _in_one_loop(
     values = [objective.blank_values(*points.nodes.shape) for points in opening.points]
     like = jax.eval_shape(opening.init, values)
 
-    def one_round(packed: PyTree, spent: Array) -> tuple[Array, Array]:
-        state, turn = unstacked(packed, like), np.int32(0)
+    def one_round(stacks: PyTree, spent: Array) -> tuple[PyTree, Array]:
+        state, turn = unstacked(stacks, like), jnp.int32(0)
         for number, method in reversed(list(enumerate(methods, 1))):
             is_turn = (spent > 0) & (
                 method is methods[-1] or loops.anywhere(method.is_pending(state))
@@ -90,22 +90,22 @@ def _in_one_loop(
         wanted = [opening.points, *(method.wanted(state) for method in methods)]
         (values,), more = objective.at([joined(wanted, turn)])
 
-        def update(number: int, packed: PyTree) -> Array:
+        def update(number: int, stacks: PyTree) -> PyTree:
             own = split_like(values, wanted[number])
             if number == 0:
                 return stacked(opening.init(own))
-            return stacked(methods[number - 1].update(unstacked(packed, like), own))
+            return stacked(methods[number - 1].update(unstacked(stacks, like), own))
 
         branches = [functools.partial(update, number) for number in range(len(wanted))]
-        return lax.switch(turn, branches, packed), spent + more
+        return lax.switch(turn, branches, stacks), spent + more
 
-    def is_pending(packed: PyTree) -> Array:
-        flags = (method.is_pending(unstacked(packed, like)).ravel() for method in methods)
+    def is_pending(stacks: PyTree) -> Array:
+        flags = (method.is_pending(unstacked(stacks, like)).ravel() for method in methods)
         return jnp.concatenate(list(flags))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(stacked, like))
-    packed, spent = _while(is_pending, one_round, (blank, jnp.int32(0)), at_least_once=True)
-    return unstacked(packed, like), spent
+    stacks, spent = _while(is_pending, one_round, (blank, jnp.int32(0)), at_least_once=True)
+    return unstacked(stacks, like), spent
 
 
 def _while(

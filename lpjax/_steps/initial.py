@@ -144,7 +144,7 @@ def _jitter(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> tuple[Vecto
 
 @compiled()
 def group_units(x: Vector, units: Vector) -> Vector:
-    """`units` for columns that move together, made shorter for small inputs as in `checked_step`."""
+    """`units` for columns that move together, shorter for small inputs as in `checked_step`."""
     xp = namespace(x)
     scale = SMALL_INPUT_SCALE * _allowance_for_chance(sum(part.size for part in x) / 100)
     return [

@@ -196,7 +196,7 @@ def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
     new = _moved(ladder, walk, pair, found)
     new = new._replace(last=rung, residual=_select(walk.height > 0, pair.residual, walk.residual))
     new = new._replace(step=xp.where(found.rungs < _MAX_RUNGS, new.step, 0))
-    return Walk(*_select(walk.step > 0, new[:-2], walk[:-2]), walk.centre, walk.size)
+    return Walk._make([*_select(walk.step > 0, new[:-2], walk[:-2]), walk.centre, walk.size])
 
 
 def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
@@ -253,7 +253,7 @@ def _learn(ladder: Ladder, walk: Walk, pair: _Pair) -> Findings:
     )
 
     # Of two derivatives that disagree, that of the shorter step stands, unless a part of f did not
-    # respond to it. That shows as a sudden misfit, which does not repeat as a levelled term's would.
+    # respond to it. That shows as a sudden misfit which, unlike a levelled term's, does not repeat.
     sudden = old.sudden & ~(is_first & (walk.stage < _FINE)) | pair.jumps
     differs = abs(new.value - old.best.value) > DETECTABLE * (new.bound + old.best.bound)
     differs = differs & pair.resolved & was_resolved
@@ -290,12 +290,12 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
         (up, (walk.step * pair.ratio.up, walk.height + 1, walk.stage, walk.reach, noise)),
         (refines, (finer, 0, _FINE, 3 * ladder.ratio * finer, best.noise)),
     ]
-    new = 0, walk.height, walk.stage, walk.reach, noise
+    new: PyTree = 0, walk.height, walk.stage, walk.reach, noise
     for flags, choice in reversed(choices):
         new = _select(flags, choice, new)
     # What the shortest rungs resolved, they resolved by chance.
-    found = found._replace(best=_select(back, best._replace(error=xp.inf, scale=0), best))
-    return Walk(*new, *walk[len(new) :])._replace(found=found)
+    found = found._replace(best=_select(back, best._replace(error=xp.inf, scale=0 * scale), best))
+    return Walk._make(new + walk[len(new) :])._replace(found=found)
 
 
 def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tuple[Array, ...]:

@@ -35,7 +35,7 @@ def is_half_precision(eps: float) -> bool:
 
 
 def rung_ratio(eps: float) -> float:
-    """The ratio of neighbouring steps. It is irrational, so that no grid in f lines up with them."""
+    """That of neighbouring steps. It is irrational, so that no grid in f lines up with them."""
     return (7.5 if has_spare_digits(eps) else 2.5) + 5**0.5
 
 

@@ -27,8 +27,9 @@ def test_many_noisy_outputs_are_neither_resolved_by_chance_nor_called_kinks():
     t, x = np.linspace(0, 5, 64), np.array([2, 0.5, 1])
     exact = np.stack([np.exp(-t / 2), -2 * t * np.exp(-t / 2), t * np.cos(t)], axis=1)
     statuses = []
-    for rng in map(np.random.default_rng, range(150)):
-        curve = lambda p: p[0] * np.exp(-p[1] * t) + np.sin(p[2] * t) + 1e-4 * rng.normal(size=64)
+    rng = np.random.default_rng(0)
+    curve = lambda p: p[0] * np.exp(-p[1] * t) + np.sin(p[2] * t) + 1e-4 * rng.normal(size=64)
+    for _ in range(150):
         found = lp_estimate(blackbox(curve))(x)
         np.testing.assert_allclose(found.grad, exact, atol=0.1)
         statuses.append(str(found.status))
@@ -87,15 +88,14 @@ def test_a_gradient_that_vanishes_is_no_cause_for_a_warning(power, at, offset):
     np.testing.assert_allclose(grad, 0, atol=1e-9)
 
 
-def test_a_function_that_is_undefined_at_x_alone():
-    for sinc in (
-        np.errstate(all="ignore")(lambda x: np.sin(x) / x),
-        lambda x: math.sin(x) / float(x),
-    ):
-        grad = lp_grad(blackbox(lambda x: sinc(x[0] + x[1] - 1) + x[0] + x[1] ** 2))(
-            np.array([0.0, 1])
-        )
-        np.testing.assert_allclose(grad, [1, 2], rtol=1e-6)
+@pytest.mark.parametrize("module", [np, math], ids=["gives NaN", "raises"])
+def test_a_function_that_is_undefined_at_x_alone(module):
+    @np.errstate(all="ignore")
+    def f(x):
+        angle = x[0] + x[1] - 1
+        return module.sin(angle) / (float(angle) if module is math else angle) + x[0] + x[1] ** 2
+
+    np.testing.assert_allclose(lp_grad(blackbox(f))(np.array([0.0, 1])), [1, 2], rtol=1e-6)
 
 
 def test_debugging_modes():
