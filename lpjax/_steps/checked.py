@@ -93,6 +93,9 @@ class Checked(Step):
             if not is_one_line_each(design):
                 methods.append(_LastPass(objective, design, stencil, ladder))
             state, spent = drivers.run(objective, drivers.Opening(points, init), *methods)
+            if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
+                passed = dataclasses.replace(points[0], nodes=points[0].nodes[:1, :1])
+                spent = spent + objective.at([passed])[1]
             if state.walk is None:
                 return state.sample.plus(spent), None
             sample, reading = state.sample.plus(spent), read(ladder, state.walk)
@@ -181,14 +184,14 @@ class _LastPass(NamedTuple):
     ladder: Ladder
 
     def is_pending(self, state: _State) -> AnyArray:
-        return state.is_stale
+        return state.walk is not None and state.is_stale & (state.walk.found.rungs > 0).any()
 
     def wanted(self, state: _State) -> list[LinePoints]:
-        return self._pass(state).points(state.is_stale)
+        return self._pass(state).points(self.is_pending(state))
 
     def update(self, state: _State, values: list[Array]) -> _State:
         new = self._pass(state).sample(values, state.sample.centre)
-        where = functools.partial(namespace(state).where, state.is_stale)
+        where = functools.partial(namespace(state).where, self.is_pending(state))
         sample = jax.tree.map(where, new, state.sample)
         return state._replace(sample=sample, is_stale=state.is_stale & False)
 

@@ -227,7 +227,7 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     else:
         noise = below + xp.where(walk.height == 1, abs(residual.odd), 0)
         value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
-        scale = abs(value) + abs(odd) * per_t / s.unit
+        scale = abs(value) + abs(odd) * per_t / (SIGNIFICANT * s.unit)
     # Far beyond its own scale a bounded f looks like noise, and its slope like a sure zero.
     error = xp.where(resolved | (t <= xp.minimum(2 * s.near, s.unit / 2)), error, xp.inf)
 

@@ -64,6 +64,7 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
     )
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre).all(axis=1)[None]
     error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
+    error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
     value = xp.where(is_zero & (walk.noise <= DETECTABLE * best.noise), 0, best.value)

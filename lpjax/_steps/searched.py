@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,12 @@ from jax.typing import ArrayLike
 
 from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, any_true, looked_up
-from lpjax._base.namespace import compiled, namespace
+from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import passes
 from lpjax._evaluation.domain import Box
-from lpjax._evaluation.objective import Objective, sizes
+from lpjax._evaluation.objective import Centre, Objective, one_line, sizes
 from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._evaluation.slopes import Sample
@@ -43,8 +44,12 @@ def measure_noise(objective: Objective, wanted: AnyArray = np.True_) -> tuple[Ar
     """The noise in each output, from one line through all inputs; and the evaluations spent."""
     call = objective.call
     offset = objective.domain.inward_offset(_sizes_or_one(call.x, call.dtype, objective.eps))
-    reading, spent = search(along_one_line(objective, offset), wanted=wanted)
-    return namespace(reading).where(reading.noise[0] < np.inf, reading.noise[0], 0), spent
+    line, spent = along_one_line(objective, offset), cast(AnyArray, 0)
+    if objective.known_centre is None:  # This may be within a branch, from which nothing is kept.
+        values, spent = objective.along(one_line(offset), 1, np.zeros(1), wanted, tolerant=True)
+        line.centre = Centre(values[0, 0], None, None)
+    reading, more = search(line, wanted=wanted)
+    return finite_or_zero(reading.noise[0]), spent + more
 
 
 @compiled("dtype")

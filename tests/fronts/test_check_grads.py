@@ -259,7 +259,7 @@ def test_derivatives_that_are_zero_pass():
 
 def test_bfloat16_shows_gross_errors_only():
     x = jnp.asarray(X, jnp.bfloat16)
-    undecided("Rounding", energy, (x,), modes=["rev"])
+    undecided("[Rr]ounding", energy, (x,), modes=["rev"])
     assert "sign" in failure(with_vjp(energy, jnp.negative), (x,), modes=["rev"])
 
 

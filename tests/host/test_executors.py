@@ -23,13 +23,13 @@ X = np.random.default_rng(0).uniform(-1, 1, 4)
 
 
 def test_threads_run_at_the_same_time():
-    together = threading.Barrier(12, timeout=60)
+    together = threading.Barrier(13, timeout=60)
 
     def fn(x):
         together.wait()
         return rosen(x)
 
-    with concurrent.futures.ThreadPoolExecutor(12) as pool:
+    with concurrent.futures.ThreadPoolExecutor(13) as pool:
         grad = jax.jit(lp_grad(blackbox(fn, executor=pool)))(X)
         assert relative_error(grad, rosen_der(X)) < 1e-6
 

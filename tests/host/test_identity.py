@@ -156,7 +156,7 @@ def test_what_a_function_does_to_itself_is_no_change():
     cache, model, fresh = {}, Counting(), Counting(calls=100)
     for fn in model, model, fresh:
         lp_grad(blackbox(fn, cache=cache))(X)
-    assert (model.calls, fresh.calls) == (8 + 1, 100 + 1)
+    assert (model.calls, fresh.calls) == (len(cache) + 1, 100 + 1)
 
 
 def test_hidden_state_needs_a_name():
@@ -358,7 +358,7 @@ def test_a_path_survives_a_kill_and_two_processes(tmp_path):
     def finished(*runs):
         return [(run.communicate()[0].strip(), run.returncode) for run in runs]
 
-    assert finished(start(30, 1), start(-1, 2)) == [("", -signal.SIGKILL), ("44 True", 0)]
+    assert finished(start(30, 1), start(-1, 2)) == [("", -signal.SIGKILL), ("45 True", 0)]
     assert finished(start(-1, 1), start(-1, 2)) == [("15 True", 0), ("1 True", 0)]
 
 
@@ -369,7 +369,7 @@ def test_a_mapping_is_synced_and_a_foreign_file_is_left_alone(tmp_path):
 
     sizes, path = [], tmp_path / "notes.txt"
     lp_grad(blackbox(np.sum, cache=Synced()))(X)
-    assert sizes == list(range(1, 9))
+    assert sizes == list(range(1, 12))
     path.write_text("a week of work")
     with pytest.raises(ValueError, match="`cache` cannot be kept"):
         blackbox(np.sum, cache=path)
