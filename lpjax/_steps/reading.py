@@ -102,6 +102,7 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
         spare = xp.clip(SIGNIFICANT * error / (ladder.goal * best.scale), ladder.ratio**-6, 1)
         spare = xp.where(is_unresolved, 1, spare)
         steps, error = steps * xp.sqrt(spare), error / spare
+        steps = xp.where(is_flat, xp.minimum(steps, ladder.ratio * s.first), steps)
     longest = steps.max(axis=1, keepdims=True)
     step = xp.where(best.scale > 0, steps, longest).min(axis=1)
     other_step = xp.where(has_two, other.step, 0).max(axis=1)

@@ -26,7 +26,7 @@ def test_only_the_check_is_evaluated_twice(store, tmp_path):
     assert len(fn.points) - 1 == len(cache) == 11
     for _ in range(2):
         assert relative_error(jax.jit(lp_grad(blackbox(fn, cache=cache)))(X), rosen_der(X)) < 1e-6
-    assert len(fn.points) - 2 == len(cache) <= 16
+    assert len(fn.points) - 3 == len(cache) <= 2 * 11
 
 
 KILLED = """

@@ -359,7 +359,7 @@ def test_a_path_survives_a_kill_and_two_processes(tmp_path):
         return [(run.communicate()[0].strip(), run.returncode) for run in runs]
 
     assert finished(start(30, 1), start(-1, 2)) == [("", -signal.SIGKILL), ("45 True", 0)]
-    assert finished(start(-1, 1), start(-1, 2)) == [("15 True", 0), ("1 True", 0)]
+    assert finished(start(-1, 1), start(-1, 2)) == [("16 True", 0), ("1 True", 0)]
 
 
 def test_a_mapping_is_synced_and_a_foreign_file_is_left_alone(tmp_path):
