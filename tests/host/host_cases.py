@@ -88,7 +88,8 @@ def local_client(folder, workers, threads=1):
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
+        # A task that kills its worker fails at once, without waiting for a restart.
+        scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
         local_directory=str(folder),
     )
     with cluster, distributed.Client(cluster) as client:
