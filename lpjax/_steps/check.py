@@ -127,7 +127,8 @@ def verdict(
         bend = bend[: len(slope)] if tolerance.gain == 1 else xp.mean(bend, axis=0)[None]
     expected = long_line.predict(tolerance, line, s, slope, move, bend)
     size = xp.maximum(finite_or_zero(limbs.magnitude(centre, move.dtype))[None], expected.size)
-    faults = _own_faults(tolerance, line, s, slope, move, bend, pair[1], expected, size)
+    curved = _is_curvature(rules, line, pair, move, bend, size)
+    faults = _own_faults(tolerance, s, slope, move, bend, curved, expected, size)
 
     # An output that is NaN throughout says nothing of the others, nor does one that is constant.
     varies = expected.steepness > 0
@@ -164,27 +165,37 @@ def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found:
     return walk._replace(step=step, height=serves.astype(np.int32), last=last)
 
 
+def _is_curvature(
+    rules: Rules, line: LongLines, pair: list[Rung], move: Array, bend: Array, size: Array
+) -> Array:
+    """Whether the long line explains each `bend`.
+
+    A second difference shrinks as the square of the step, a kink's as the step, and noise not at
+    all. What shrinks faster than the power 1.5 counts as curvature.
+    """
+    xp, (eps, rtol, _), long = namespace(pair), rules.tolerance, finite_or_zero(abs(pair[1].even))
+    if rules.is_fragile:  # The line is no longer than the first pass, so its own rungs must tell.
+        shrinks = abs(pair[0].even) <= long / line.ratio**1.5 + scales.rounding(eps, size)
+    else:
+        stretch = xp.maximum(abs(line.offset) * (1 / move), line.ratio)
+        shrinks = bend * stretch * xp.sqrt(stretch) <= long
+    # A large x may only be far from the origin, and its step too long for a scale of 1.
+    return shrinks & (move < rtol**0.5)
+
+
 def _own_faults(
     tolerance: Tolerance,
-    line: LongLines,
     s: Lengths,
     slope: Array,
     move: Array,
     bend: Array,
-    long: Rung,
+    curved: Array,
     expected: Prediction,
     size: Array,
 ) -> tuple[Array, Array]:
     """For each entry, whether f bends too much on its line, and whether rounding spoils it."""
     xp, (eps, rtol, gain), d = namespace(slope, bend), tolerance, len(slope)
     per_move, steepness = 1 / move, finite_or_zero(abs(slope))
-    # A second difference shrinks as the square of the step, a kink's as the step, and noise not at
-    # all. What shrinks faster than the power 1.5 is curvature. A large x may only be far from the
-    # origin, though, and its step too long for a scale of 1.
-    stretch = xp.maximum(abs(line.offset) * per_move, line.ratio)
-    curved = (bend * stretch * xp.sqrt(stretch) <= finite_or_zero(abs(long.even))) & (
-        move < rtol**0.5
-    )
 
     # Each slope is compared with itself, unless it is small by chance or near a minimum. It must be
     # small both in the user's units and in those of x, since either could hide a bad scale.

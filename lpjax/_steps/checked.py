@@ -98,7 +98,10 @@ class Checked(Step):
                 spent = spent + objective.at([passed])[1]
             if state.walk is None:
                 return state.sample.plus(spent), None
-            sample, reading = state.sample.plus(spent), read(ladder, state.walk)
+            sample, reading = (
+                state.sample.plus(spent),
+                read(ladder, state.walk, not design.follows_axes),
+            )
         if is_one_line_each(design):
             sample = _with_slopes_of(reading, sample, design)
 

@@ -57,7 +57,7 @@ def search_by_inputs(
         own = Verdict(0 * found.size * move[axes], found.size, *flags)
         walk = check.first_walk(rules._replace(is_rung=False), some, move[axes], sample, own)
         walk, spent = drivers.run(objective, walk, some)
-        return read(some, walk), spent
+        return read(some, walk, rules.tolerance.gain < 1), spent
 
     chunks = jnp.minimum(jnp.arange(-(-d // size) * size, dtype=np.int32), d - 1).reshape(-1, size)
     readings, spent = loops.map_each(search, chunks)

@@ -54,7 +54,8 @@ def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | boo
 
 
 @jit_without_gradients()
-def read(ladder: Ladder, walk: Walk) -> Reading:
+def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
+    """`is_dense` says that the estimate has dense directions."""
     xp, s, found = namespace(ladder, walk), ladder.lengths, walk.found
     best, other, searched, is_rough = (
         found.best,
@@ -78,6 +79,11 @@ def read(ladder: Ladder, walk: Walk) -> Reading:
         s.usual / ladder.ratio**2,
     )
     is_flat = is_zero & ~is_rough & ((best.noise <= DETECTABLE * rounding) | (best.step < finer))
+    # Those are the remedy for rounding, in which a small entry cannot have digits of its own.
+    typical = xp.mean(finite_or_zero(abs(value)), axis=0)[None]
+    scale = xp.where(
+        (best.noise <= SIGNIFICANT * rounding) & is_dense, xp.maximum(scale, typical), scale
+    )
     inaccurate = ~(error <= WARNING_RTOL * scale) & ~is_flat
     # Nobody means the slope of a staircase between its steps, if those are finer than usual.
     is_meant = other.step > xp.minimum(best.step, finer)

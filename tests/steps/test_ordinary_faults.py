@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from support import Logged, Recorded, point, wavy
+from support import Logged, Recorded, point, relative_error, rosenbrock, wavy
 
 from lpjax import blackbox, lp_estimate, lp_grad, lp_jacobian
 
@@ -122,3 +122,14 @@ def test_the_cost_of_many_rounded_outputs_is_bounded():
     found = lp_jacobian(blackbox(fn))(x)
     np.testing.assert_allclose(found[:, 0], t * np.cos(t * x.sum()), atol=1e-3)
     assert len(fn.points) <= 50 * len(x)
+
+
+def test_a_callback_does_not_raise_the_cost_of_a_smooth_function():
+    f, x = Recorded(rosenbrock), point(200)
+    assert relative_error(lp_grad(f)(x), jax.grad(rosenbrock)(x)) < 1e-3
+    assert len(f.points) <= 2 * len(x) + 5
+
+
+def test_a_search_does_not_blame_small_entries_for_the_rounding_of_a_large_sum():
+    found = jax.jit(lp_estimate(rosenbrock, h="adaptive"))(point(1000))
+    assert np.mean((found.statuses == "noisy") | (found.statuses == "not smooth")) < 0.01
