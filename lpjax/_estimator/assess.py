@@ -57,9 +57,9 @@ def assess(plan: Plan, guess: PyTree = None) -> Assessment:
         run = plan.run(dataclasses.replace(step, reads_all=True))
     else:
         (noise, more), run = measure_noise(objective), plan.run()
-        first = Pass.at(objective, design, settings.stencil, run.sample.step)
-        shorter = objective.representable([SECOND_STEP * a for a in first.step], design.stride)
-        sample = first._replace(stencil=run.sample.stencil, step=shorter).run()
+        shorter = [SECOND_STEP * part for part in run.sample.step]
+        shorter = objective.representable(shorter, design.stride)
+        sample = Pass(objective, design, run.sample.stencil, shorter).run()
         again = run._replace(sample=sample, reading=None).measurement(guess)
         spent, second = spent + more + sample.spent, SecondPass(sample, again, noise)
     measured = run.measurement(guess)

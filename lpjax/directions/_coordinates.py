@@ -144,13 +144,6 @@ class Axes(OrthogonalDesign):
         flat = flattened(step)
         return axis, (flat if len(flat) == len(axis) else flat[axis]) * (length * self.stride)
 
-    def rows_moving(self, flagged: Array) -> Array:
-        """The rows that move a flagged axis, and with any of them the row that stays at x."""
-        if len(flagged) == self.request.N:
-            return flagged
-        axis, length = self.axes(namespace(flagged).arange(self.request.N))
-        return flagged.any() & (flagged[axis] | (length == 0))
-
 
 def separable(design: Design) -> Axes | None:
     """`design`, if each entry of the gradient comes from rows of its own."""
