@@ -79,7 +79,7 @@ class CountsPickles:
 
 
 @contextlib.contextmanager
-def local_client(folder, workers, threads=1):
+def local_client(folder, workers, threads=1, retries=3):
     import distributed
 
     cluster = distributed.LocalCluster(
@@ -88,8 +88,7 @@ def local_client(folder, workers, threads=1):
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
-        # A task that kills its worker fails at once, without waiting for a restart.
-        scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
+        scheduler_kwargs={"dashboard": False, "allowed_failures": retries},
         local_directory=str(folder),
     )
     with cluster, distributed.Client(cluster) as client:

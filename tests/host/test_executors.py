@@ -156,7 +156,8 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
         (tmp_path / f"{x.tobytes().hex()}.done").touch()
         return rosen(x)
 
-    with host_cases.local_client(tmp_path, 1, threads=4) as client:
+    # Without retries, a task that kills the only worker fails at once, with no wait for a restart.
+    with host_cases.local_client(tmp_path, 1, threads=4, retries=0) as client:
         assert blackbox(host_cases.has_jax, executor=client)(X) == 0
         for executor in client, client.get_executor():
             sizes = blackbox(
