@@ -1,6 +1,7 @@
 """The p-generalised normal law by inversion, with no rejection loop."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -44,15 +45,14 @@ def _fit(p: float, words: int) -> tuple[int, Chebyshev]:
 
     The fourth root smooths the u^p term at the origin, which is rough for p between 1 and 2.
     """
-    for degree in range(2, 400, 2):
-        for root in (2, 4):
-            end = (32 * words * math.log(2)) ** (1 / root)
-            ratio = functools.partial(_quantile_ratio, p, root)
-            series = Chebyshev.interpolate(ratio, degree, [0, end])
-            grid = np.linspace(0, end, 513)[1:]
-            error = series(grid) / ratio(grid) - 1
-            if np.max(np.abs(error)) < _TOLERANCE[words]:
-                return root, series
+    ends = {root: (32 * words * math.log(2)) ** (1 / root) for root in (2, 4)}
+    grids = {root: np.linspace(0, end, 513)[1:] for root, end in ends.items()}
+    exact = {root: _quantile_ratio(p, root, grid) for root, grid in grids.items()}
+    for degree, root in itertools.product(range(2, 400, 2), ends):
+        ratio = functools.partial(_quantile_ratio, p, root)
+        series = Chebyshev.interpolate(ratio, degree, [0, ends[root]])
+        if np.max(np.abs(series(grids[root]) / exact[root] - 1)) < _TOLERANCE[words]:
+            return root, series
     raise ValueError(f"The quantile function could not be fitted at `p={p}`. Try a nearby p.")
 
 

@@ -22,6 +22,7 @@ from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.types import AnyArray, Array, Function, PyTree
 from lpjax._evaluation import devices, limbs, precision
 from lpjax._evaluation.domain import Domain
+from lpjax._evaluation.joining import joined, split_like
 from lpjax._evaluation.objective import (
     Centre,
     LinePoints,
@@ -29,8 +30,6 @@ from lpjax._evaluation.objective import (
     Objective,
     Reduce,
     coarsest_eps,
-    joined,
-    split_like,
     unreduced,
 )
 from lpjax._evaluation.sharing import Interpreter
@@ -170,10 +169,8 @@ class JaxObjective(Objective):
         if not self._traceable or self._is_on_mesh or is_factored:
             return super().at(parts)
         points = parts[0] if len(parts) == 1 == parts[0].nodes.shape[1] else joined([parts])
-        nodes, active = points.nodes, points.active
-        if active is not None and self.is_one_batch(len(nodes)):
-            nodes, active = namespace(nodes, active).where(active, nodes, 0), None
-        values, spent = self.along(points.lines, len(nodes), nodes, active)
+        active = None if self.is_one_batch(len(points.nodes)) else points.active
+        values, spent = self.along(points.lines, len(points.nodes), points.nodes, active)
         return split_like(values, parts), spent
 
     def blank_values(self, *leading: int) -> Array:

@@ -2,10 +2,9 @@
 
 import abc
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
-from lpjax._base.factored import formed
 from lpjax._base.layout import Layout, Vector, entry, sharded_like
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
@@ -58,9 +56,10 @@ def unreduced(values: Array, numbers: Array) -> Array:
 
 @pytree
 class LinePoints:
-    """The points x + nodes[i, j] · lines(i), wherever `active` holds; with None, all of them.
+    """The points x + nodes[i, j] · lines(i).
 
     Attributes:
+        active: Those whose values are needed, or None for all. A batch may evaluate the others too.
         tolerant: Above zero if they only test an estimate, so that an exception at one is NaN.
             Where several fail together, those with the highest number are taken for the cause.
     """
@@ -69,55 +68,6 @@ class LinePoints:
     nodes: AnyArray
     active: AnyArray = None
     tolerant: int = static(default=0)
-
-
-def joined(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
-    """The points of round number `turn`, each as a line with one node, padded to the longest."""
-    count = max(sum(points.nodes.size for points in parts) for parts in rounds)
-
-    def chosen(options: list[AnyArray]) -> AnyArray:
-        return functools.reduce(
-            lambda old, new: jnp.where(turn == new[0], new[1], old),
-            enumerate(options[1:], 1),
-            options[0],
-        )
-
-    def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
-        xp, pairs = namespace(tables), zip(parts, tables, strict=True)
-        flat = [xp.broadcast_to(table, points.nodes.shape).ravel() for points, table in pairs]
-        padding = np.zeros(count - sum(map(len, flat)), flat[0].dtype)
-        return xp.concatenate([*flat, padding])[:, None]
-
-    def offset(parts: list[LinePoints], k: Array) -> Vector:
-        xp, found, start = namespace(k), None, 0
-        for points in parts:
-            lines, width = points.nodes.shape
-            numbers = np.clip((np.arange(count, dtype=np.int32) - start) // width, 0, lines - 1)
-            own = formed(points.lines(entry(numbers, k)))
-            found = (
-                jax.tree.map(functools.partial(xp.where, k >= start), own, found) if start else own
-            )
-            start += points.nodes.size
-        return cast(Vector, found)
-
-    def lines(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
-        return list(
-            map(chosen, map(list, zip(*(offset(parts, k) for parts in rounds), strict=True)))
-        )
-
-    nodes = chosen([column(parts, [points.nodes for points in parts]) for parts in rounds])
-    flags = (
-        [True if points.active is None else points.active for points in parts] for parts in rounds
-    )
-    active = chosen(list(map(column, rounds, flags)))
-    return LinePoints(Partial(lines, rounds, turn), nodes, active)
-
-
-def split_like(values: Array, parts: list[LinePoints]) -> list[Array]:
-    """The values of `joined` points, as those of each part."""
-    ends = itertools.pairwise(itertools.accumulate((a.nodes.size for a in parts), initial=0))
-    pairs = zip(parts, ends, strict=True)
-    return [values[a:b].reshape(*part.nodes.shape, *values.shape[2:]) for part, (a, b) in pairs]
 
 
 class Centre(NamedTuple):
@@ -136,11 +86,9 @@ class Objective(abc.ABC):
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
         output: The shapes of f's output, once they are known.
-        last_point_raised: Whether the latest evaluation ended in an exception that was tolerated.
     """
 
     eps: float
-    last_point_raised = False
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps

@@ -7,7 +7,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, broadcast, flattened
-from lpjax._base.namespace import finite_or_zero, namespace
+from lpjax._base.namespace import finite_or_zero, first_where, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import limbs
@@ -83,26 +83,28 @@ def gradients_of(design: Design, sample: Sample) -> Array:
     )
 
 
+# What the check says of an input: it has passed; only the long line is against it; its own values
+# are; rounding spoils it; or it is not to be searched, as it cannot move or was given up.
+PASSED, UNLOCATED, SUSPECT, IMPRECISE, DROPPED = range(5)
+
+
 class Verdict(NamedTuple):
-    """What the check says. All but the first two are a column of flags, one for each input.
+    """What the check says.
 
     Attributes:
         slope: The first pass, as (input, output).
         size: That of each output, or of its terms.
-        imprecise: Whether rounding spoils a slope.
-        dropped: Whether the input is not to be searched, as it cannot move or was given up.
-        wanted: Whether it is to be searched.
-        unlocated: Whether that is only because the long line disagrees.
-        unexplained: Whether there is more against it than rounding.
+        code: One of the constants above for each input, as a column.
     """
 
     slope: AnyArray
     size: Array
-    imprecise: Array
-    dropped: Array
-    wanted: Array
-    unlocated: Array
-    unexplained: Array
+    code: Array
+
+    @property
+    def wanted(self) -> Array:
+        """The inputs to search."""
+        return (self.code > PASSED) & (self.code < DROPPED)
 
 
 @jit_without_gradients(static=1)
@@ -140,18 +142,18 @@ def verdict(
         for flags in (faults[0] & defined, faults[1] & varies, ~xp.isfinite(slope) & defined)
     )
     dropped = ~(move > 0) | failed & rules.drops
-    suspect = bends | imprecise | ~varies.any() | rules.searches_all
-    wanted = (suspect | disagrees) & ~dropped
-    return Verdict(slope, size, imprecise, dropped, wanted, wanted & ~suspect, bends | disagrees)
+    suspect = bends | ~varies.any() | rules.searches_all
+    codes = np.int32([DROPPED, IMPRECISE, SUSPECT, UNLOCATED])
+    return Verdict(slope, size, first_where([dropped, imprecise, suspect, disagrees], list(codes)))
 
 
 @jit_without_gradients(static=1)
 def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found: Verdict) -> Walk:
     """The state from which the search goes on."""
     xp, s, ratio = namespace(sample, found), ladder.lengths, ladder.ratio
-    walk = ladder.start(sample.centre, found.wanted | rules.reads_all & ~found.dropped)
+    walk = ladder.start(sample.centre, found.wanted | rules.reads_all & (found.code == PASSED))
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
-    reach = xp.where(found.unexplained & (not rules.is_fragile) | rules.searches_all, walk.reach, 0)
+    reach = xp.where(found.wanted & (not rules.is_fragile) | rules.searches_all, walk.reach, 0)
     walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
     if rules.is_fragile:  # Only noise on shorter rungs takes it beyond the first pass.
         return walk._replace(step=xp.minimum(walk.step, move) / ratio)
@@ -159,7 +161,7 @@ def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found:
         return walk
     # The first pass is the lowest rung, unless there is no room for another, or its step was cut
     # to the size of a tiny input that f hardly feels.
-    serves = (ratio * move <= s.far) & ~(found.imprecise & (ratio * move < s.first))
+    serves = (ratio * move <= s.far) & ~((found.code == IMPRECISE) & (ratio * move < s.first))
     last = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
     step = xp.where(serves & (walk.step > 0), ratio * move, walk.step)
     return walk._replace(step=step, height=serves.astype(np.int32), last=last)
@@ -173,14 +175,11 @@ def _is_curvature(
     A second difference shrinks as the square of the step, a kink's as the step, and noise not at
     all. What shrinks faster than the power 1.5 counts as curvature.
     """
-    xp, (eps, rtol, _), long = namespace(pair), rules.tolerance, finite_or_zero(abs(pair[1].even))
+    xp, eps, long = namespace(pair), rules.tolerance.eps, finite_or_zero(abs(pair[1].even))
     if rules.is_fragile:  # The line is no longer than the first pass, so its own rungs must tell.
-        shrinks = abs(pair[0].even) <= long / line.ratio**1.5 + scales.rounding(eps, size)
-    else:
-        stretch = xp.maximum(abs(line.offset) * (1 / move), line.ratio)
-        shrinks = bend * stretch * xp.sqrt(stretch) <= long
-    # A large x may only be far from the origin, and its step too long for a scale of 1.
-    return shrinks & (move < rtol**0.5)
+        return abs(pair[0].even) <= long / line.ratio**1.5 + scales.rounding(eps, size)
+    stretch = xp.maximum(abs(line.offset) / move, line.ratio)
+    return bend * stretch * xp.sqrt(stretch) <= long
 
 
 def _own_faults(
@@ -197,11 +196,8 @@ def _own_faults(
     xp, (eps, rtol, gain), d = namespace(slope, bend), tolerance, len(slope)
     per_move, steepness = 1 / move, finite_or_zero(abs(slope))
 
-    # Each slope is compared with itself, unless it is small by chance or near a minimum. It must be
-    # small both in the user's units and in those of x, since either could hide a bad scale.
-    typical = (
-        xp.minimum(expected.steepness, expected.norm / (scales.long_step(eps) * s.unit)) / d**0.5
-    )
+    # Each slope is compared with itself, unless it is small by chance or near a minimum.
+    typical = expected.steepness / d**0.5
     chance = max(min(d, WARNING_RTOL / 2 / rtol), 1)
     by_chance = xp.where(
         (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)

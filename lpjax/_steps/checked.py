@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from lpjax._base import loops
 from lpjax._base.layout import Vector, broadcast
 from lpjax._base.namespace import compiled, namespace, no_float_warnings
-from lpjax._base.no_gradients import with_derivative_of
+from lpjax._base.no_gradients import as_constant, with_derivative_of
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import passes
@@ -21,8 +21,8 @@ from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.stencil import Stencil
 from lpjax._steps import check, chunks, drivers, initial, long_line
-from lpjax._steps.check import Rules, Verdict, is_one_line_each
-from lpjax._steps.ladder import Ladder
+from lpjax._steps.check import UNLOCATED, Rules, Verdict, is_one_line_each
+from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
@@ -50,82 +50,76 @@ class Checked(Step):
     def apply(
         self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
     ) -> tuple[Sample, Reading | None]:
-        step = initial.checked_step(objective, design, stencil)
-        first = Pass.at(objective, design, stencil, passes.times(objective, sigma, step))
-        ladder, d = Ladder.along_axes(objective), objective.call.layout.d
+        step = passes.times(objective, sigma, initial.checked_step(objective, design, stencil))
+        first, ladder = Pass.at(objective, design, stencil, step), Ladder.along_axes(objective)
         rules = Rules.of(objective, design, stencil, self.drops, self.searches_all, self.reads_all)
         line, move = check.line_and_moves(rules, ladder, first.step)
         known = objective.known_centre and objective.centre.values
-        at_x = [line.origin()] if known is None else []
+        directions, at_x = first.points(), [line.origin()] if known is None else []
+        n, points = len(directions), [*directions, line.points(), *at_x]
 
-        is_large = chunks.are_needed(objective)
+        def sample_of(a_pass: Pass, values: list[Array]) -> Sample:
+            return a_pass.sample(values, values[-1][0, 0] if known is None else known)
 
-        def verdict(sample: Sample, of_line: Array) -> Verdict:
-            return check.verdict(
-                rules, ladder, line, move, sample, check.gradients_of(design, sample), of_line
-            )
+        def verdict(sample: Sample, on_line: Array) -> Verdict:
+            gradients = check.gradients_of(design, sample)
+            return check.verdict(rules, ladder, line, move, sample, gradients, on_line)
 
-        def judged(values: list[Array]) -> tuple[Sample, Verdict]:
-            centre = values[-1][0, 0] if known is None else known
-            *of_pass, of_line = values[: len(values) - len(at_x)]
-            sample = first.sample(of_pass, centre)
-            return sample, chunks.verdict_by_outputs(
-                verdict, sample, of_line
-            ) if is_large else verdict(sample, of_line)
+        def checked(values: list[Array]) -> tuple[AnyArray, Callable[[], _State]]:
+            found = verdict(sample := sample_of(first, values), values[n])
 
-        def init(values: list[Array]) -> _State:
-            sample, found = judged(values)
-            if not rules.reads_all and loops.is_ruled_out(loops.anywhere(found.wanted)):
-                return _State(sample, None)
-            walk = check.first_walk(rules, ladder, move, sample, found)
-            return _State(sample, walk, found.unlocated, found.wanted.any())
+            def start() -> _State:
+                walk = check.first_walk(rules, ladder, move, sample, found)
+                return _State(
+                    walk, found.code == UNLOCATED, None if is_alone else values[:n], np.True_
+                )
 
-        points = [*first.points(), line.points(), *at_x]
-        if is_large:
-            (sample, found), spent = drivers.run(objective, drivers.Opening(points, judged))
+            return found.wanted | rules.reads_all, start
+
+        is_alone, last = is_one_line_each(design), _LastPass(first, stencil, step, ladder)
+        if chunks.are_needed(objective):
+            values, spent = as_constant(lambda: objective.at(points))
+            sample = sample_of(first, values)
+            found = chunks.verdict_by_outputs(verdict, sample, values[n])
             reading, more = chunks.search_by_inputs(objective, rules, ladder, move, sample, found)
-            sample = sample.plus(spent + more)
+            spent = spent + more
         else:
-            methods: list[drivers.Method] = [_Climb(ladder)]
-            if objective.call.x_in_numpy and d >= 4 and not objective.is_one_batch(d):
-                blocks = dataclasses.replace(line, count=math.isqrt(d))
-                methods.insert(0, _Blocks(rules, ladder.lengths, blocks, move))
-            if not is_one_line_each(design):
-                methods.append(_LastPass(objective, design, stencil, ladder))
-            state, spent = drivers.run(objective, drivers.Opening(points, init), *methods)
-            if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
-                passed = dataclasses.replace(points[0], nodes=points[0].nodes[:1, :1])
-                spent = spent + objective.at([passed])[1]
-            if state.walk is None:
-                return state.sample.plus(spent), None
-            sample, reading = (
-                state.sample.plus(spent),
-                read(ladder, state.walk, not design.follows_axes),
-            )
-        if is_one_line_each(design):
+            methods = [*_blocks(objective, rules, ladder, line, move), _Climb(ladder)]
+            methods += [] if is_alone else [last]
+            opening = drivers.Opening(points, checked)
+            values, state, spent = drivers.run_after(objective, opening, *methods)
+            reading = state and read(ladder, state.walk, not design.follows_axes)
+            if reading and not is_alone:
+                where = functools.partial(namespace(reading).where, reading.searched.any())
+                first, values = last.at(reading), [*map(where, state.last, values), *values[n:]]
+            sample = sample_of(first, values)
+        if reading and is_alone:
             sample = _with_slopes_of(reading, sample, design)
 
         def again() -> Array:
-            last = Pass.at(objective, design, stencil, sample.step)
-            (centre, *values), _ = objective.at([line.origin(), *last.points()])
-            return last.sample(values, centre[0, 0]).slopes
+            at_step = Pass.at(objective, design, stencil, sample.step)
+            # As many points as before, so that JAX can reuse its batched form of f.
+            origins = line.origin(4 + len(at_x))
+            values, _ = objective.at([*at_step.points(), origins])
+            return at_step.sample(values, values[-1][0, 0]).slopes
 
-        return sample._replace(slopes=with_derivative_of(again, sample.slopes)), reading
+        slopes = with_derivative_of(again, sample.slopes)
+        return sample._replace(slopes=slopes, spent=spent), reading
 
 
 class _State(NamedTuple):
     """The state that the methods below share with the ladder.
 
     Attributes:
-        walk: None if it is known that there is nothing to search.
         unlocated: The axes that are searched only because the long line disagrees.
-        is_stale: Whether the directions have yet to be evaluated at the steps that are found.
+        last: The values of the last pass, unless the search stands in for that.
+        is_stale: Whether they have yet to be evaluated at the steps that are found.
     """
 
-    sample: Sample
-    walk: Any
-    unlocated: AnyArray = np.False_
-    is_stale: AnyArray = np.False_
+    walk: Walk
+    unlocated: AnyArray
+    last: Any
+    is_stale: AnyArray
 
 
 class _Climb(NamedTuple):
@@ -134,13 +128,23 @@ class _Climb(NamedTuple):
     ladder: Ladder
 
     def is_pending(self, state: _State) -> AnyArray:
-        return state.walk is not None and self.ladder.is_pending(state.walk)
+        return self.ladder.is_pending(state.walk)
 
     def wanted(self, state: _State) -> list[LinePoints]:
         return self.ladder.wanted(state.walk)
 
     def update(self, state: _State, values: list[Array]) -> _State:
         return state._replace(walk=self.ladder.update(state.walk, values))
+
+
+def _blocks(
+    objective: Objective, rules: Rules, ladder: Ladder, line: LongLines, move: Array
+) -> list[drivers.Method]:
+    """A batch costs as much for a few axes as for all, so only single evaluations are spared."""
+    d = line.layout.d
+    if not objective.call.x_in_numpy or d < 4 or objective.is_one_batch(d):
+        return []
+    return [_Blocks(rules, ladder.lengths, dataclasses.replace(line, count=math.isqrt(d)), move)]
 
 
 class _Blocks(NamedTuple):
@@ -181,27 +185,25 @@ class _Blocks(NamedTuple):
 class _LastPass(NamedTuple):
     """The directions once more, at the steps found. More lines than axes average f's noise."""
 
-    objective: Objective
-    design: Design
+    first: Pass
     stencil: Stencil
+    step: Vector
     ladder: Ladder
 
     def is_pending(self, state: _State) -> AnyArray:
-        return state.walk is not None and state.is_stale & (state.walk.found.rungs > 0).any()
+        return state.is_stale & (state.walk.found.rungs > 0).any()
 
     def wanted(self, state: _State) -> list[LinePoints]:
-        return self._pass(state).points(self.is_pending(state))
+        reading = read(self.ladder, state.walk, not self.first.design.follows_axes)
+        return self.at(reading).points(self.is_pending(state))
 
     def update(self, state: _State, values: list[Array]) -> _State:
-        new = self._pass(state).sample(values, state.sample.centre)
-        where = functools.partial(namespace(state).where, self.is_pending(state))
-        sample = jax.tree.map(where, new, state.sample)
-        return state._replace(sample=sample, is_stale=state.is_stale & False)
+        return state._replace(last=values, is_stale=np.False_)
 
-    def _pass(self, state: _State) -> Pass:
-        reading = read(self.ladder, state.walk)
-        step = _steps_of(reading, state.sample.step, self.design)
-        return Pass.at(self.objective, self.design, self.stencil, step)
+    def at(self, reading: Reading) -> Pass:
+        """The same as `first` if no axis was searched."""
+        objective, design, *_ = self.first
+        return Pass.at(objective, design, self.stencil, _steps_of(reading, self.step, design))
 
 
 def _steps_of(reading: Reading, step: Vector, design: Design) -> Vector:

@@ -38,8 +38,8 @@ def verdict_by_outputs(verdict: Callable[..., Verdict], sample: Sample, of_line:
         part = sample._replace(values=arrays[0], slopes=arrays[1], centre=arrays[2])
         return verdict(part, of_line[:, :, outputs])._replace(slope=None)
 
-    _, size, *flags = loops.map_each(some, jnp.arange(chunks, dtype=np.int32))
-    return Verdict(None, size.T.reshape(1, -1)[:, :count], *(a.any(axis=0) for a in flags))
+    _, size, codes = loops.map_each(some, jnp.arange(chunks, dtype=np.int32))
+    return Verdict(None, size.T.reshape(1, -1)[:, :count], codes.max(axis=0))
 
 
 def search_by_inputs(
@@ -53,8 +53,8 @@ def search_by_inputs(
     d, size = ladder.layout.d, max(_CHUNK // objective.output_size, 1)
 
     def search(axes: Array) -> tuple[Reading, AnyArray]:
-        flags, some = (a[axes] for a in found[2:]), ladder.only(axes)
-        own = Verdict(0 * found.size * move[axes], found.size, *flags)
+        some = ladder.only(axes)
+        own = Verdict(0 * found.size * move[axes], found.size, found.code[axes])
         walk = check.first_walk(rules._replace(is_rung=False), some, move[axes], sample, own)
         walk, spent = drivers.run(objective, walk, some)
         return read(some, walk, rules.tolerance.gain < 1), spent

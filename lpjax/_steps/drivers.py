@@ -10,10 +10,12 @@ import numpy as np
 from jax import lax
 
 from lpjax._base import loops
+from lpjax._base.namespace import first_where
 from lpjax._base.no_gradients import as_constant
 from lpjax._base.stacking import stacked, unstacked
 from lpjax._base.types import AnyArray, Array, PyTree
-from lpjax._evaluation.objective import LinePoints, Objective, joined, split_like
+from lpjax._evaluation.joining import joined, split_like
+from lpjax._evaluation.objective import LinePoints, Objective
 
 
 class Method(Protocol):
@@ -27,23 +29,17 @@ class Method(Protocol):
 
 
 class Opening(NamedTuple):
-    """A first round, whose values give the first state."""
+    """A first round. From its values, `check` says if methods are needed, and how they start."""
 
     points: list[LinePoints]
-    init: Callable[[list[Array]], PyTree]
+    check: Callable[[list[Array]], tuple[AnyArray, Callable[[], PyTree]]]
 
 
-def run(objective: Objective, state: PyTree | Opening, *methods: Method) -> tuple[PyTree, AnyArray]:
+def run(objective: Objective, state: PyTree, *methods: Method) -> tuple[PyTree, AnyArray]:
     """Runs each method to its end. Returns the state, as a constant, and the evaluations spent."""
-    if objective.call.x_in_numpy or not loops.is_staging():
-        return _in_python(objective, state, methods)
-    return as_constant(functools.partial(_staged, objective, state, methods))
-
-
-def _in_python(
-    objective: Objective, state: PyTree, methods: Sequence[Method]
-) -> tuple[PyTree, Any]:
-    state, spent = _opened(objective, state)
+    if _is_staged(objective):
+        return as_constant(lambda: _staged(objective, state, methods))
+    spent: AnyArray = np.int32(0)
     for method in methods:
         while not loops.is_ruled_out(loops.anywhere(method.is_pending(state))):
             values, more = objective.at(method.wanted(state))
@@ -51,72 +47,72 @@ def _in_python(
     return state, spent
 
 
-def _opened(objective: Objective, state: PyTree) -> tuple[PyTree, AnyArray]:
-    if not isinstance(state, Opening):
-        return state, np.int32(0)
-    values, spent = objective.at(state.points)
-    return state.init(values), spent
+def run_after(
+    objective: Objective, opening: Opening, *methods: Method
+) -> tuple[list[Array], PyTree, AnyArray]:
+    """The opening's values, and the results of `run`. An unneeded state is None or all zeros."""
+    if objective.is_compiled:
+        return as_constant(lambda: _in_one_loop(objective, opening, methods))
+    evaluate = functools.partial(objective.at, opening.points)
+    values, spent = as_constant(evaluate) if _is_staged(objective) else evaluate()
+    is_needed, start = opening.check(values)
+    if loops.is_ruled_out(loops.anywhere(is_needed)):
+        return values, None, spent
+    state, more = run(objective, start(), *methods)
+    return values, state, spent + more
 
 
-def _staged(objective: Objective, state: PyTree, methods: Sequence[Method]) -> tuple[PyTree, Any]:
-    if isinstance(state, Opening) and objective.is_compiled and methods:
-        return _in_one_loop(objective, state, methods)
+def _is_staged(objective: Objective) -> bool:
+    return not objective.call.x_in_numpy and loops.is_staging()
 
-    def one_round(method: Method, state: PyTree, spent: Array) -> tuple[PyTree, Array]:
-        values, more = objective.at(method.wanted(state))
-        return method.update(state, values), spent + more
 
-    carry = _opened(objective, state)
+def _staged(objective: Objective, state: PyTree, methods: Sequence[Method]) -> tuple[PyTree, Array]:
+    def one_round(method: Method, carry: PyTree) -> PyTree:
+        old = unstacked(carry[0], state)
+        values, more = objective.at(method.wanted(old))
+        return stacked(method.update(old, values)), carry[1] + more
+
+    def goes_on(method: Method, carry: PyTree) -> Array:
+        return loops.anywhere(method.is_pending(unstacked(carry[0], state)))
+
+    carry = stacked(state), jnp.int32(0)
     for method in methods:
-        carry = _while(method.is_pending, functools.partial(one_round, method), carry)
-    return carry
+        body, carry = loops.match_varying_axes(functools.partial(one_round, method), carry)
+        carry = lax.while_loop(functools.partial(goes_on, method), body, carry)
+    return unstacked(carry[0], state), carry[1]
 
 
-def _in_one_loop(
-    objective: Objective, opening: Opening, methods: Sequence[Method]
-) -> tuple[PyTree, Array]:
+def _in_one_loop(objective: Objective, opening: Opening, methods: Sequence[Method]) -> PyTree:
     """XLA compiles f once for each place in which it stands, so all rounds share one place."""
+    blank = objective.blank_values(sum(points.nodes.size for points in opening.points), 1)
+    like = jax.eval_shape(lambda: opening.check(split_like(blank, opening.points))[1]())
 
-    values = [objective.blank_values(*points.nodes.shape) for points in opening.points]
-    like = jax.eval_shape(opening.init, values)
-
-    def one_round(stacks: PyTree, spent: Array) -> tuple[PyTree, Array]:
-        state, turn = unstacked(stacks, like), jnp.int32(0)
-        for number, method in reversed(list(enumerate(methods, 1))):
-            is_turn = (spent > 0) & (
-                method is methods[-1] or loops.anywhere(method.is_pending(state))
-            )
-            turn = jnp.where(is_turn, number, turn)
+    def one_round(carry: PyTree) -> PyTree:
+        is_first, opened, stacks, spent = carry
+        state = unstacked(stacks, like)
+        # The last method is pending if no other is.
+        flags = [is_first, *(loops.anywhere(m.is_pending(state)) for m in methods[:-1]), True]
+        turn = first_where(flags, list(np.arange(len(flags), dtype=np.int32)))
         wanted = [opening.points, *(method.wanted(state) for method in methods)]
         (values,), more = objective.at([joined(wanted, turn)])
 
-        def update(number: int, stacks: PyTree) -> PyTree:
-            own = split_like(values, wanted[number])
-            if number == 0:
-                return stacked(opening.init(own))
-            return stacked(methods[number - 1].update(unstacked(stacks, like), own))
+        def first() -> PyTree:
+            is_needed, start = opening.check(split_like(values, opening.points))
+            return values[: len(blank)], loops.when(is_needed, lambda _: stacked(start()), stacks)
 
-        branches = [functools.partial(update, number) for number in range(len(wanted))]
-        return lax.switch(turn, branches, stacks), spent + more
+        def later(method: Method, points: list[LinePoints]) -> PyTree:
+            new = method.update(unstacked(stacks, like), split_like(values, points))
+            return opened, stacked(new)
 
-    def is_pending(stacks: PyTree) -> Array:
-        flags = (method.is_pending(unstacked(stacks, like)).ravel() for method in methods)
-        return jnp.concatenate(list(flags))
+        others = (functools.partial(later, *pair) for pair in zip(methods, wanted[1:], strict=True))
+        return np.False_, *lax.switch(turn, [first, *others]), spent + more
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(stacked, like))
-    stacks, spent = _while(is_pending, one_round, (blank, jnp.int32(0)), at_least_once=True)
-    return unstacked(stacks, like), spent
+    def goes_on(carry: PyTree) -> Array:
+        state = unstacked(carry[2], like)
+        flags = (loops.anywhere(method.is_pending(state)) for method in methods)
+        return functools.reduce(jnp.logical_or, flags, carry[0])
 
-
-def _while(
-    is_pending: Callable[[PyTree], Array],
-    one_round: Callable[[PyTree, Array], tuple[PyTree, Array]],
-    carry: tuple[PyTree, AnyArray],
-    *,
-    at_least_once: bool = False,
-) -> tuple[PyTree, Array]:
-    def goes_on(carry: tuple[PyTree, Array]) -> Array:
-        return loops.anywhere(is_pending(carry[0])) | (carry[1] == 0) & at_least_once
-
-    body, carry = loops.match_varying_axes(lambda carry: one_round(*carry), carry)
-    return lax.while_loop(goes_on, body, carry)
+    stacks = jax.tree.map(jnp.zeros_like, jax.eval_shape(stacked, like))
+    carry = np.True_, blank, stacks, np.int32(0)
+    _, opened, stacks, spent = lax.while_loop(goes_on, one_round, carry)
+    return split_like(opened, opening.points), unstacked(stacks, like), spent

@@ -64,7 +64,7 @@ class Findings(NamedTuple):
         rungs: How many it has evaluated.
         other: A derivative that other steps have resolved, where its step is not zero.
         sudden: Whether a misfit has risen faster than any Taylor term could.
-        roughness: Misfits that behaved as a kink's or a jump's, less those that did not.
+        roughness: Misfits that behaved as a kink's, less those that did not.
     """
 
     rungs: Array
@@ -148,7 +148,6 @@ class Ladder:
     def is_pending(self, walk: Walk) -> Array:
         return walk.step > 0
 
-    @jit_without_gradients()
     def wanted(self, walk: Walk) -> list[LinePoints]:
         xp, nodes = namespace(walk), self.table(walk.step)[0]
         active = (walk.step > 0) & (nodes != 0)
@@ -216,15 +215,13 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
         below = xp.fmax(walk.noise, abs(walk.residual.odd - residual.odd * ratio.down**3))
     misfit = xp.where(misfit < xp.inf, xp.maximum(misfit, rounding), xp.inf)
     below = xp.where(walk.height == 1, xp.maximum(misfit, walk.noise), below)
-    resolved = xp.maximum(SIGNIFICANT * below, _RESOLVED * misfit) < rung.change
+    unexplained = misfit if ladder.derivative == 1 else xp.maximum(misfit, abs(residual.odd))
+    resolved = xp.maximum(SIGNIFICANT * below, _RESOLVED * unexplained) < rung.change
 
-    # Where one derivative vanishes, the other says how small an error can be expected.
-    if ladder.derivative == 1:
-        # Extrapolation removes most of the truncation, as long as the series converges.
-        left = xp.where(resolved, 1.5 * ratio.weight, 0.5)
-        value, error = odd * per_t, (below / 2 + left * misfit) * per_t
-        scale = abs(value) + abs(even) * per_t * xp.minimum(s.usual * per_t, 1)
-    else:
+    if ladder.derivative == 1:  # Extrapolation removes most of the truncation.
+        value, error = odd * per_t, (below / 2 + 1.5 * ratio.weight * misfit) * per_t
+        scale = abs(value)
+    else:  # Where the second derivative vanishes, the first says how small an error to expect.
         noise = below + xp.where(walk.height == 1, abs(residual.odd), 0)
         value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
         scale = abs(value) + abs(odd) * per_t / (SIGNIFICANT * s.unit)
@@ -247,24 +244,24 @@ def _learn(ladder: Ladder, walk: Walk, pair: _Pair) -> Findings:
     change = old.best.scale * old.best.step**ladder.derivative
     is_refuted = (new.step < old.best.step) & (change > 0) & (SIGNIFICANT * pair.misfit > change)
     old = old._replace(best=_select(is_refuted, new, old.best))
-    was_resolved, is_first = old.best.scale > 0, walk.height == 1
+    was_resolved = old.best.scale > 0
     is_better = xp.where(
         pair.resolved == was_resolved, ~(new.error > old.best.error), pair.resolved
     )
 
     # Of two derivatives that disagree, that of the shorter step stands, unless a part of f did not
-    # respond to it. That shows as a sudden misfit which, unlike a levelled term's, does not repeat.
-    sudden = old.sudden & ~(is_first & (walk.stage < _FINE)) | pair.jumps
+    # respond to it. That shows as a sudden misfit.
+    sudden = old.sudden | pair.jumps
     differs = abs(new.value - old.best.value) > DETECTABLE * (new.bound + old.best.bound)
     differs = differs & pair.resolved & was_resolved
-    wins = xp.where(differs, (new.step < old.best.step) | sudden & ~pair.repeats, is_better)
+    wins = xp.where(differs, (new.step < old.best.step) | sudden, is_better)
     best, loser = _select(wins, (new, old.best), (old.best, new))
-    other = _select(differs & (wins | (loser.error < old.other.error)), loser, old.other)
+    other = _select(differs, loser, old.other)
 
-    # A jump's misfit repeats, and a kink's grows as the step does.
+    # A kink's misfit grows as the step does.
     expected = ladder.ratio * pair.below
-    is_rough = pair.repeats | (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
-    counts = ~is_first & (pair.misfit > DETECTABLE * pair.rounding)
+    is_rough = (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
+    counts = (walk.height > 1) & (pair.misfit > DETECTABLE * pair.rounding)
     roughness = old.roughness + xp.where(counts, xp.where(is_rough, 1, -1), 0).astype(np.int32)
     return Findings(old.rungs, best, other, sudden, roughness)
 
@@ -279,7 +276,9 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
 
     # Where noise leaves a large error, it pays to look between the best rung and its neighbours.
     is_coarse = (best.error > WARNING_RTOL / 5 * scale) & (best.noise < xp.inf)
-    is_coarse = is_coarse & ((best.scale > 0) | (best.noise > DETECTABLE * pair.rounding))
+    is_coarse = is_coarse & (
+        (best.scale > 0) | found.sudden | (best.noise > DETECTABLE * pair.rounding)
+    )
     finer = xp.where(is_coarse, best.step, xp.inf).min(axis=1, keepdims=True) / ladder.ratio**0.5
     refines = (finer < xp.inf) & (walk.stage < _FINE)
 
@@ -324,7 +323,7 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     return (
         down & ~at_bottom,
         back,
-        xp.maximum(lowest / ratio ** (_DROP // ladder.derivative), s.shortest),
+        xp.maximum(lowest / ratio**_DROP, s.shortest),
     )
 
 
@@ -333,14 +332,15 @@ def _goes_up(
 ) -> Array:
     """As far as the walk must reach, and then while it gains, until truncation shows."""
     xp, s, best, change = namespace(pair), ladder.lengths, found.best, walk.last.change
-    must = (2 * walk.step < walk.reach) | (walk.stage == _DOWN) & (walk.step < s.first)
+    must = 2 * walk.step < walk.reach
     # After a sudden misfit there may be another slope to resolve.
     is_unclear = found.sudden & ~(xp.maximum(pair.below, pair.misfit) < WARNING_RTOL / 10 * change)
     gains = (unfinished | is_unclear) & ((pair.misfit <= SIGNIFICANT * pair.below) | pair.jumps)
     was_resolved = (best.scale > 0) & (best.step < pair.candidate.step) & ~found.sudden
     too_long = was_resolved & ~(SIGNIFICANT * pair.misfit < change) | (pair.misfit == xp.inf)
     # x changes its sign or its size only for a derivative that is of no use yet.
-    limit = xp.where(is_usable | (pair.misfit > _RISE * pair.below), 2 * s.near, s.far)
+    rises = (pair.misfit > _RISE * pair.below) & ~found.sudden
+    limit = xp.where(is_usable | rises, 2 * s.near, s.far)
     has_room = walk.step * pair.ratio.up <= xp.minimum(limit, s.far)
     return ((must | gains) & ~too_long & has_room).any(axis=1, keepdims=True) | (walk.height == 0)
 

@@ -66,8 +66,8 @@ class LongLines:
         nodes = xp.concatenate([nodes / self.ratio, nodes], axis=1)
         return LinePoints(self, xp.broadcast_to(nodes, (self.count, 4)), active, tolerant=2)
 
-    def origin(self) -> LinePoints:
-        return LinePoints(self, np.zeros((1, 1), self.offset.dtype), tolerant=1)
+    def origin(self, count: int = 1) -> LinePoints:
+        return LinePoints(self, np.zeros((1, count), self.offset.dtype), tolerant=1)
 
     def rungs(self, values: Array, centre: Array) -> list[Rung]:
         table = rungs.table(1, self.offset.dtype, self.sign)

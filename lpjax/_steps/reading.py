@@ -37,7 +37,7 @@ class Reading(NamedTuple):
     status: Status
 
 
-def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | bool = True) -> Array:
+def error_scale(jacobian: Array, error: Array, units: Array) -> Array:
     """What the error in each entry of an (axis, output) array is compared with.
 
     That is the entry itself, unless it is negligible beside others of its output or its input.
@@ -50,7 +50,7 @@ def error_scale(jacobian: Array, error: Array, units: Array, by_row: Array | boo
     # An entry that stands out from its error is no true zero, and is held to more.
     row = xp.where(size > STANDARD_ERRORS * error, row / SIGNIFICANT, row)
     column = size.max(axis=1, keepdims=True)
-    return xp.maximum(size, NEGLIGIBLE * xp.maximum(xp.where(by_row, row, 0), column))
+    return xp.maximum(size, NEGLIGIBLE * xp.maximum(row, column))
 
 
 @jit_without_gradients()
@@ -68,10 +68,10 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
-    value = xp.where(is_zero & (walk.noise <= DETECTABLE * best.noise), 0, best.value)
+    value = xp.where(is_zero, 0, best.value)
     value = xp.where(defined, value, xp.nan)
 
-    scale = error_scale(value, error, s.unit**ladder.derivative, ~is_rough)
+    scale = error_scale(value, error, s.unit**ladder.derivative)
     scale = xp.maximum(scale, best.scale)
     # Such a zero is sure if only rounding is left, or if shorter steps made the error fall.
     rounding, finer = (
@@ -91,7 +91,8 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     conditions = {
         # An output that is not finite at x shows as NaN, and says nothing of the others.
         "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
-        "all differences zero": found.sudden & is_flat & is_zero.all(),
+        # Unless f is flat throughout, a kink some way off is no cause for doubt.
+        "all differences zero": found.sudden & is_flat & (is_zero.all() | (found.roughness <= 0)),
         "depends on step": has_two,
         "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True)
         > inaccurate.sum(axis=1, keepdims=True),
@@ -100,15 +101,14 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     searched = searched | ~defined.any()
     status = first_that_holds({name: (searched & a).any(axis=1) for name, a in conditions.items()})
 
-    # The shortest of the outputs' steps, but an output that was never resolved has no say.
     steps = best.step
-    if (
-        ladder.derivative == 2
-    ):  # No axis shows the mixed terms, so spare accuracy buys a short step.
-        spare = xp.clip(SIGNIFICANT * error / (ladder.goal * best.scale), ladder.ratio**-6, 1)
-        spare = xp.where(is_unresolved, 1, spare)
-        steps, error = steps * xp.sqrt(spare), error / spare
-        steps = xp.where(is_flat, xp.minimum(steps, ladder.ratio * s.first), steps)
+    if ladder.derivative == 2:
+        # No axis shows the mixed terms. Their error is taken to be (step/unit)², and a shorter
+        # step balances that against the noise.
+        share = xp.clip(xp.sqrt(error / scale) * s.unit / steps, ladder.ratio**-6, 1)
+        share = xp.where(share > 0, share, 1)
+        steps, error = steps * xp.sqrt(share), error / share
+    # The shortest of the outputs' steps, but an output that was never resolved has no say.
     longest = steps.max(axis=1, keepdims=True)
     step = xp.where(best.scale > 0, steps, longest).min(axis=1)
     other_step = xp.where(has_two, other.step, 0).max(axis=1)

@@ -1,0 +1,62 @@
+"""Points on several kinds of line as one list, so that f is run or compiled once for them."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from lpjax._base.factored import formed
+from lpjax._base.layout import Vector
+from lpjax._base.namespace import namespace
+from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._evaluation.objective import LinePoints
+
+
+def joined(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
+    """The points of round number `turn`, each as a line with one node, padded to the longest."""
+    count = max(sum(points.nodes.size for points in parts) for parts in rounds)
+
+    def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
+        xp, pairs = namespace(tables), zip(parts, tables, strict=True)
+        flat = [xp.broadcast_to(table, points.nodes.shape).ravel() for points, table in pairs]
+        padding = np.zeros(count - sum(map(len, flat)), flat[0].dtype)
+        return xp.concatenate([*flat, padding])[:, None]
+
+    nodes = [column(parts, [points.nodes for points in parts]) for parts in rounds]
+    active = [
+        column(parts, [True if points.active is None else points.active for points in parts])
+        for parts in rounds
+    ]
+    return LinePoints(Partial(_offset, rounds, turn), _chosen(turn, nodes), _chosen(turn, active))
+
+
+def split_like(values: Array, parts: list[LinePoints]) -> list[Array]:
+    """The values of `joined` points, as those of each part."""
+    ends = itertools.pairwise(itertools.accumulate((a.nodes.size for a in parts), initial=0))
+    pairs = zip(parts, ends, strict=True)
+    return [values[a:b].reshape(*part.nodes.shape, *values.shape[2:]) for part, (a, b) in pairs]
+
+
+def _offset(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
+    return _chosen(turn, [_offset_among(parts, k) for parts in rounds])
+
+
+def _offset_among(parts: list[LinePoints], k: Array) -> Vector:
+    xp, found, start = namespace(k), [], 0
+    for points in parts:
+        lines, width = points.nodes.shape
+        number = xp.minimum(xp.maximum(k - start, 0) // width, lines - 1) if lines > 1 else 0 * k
+        own = formed(points.lines(number))
+        found = jax.tree.map(functools.partial(xp.where, k >= start), own, found) if start else own
+        start += points.nodes.size
+    return found
+
+
+def _chosen(turn: AnyArray, options: list[PyTree]) -> PyTree:
+    found = options[0]
+    for number, option in enumerate(options[1:], 1):
+        found = jax.tree.map(functools.partial(jnp.where, turn == number), option, found)
+    return found
