@@ -2,17 +2,27 @@
 
 import collections
 import itertools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax import lax
 
+from lpjax._base.namespace import namespace
 from lpjax._base.types import Array, PyTree
 
 # The kernel of a stack works out every row for each entry, which only small rows can afford.
 _MAX_ROW = 256
 # A few leaves stay apart, so that XLA can drop those that are constant or unused.
 _MIN_ROWS = 8
+
+
+def fused_stack(rows: Sequence[Array]) -> Array:
+    """`stack`, as a selection. Unlike a concatenation, that is fused with all that leads to it."""
+    if (xp := namespace(rows)) is np or rows[0].size > _MAX_ROW:
+        return xp.stack(rows)
+    number = lax.broadcasted_iota(np.int32, (len(rows), *rows[0].shape), 0)
+    return lax.select_n(number, *(lax.broadcast(row, [len(rows)]) for row in rows))
 
 
 def stacked(tree: PyTree) -> list[Array]:
@@ -25,11 +35,8 @@ def stacked(tree: PyTree) -> list[Array]:
         dtype = np.result_type(
             np.float32, *(leaves[n].dtype for n in numbers if leaves[n].dtype.kind == "f")
         )
-        shape = len(numbers), leaves[numbers[0]].size
-        rows = (lax.reshape(lax.convert_element_type(leaves[n], dtype), shape[1:]) for n in numbers)
-        # Unlike a concatenation, a selection is fused with all that leads to it.
-        rows = (lax.broadcast_in_dim(row, shape, [1]) for row in rows)
-        stacks.append(lax.select_n(lax.broadcasted_iota(np.int32, shape, 0), *rows))
+        rows = (lax.convert_element_type(leaves[n], dtype).ravel() for n in numbers)
+        stacks.append(fused_stack(list(rows)))
     return stacks
 
 

@@ -19,6 +19,7 @@ from lpjax._base.layout import Layout, entry
 from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.stacking import fused_stack
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import AxisLines, LinePoints, Objective
@@ -103,20 +104,28 @@ class Walk(NamedTuple):
 
 @pytree
 class Ladder:
-    """The method that searches the `axes` of an objective, for its first or second derivative."""
+    """The method that searches the `axes` of an objective, for its first or second derivative.
+
+    Attributes:
+        stack: The `lengths` as one array, which XLA computes in one kernel.
+    """
 
     layout: Layout = static()
     eps: float = static()
     derivative: int = static()
     has_edges: bool = static()
     axes: AnyArray
-    lengths: Lengths
+    stack: Array
 
     @classmethod
     def along_axes(cls, objective: Objective, derivative: int = 1) -> "Ladder":
         layout, lengths = objective.call.layout, scales.lengths_of(objective, derivative)
         axes = np.arange(layout.d, dtype=np.int32)
         return cls(layout, objective.eps, derivative, objective.domain.has_edges, axes, lengths)
+
+    @property
+    def lengths(self) -> Lengths:
+        return Lengths(*self.stack)
 
     @property
     def ratio(self) -> float:
@@ -128,8 +137,11 @@ class Ladder:
         return self.eps**0.45
 
     def only(self, numbers: Array) -> "Ladder":
-        axes, lengths = jax.tree.map(lambda a: entry(a, numbers), (self.axes, self.lengths))
-        return dataclasses.replace(self, axes=axes, lengths=lengths)
+        axes = entry(self.axes, numbers)
+        return dataclasses.replace(self, axes=axes, stack=self.stack[:, numbers])
+
+    def with_lengths(self, **lengths: Array) -> "Ladder":
+        return dataclasses.replace(self, stack=fused_stack(self.lengths._replace(**lengths)))
 
     @jit_without_gradients()
     def start(self, centre: Array, wanted: AnyArray = np.True_) -> Walk:
@@ -152,15 +164,15 @@ class Ladder:
         xp, nodes = namespace(walk), self.table(walk.step)[0]
         active = (walk.step > 0) & (nodes != 0)
         lines = AxisLines(self.layout, self.axes, xp.where(walk.step > 0, walk.step, 0)[:, 0])
-        return [LinePoints(lines, xp.broadcast_to(nodes, active.shape), active, tolerant=True)]
+        return [LinePoints(lines, namespace(nodes).broadcast_to(nodes, active.shape), active, True)]
 
     def update(self, walk: Walk, values: list[Array]) -> Walk:
         return batch.only_where(self.is_pending(walk), _update, walk, self, *values)
 
     def table(self, step: Array) -> list[AnyArray]:
         """`rungs.table` for these steps, which go one way where a bound is closer than they are."""
-        s = self.lengths
-        sign = namespace(s, step).where(step > s.both_ways, s.inward, 0) if self.has_edges else None
+        s = self.has_edges and self.lengths
+        sign = namespace(s, step).where(step > s.both_ways, s.inward, 0) if s else None
         return rungs.table(self.derivative, step.dtype, sign)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from lpjax._base.layout import Vector, flattened
 from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
+from lpjax._base.stacking import fused_stack
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.objective import Objective
 
@@ -100,8 +101,8 @@ class Lengths(NamedTuple):
     inward: Array
 
 
-def lengths_of(objective: Objective, derivative: int = 1) -> Lengths:
-    """For the axes of `objective`."""
+def lengths_of(objective: Objective, derivative: int = 1) -> Array:
+    """The `Lengths` of the axes of `objective`, stacked."""
     extents = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
     return _lengths(objective.eps, derivative, objective.is_fragile, objective.positions(), extents)
 
@@ -113,7 +114,7 @@ def _lengths(
     is_fragile: bool,
     positions: tuple[Vector, Vector],
     extents: tuple[Array, ...],
-) -> Lengths:
+) -> Array:
     xp = namespace(positions, extents)
     size, position = (flattened(vector)[:, None] for vector in positions)
     both_ways, one_way, inward = (
@@ -134,4 +135,5 @@ def _lengths(
     near = xp.minimum(near, far)
     long = xp.minimum(long_step(eps) * xp.minimum(10 * own, unit), xp.minimum(own / 2, near))
     first = xp.minimum(usual * unit, far / (2 * rung_ratio(eps)))
-    return Lengths(position, unit, usual, first, long, shortest, near, far, both_ways, inward)
+    found = Lengths(position, unit, usual, first, long, shortest, near, far, both_ways, inward)
+    return fused_stack(found)

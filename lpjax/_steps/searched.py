@@ -1,6 +1,5 @@
 """Searches for a design with N < d, whose cost must follow N. They look along blocks of inputs."""
 
-import dataclasses
 import math
 from typing import cast
 
@@ -92,7 +91,8 @@ class Guarded(Step):
 
         def test(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
             line = along_one_line(objective, offset)
-            ladder = _without_reach(Ladder.along_axes(line))
+            ladder = Ladder.along_axes(line)
+            ladder = ladder.with_lengths(long=0 * ladder.lengths.long)
             reading, spent = search(line, ladder, is_close)
             is_sharp = is_close & (reading.step[0] < ladder.lengths.first[0, 0] / 2)
 
@@ -113,12 +113,6 @@ def _away_from_close_bounds(box: Box, units: Vector) -> tuple[Vector, Array]:
     close = jax.tree.map(lambda near, unit: (near > 0) & (near < _CLOSE * unit), box.near, units)
     lengths = jax.tree.map(lambda flag, unit: jnp.where(flag, unit, 0), close, units)
     return box.inward_offset(lengths), any_true(close)
-
-
-def _without_reach(ladder: Ladder) -> Ladder:
-    return dataclasses.replace(
-        ladder, lengths=ladder.lengths._replace(long=0 * ladder.lengths.long)
-    )
 
 
 def _search_blocks(
@@ -148,8 +142,7 @@ def _up_to_one(ladder: Ladder) -> Ladder:
     s, ratio = ladder.lengths, scales.rung_ratio(ladder.eps)
     far = namespace(s).minimum(s.far, 1.01 * ratio)
     first = far / (1.01 * ratio**3)
-    lengths = s._replace(usual=first, first=first, long=far, near=far, far=far)
-    return dataclasses.replace(ladder, lengths=lengths)
+    return ladder.with_lengths(usual=first, first=first, long=far, near=far, far=far)
 
 
 @jax.jit(static_argnums=(0, 1))
