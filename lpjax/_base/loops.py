@@ -176,20 +176,3 @@ def when(flags: AnyArray, then: Callable[[State], State], state: State) -> State
         then, state = match_varying_axes(then, state)
         return lax.cond(needed, then, lambda state: state, state)
     return state if is_ruled_out(needed) else then(state)
-
-
-def while_pending(
-    body: Callable[[State], State], state: State, rounds: int, pending: Callable[[State], Array]
-) -> State:
-    """Applies `body` while anything is pending, at most `rounds` times.
-
-    The staged form has a fixed length because reverse mode cannot pass a `while_loop`.
-    """
-    if is_staging():
-        body, state = match_varying_axes(body, state)
-        return lax.scan(lambda s, _: (when(pending(s), body, s), None), state, length=rounds)[0]
-    for _ in range(rounds):
-        if is_ruled_out(anywhere(pending(state))):
-            break
-        state = body(state)
-    return state

@@ -82,11 +82,6 @@ def first_where(flags: Sequence[AnyArray], choices: Sequence[AnyArray]) -> Array
     return chosen  # type: ignore[return-value]
 
 
-def running_max(array: Array) -> Array:
-    """Along the first axis."""
-    return np.maximum.accumulate(array, axis=0) if namespace(array) is np else lax.cummax(array)  # type: ignore[return-value]
-
-
 def complex_of(real: Array, imag: Array) -> Array:
     """`lax.complex`."""
     if namespace(real, imag) is jnp:

@@ -35,7 +35,7 @@ def stacked(tree: PyTree) -> list[Array]:
         dtype = np.result_type(
             np.float32, *(leaves[n].dtype for n in numbers if leaves[n].dtype.kind == "f")
         )
-        rows = (lax.convert_element_type(leaves[n], dtype).ravel() for n in numbers)
+        rows = (lax.convert_element_type(leaves[n], dtype).reshape(-1) for n in numbers)
         stacks.append(fused_stack(list(rows)))
     return stacks
 

@@ -20,9 +20,9 @@ from lpjax._base.types import Array, PyTree
 from lpjax._estimator.recombine import Measurement
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.slopes import Sample, intercepts
-from lpjax._steps import initial
+from lpjax._steps import initial, scales
 from lpjax._steps.reading import STANDARD_ERRORS, Reading, error_scale
-from lpjax._steps.scales import WARNING_RTOL
+from lpjax._steps.scales import DETECTABLE, WARNING_RTOL
 from lpjax.directions import Design
 from lpjax.directions._coordinates import separable
 
@@ -85,7 +85,7 @@ class _Errors:
         self.reading, self.second = evidence.reading, cast(SecondPass, evidence.second)
         self.xp = xp = namespace(evidence.centre)
         layout, dtype = design.request.layout, design.request.dtype
-        self.d, self.arithmetic_eps = layout.d, jnp.finfo(dtype).eps
+        self.d = layout.d
         self.grad = flattened(self.measured.rows, leading=1).T
         self.again = self.second and flattened(self.second.measured.rows, leading=1).T
         self.step = flattened(broadcast(self.sample.step, layout))[:, None]
@@ -100,6 +100,10 @@ class _Errors:
         """`error`, `status`, `statuses` and `noise` of an `Assessment`."""
         layout, (status, statuses) = self.design.request.layout, self.statuses()
         return layout.split(self.total.T), status, layout.split(statuses.code), self.noise
+
+    def rounding_of(self, slopes: Array) -> Array:
+        """A bound on what our own arithmetic adds to these slopes."""
+        return DETECTABLE * scales.rounding(0, 0 * slopes, slopes)
 
     def per_entry(self, of_lines: Array) -> Array:
         """A size for each line → its size for each entry."""
@@ -132,7 +136,7 @@ class _Errors:
     def kink(self) -> Array:
         """A kink leaves an intercept error of half its jump in slope, which shrinks linearly."""
         xp, power = self.xp, max(self.sample.values.shape[1], 2)
-        rounding = 2 * self.arithmetic_eps * abs(xp.nan_to_num(self.sample.slopes))
+        rounding = self.rounding_of(abs(xp.nan_to_num(self.sample.slopes)))
         excess = self.intercept_errors[1] - _NOISE_MARGIN * self.noise[None] - rounding
         return self.per_entry(xp.maximum(excess, 0) / (SECOND_STEP - SECOND_STEP**power))
 
@@ -144,15 +148,14 @@ class _Errors:
             # Noise that some other input brings does not reach this line.
             difference = abs(self.grad - self.again) * self.step * self.design.stride
             own = _OWN_NOISE_MARGIN * (self.intercept_errors[1][: self.d] + difference)
-            own = own + self.options.eps * abs(self.evidence.centre[None, :, 0]).astype(
-                request.dtype
-            )
+            size = abs(self.evidence.centre[None, :, 0]).astype(request.dtype)
+            own = own + DETECTABLE * scales.rounding(self.options.eps, size)
             shows_nothing = (self.grad == 0) | (self.sample.values.shape[1] == 1)
             noise = xp.where(shows_nothing, noise, xp.minimum(noise, own))
             scatter = gain[: self.d] * noise / self.design.stride
         else:
             # Recombining rounds too, so that large entries disturb small ones.
-            rounding = 2 * self.arithmetic_eps * self.typical_slope
+            rounding = self.rounding_of(self.typical_slope)
             scatter = xp.hypot(gain[:1] * noise, rounding) / self.dilution
         # Entries that sparse recovery sets to zero receive no noise.
         scatter = xp.where(self.options.is_sparse & (self.grad == 0), 0, scatter)

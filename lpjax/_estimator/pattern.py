@@ -20,11 +20,10 @@ from lpjax._estimator.pipeline import Plan, Run
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._steps import initial
 from lpjax._steps.fixed import Given
-from lpjax._steps.scales import SIGNIFICANT, has_spare_digits
+from lpjax._steps.scales import SIGNIFICANT, has_spare_digits, rounding
 
-# The test of a pattern allows this many times ε·|f| for rounding, and ε to this power of each term
-# for truncation. Both are empirical.
-_ROUNDING_MARGIN, _TRUNCATION_POWER = 30, 0.3
+# The test of a pattern allows ε to this power of each term for truncation. Empirical.
+_TRUNCATION_POWER = 0.3
 
 
 class Colouring(NamedTuple):
@@ -183,7 +182,7 @@ def _differs(
     """Whether the `change` in any output differs from the sum of its entries times their moves."""
     total = functools.partial(scattered, "add", 0, change.shape, rows)
     atol = total((SIGNIFICANT * errors + eps**_TRUNCATION_POWER * abs(entries)) * abs(moves))
-    atol = atol + _ROUNDING_MARGIN * eps * abs(centre[:, 0]).astype(change.dtype)
+    atol = atol + SIGNIFICANT**2 * rounding(eps, abs(centre[:, 0]).astype(change.dtype))
     return (abs(change - total(entries * moves)) > atol).any()
 
 

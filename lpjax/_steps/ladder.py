@@ -63,20 +63,21 @@ class Findings(NamedTuple):
 
     Attributes:
         rungs: How many it has evaluated.
-        other: A derivative that other steps have resolved, where its step is not zero.
+        other: A derivative that other steps have resolved, where `other_step` is not zero.
         sudden: Whether a misfit has risen faster than any Taylor term could.
         roughness: Misfits that behaved as a kink's, less those that did not.
     """
 
     rungs: Array
     best: Candidate
-    other: Candidate
+    other: Array
+    other_step: Array
     sudden: Array
     roughness: Array
 
 
 class Walk(NamedTuple):
-    """The state of a search.
+    """The state of a search. Once a line's walk has ended, only `found` holds for it.
 
     Attributes:
         step: That of the next rung, or zero once the walk has ended.
@@ -150,7 +151,7 @@ class Ladder:
         size = finite_or_zero(limbs.magnitude(centre, first.dtype))[None]
         zero, none = xp.zeros_like(first * size), xp.zeros_like(first, np.int32)
         nothing = Candidate(zero, zero + np.inf, zero, zero, zero, zero)
-        found = Findings(none, nothing, nothing, zero > 0, zero.astype(np.int32))
+        found = Findings(none, nothing, zero, zero, zero > 0, zero.astype(np.int32))
         step = xp.where(wanted & xp.isfinite(centre).all(axis=1).any(), first, 0)
         reach = self.lengths.long
         return Walk(
@@ -201,13 +202,15 @@ class _Pair(NamedTuple):
 def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
     xp, rung = namespace(walk, values), rungs.rung_of(ladder.table(walk.step), values, walk.centre)
     pair = _compare(ladder, walk, rung)
-    # The lowest rung has none to be compared with.
-    found = _select(walk.height > 0, _learn(ladder, walk, pair), walk.found)
-    found = found._replace(rungs=found.rungs + 1)
+    is_active = walk.step > 0
+    found = _learn(ladder, walk, pair, is_active & (walk.height > 0))
+    found = found._replace(rungs=found.rungs + is_active.astype(np.int32))
     new = _moved(ladder, walk, pair, found)
-    new = new._replace(last=rung, residual=_select(walk.height > 0, pair.residual, walk.residual))
-    new = new._replace(step=xp.where(found.rungs < _MAX_RUNGS, new.step, 0))
-    return Walk._make([*_select(walk.step > 0, new[:-2], walk[:-2]), walk.centre, walk.size])
+    return new._replace(
+        step=xp.where(is_active & (found.rungs < _MAX_RUNGS), new.step, 0),
+        last=rung,
+        residual=_select(walk.height > 0, pair.residual, walk.residual),
+    )
 
 
 def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
@@ -249,33 +252,30 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     return _Pair(ratio, candidate, residual, misfit, below, rounding, resolved, repeats, jumps)
 
 
-def _learn(ladder: Ladder, walk: Walk, pair: _Pair) -> Findings:
-    """Keeps the better of the new derivative and the best so far."""
-    xp, old, new = namespace(pair), walk.found, pair.candidate
+def _learn(ladder: Ladder, walk: Walk, pair: _Pair, is_pair: Array) -> Findings:
+    """Keeps the better of the new derivative and the best so far, where two rungs are known."""
+    xp, old, best, new = namespace(pair), walk.found, walk.found.best, pair.candidate
+    was_resolved, is_shorter = best.scale > 0, new.step < best.step
+    is_better = xp.where(pair.resolved == was_resolved, ~(new.error > best.error), pair.resolved)
     # Noise can resolve by chance. A misfit as large on a shorter rung shows that it did.
-    change = old.best.scale * old.best.step**ladder.derivative
-    is_refuted = (new.step < old.best.step) & (change > 0) & (SIGNIFICANT * pair.misfit > change)
-    old = old._replace(best=_select(is_refuted, new, old.best))
-    was_resolved = old.best.scale > 0
-    is_better = xp.where(
-        pair.resolved == was_resolved, ~(new.error > old.best.error), pair.resolved
-    )
+    change = best.scale * best.step**ladder.derivative
+    is_refuted = was_resolved & is_shorter & (SIGNIFICANT * pair.misfit > change)
 
     # Of two derivatives that disagree, that of the shorter step stands, unless a part of f did not
     # respond to it. That shows as a sudden misfit.
-    sudden = old.sudden | pair.jumps
-    differs = abs(new.value - old.best.value) > DETECTABLE * (new.bound + old.best.bound)
-    differs = differs & pair.resolved & was_resolved
-    wins = xp.where(differs, (new.step < old.best.step) | sudden, is_better)
-    best, loser = _select(wins, (new, old.best), (old.best, new))
-    other = _select(differs, loser, old.other)
+    sudden = old.sudden | is_pair & pair.jumps
+    differs = abs(new.value - best.value) > DETECTABLE * (new.bound + best.bound)
+    differs = differs & is_pair & pair.resolved & was_resolved & ~is_refuted
+    wins = is_pair & (is_refuted | xp.where(differs, is_shorter | sudden, is_better))
+    loser = _select(wins, (best.value, best.step), (new.value, new.step))
+    other = _select(differs, loser, (old.other, old.other_step))
 
     # A kink's misfit grows as the step does.
     expected = ladder.ratio * pair.below
     is_rough = (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
-    counts = (walk.height > 1) & (pair.misfit > DETECTABLE * pair.rounding)
+    counts = is_pair & (walk.height > 1) & (pair.misfit > DETECTABLE * pair.rounding)
     roughness = old.roughness + xp.where(counts, xp.where(is_rough, 1, -1), 0).astype(np.int32)
-    return Findings(old.rungs, best, other, sudden, roughness)
+    return Findings(old.rungs, _select(wins, new, best), *other, sudden, roughness)
 
 
 def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
@@ -331,7 +331,7 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     votes, smooth = (a.sum(axis=1, keepdims=True) for a in (votes, smooth))
     down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
     # If even the shortest rungs resolve nothing, the misfit was noise.
-    back = down & at_bottom & (votes > 2 * smooth)
+    back = down & at_bottom & (votes > 2 * smooth) & (walk.step > 0)
     return (
         down & ~at_bottom,
         back,

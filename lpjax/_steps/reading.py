@@ -57,12 +57,7 @@ def error_scale(jacobian: Array, error: Array, units: Array) -> Array:
 def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     """`is_dense` says that the estimate has dense directions."""
     xp, s, found = namespace(ladder, walk), ladder.lengths, walk.found
-    best, other, searched, is_rough = (
-        found.best,
-        found.other,
-        found.rungs > 0,
-        (found.roughness > 0) & ~found.sudden,
-    )
+    best, searched, is_rough = found.best, found.rungs > 0, (found.roughness > 0) & ~found.sudden
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre).all(axis=1)[None]
     error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
     error = xp.where(searched, error, 0)
@@ -74,28 +69,23 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     scale = error_scale(value, error, s.unit**ladder.derivative)
     scale = xp.maximum(scale, best.scale)
     # Such a zero is sure if only rounding is left, or if shorter steps made the error fall.
-    rounding, finer = (
-        scales.rounding(ladder.eps, walk.size),
-        s.usual / ladder.ratio**2,
-    )
+    rounding, finer = scales.rounding(ladder.eps, walk.size), s.usual / ladder.ratio**2
     is_flat = is_zero & ~is_rough & ((best.noise <= DETECTABLE * rounding) | (best.step < finer))
-    # Those are the remedy for rounding, in which a small entry cannot have digits of its own.
+    # Dense directions are the remedy for rounding, in which a small entry has no digits of its own.
     typical = xp.mean(finite_or_zero(abs(value)), axis=0)[None]
-    scale = xp.where(
-        (best.noise <= SIGNIFICANT * rounding) & is_dense, xp.maximum(scale, typical), scale
-    )
+    is_excused = is_dense & (best.noise <= SIGNIFICANT * rounding)
+    scale = xp.where(is_excused, xp.maximum(scale, typical), scale)
     inaccurate = ~(error <= WARNING_RTOL * scale) & ~is_flat
     # Nobody means the slope of a staircase between its steps, if those are finer than usual.
-    is_meant = other.step > xp.minimum(best.step, finer)
-    has_two = is_meant & (abs(other.value - best.value) > WARNING_RTOL * scale)
+    is_meant = found.other_step > xp.minimum(best.step, finer)
+    has_two = is_meant & (abs(found.other - best.value) > WARNING_RTOL * scale)
     conditions = {
         # An output that is not finite at x shows as NaN, and says nothing of the others.
         "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
         # Unless f is flat throughout, a kink some way off is no cause for doubt.
         "all differences zero": found.sudden & is_flat & (is_zero.all() | (found.roughness <= 0)),
         "depends on step": has_two,
-        "not smooth": 2 * (inaccurate & is_rough).sum(axis=1, keepdims=True)
-        > inaccurate.sum(axis=1, keepdims=True),
+        "not smooth": (2 * (inaccurate & is_rough).sum(axis=1) > inaccurate.sum(axis=1))[:, None],
         "noisy": inaccurate,
     }
     searched = searched | ~defined.any()
@@ -111,16 +101,8 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     # The shortest of the outputs' steps, but an output that was never resolved has no say.
     longest = steps.max(axis=1, keepdims=True)
     step = xp.where(best.scale > 0, steps, longest).min(axis=1)
-    other_step = xp.where(has_two, other.step, 0).max(axis=1)
+    other_step = xp.where(has_two, found.other_step, 0).max(axis=1)
     other_step = xp.where(other_step > 0, other_step, step)
-    others = xp.where(has_two, other.value, value)
-    return Reading(
-        searched[:, 0],
-        value,
-        error,
-        xp.where(is_rough, rounding, best.noise / 2),
-        step,
-        others,
-        other_step,
-        status,
-    )
+    others = xp.where(has_two, found.other, value)
+    noise = xp.where(is_rough, rounding, best.noise / 2)
+    return Reading(searched[:, 0], value, error, noise, step, others, other_step, status)

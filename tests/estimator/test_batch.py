@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lpjax._base import batch
-from lpjax._base.namespace import complex_of, first_where, running_max, scattered
+from lpjax._base.namespace import complex_of, first_where, scattered
 
 PLAIN = np.arange(12.0).reshape(3, 4) - 5
 
@@ -24,7 +24,7 @@ OPERATIONS = {
     "whole reduction": lambda a, b: a.max() + np.sum(b) + (a > 0).any(),
     "last axis": lambda a, b: a.min(axis=-1, keepdims=True) + np.mean(a, 0),
     "masked reduction": lambda a, b: np.max(a, axis=0, where=PLAIN > 0, initial=-9),
-    "ufunc methods": lambda a, b: running_max(a) + np.hypot.reduce(a, axis=None),
+    "ufunc methods": lambda a, b: np.maximum.accumulate(a, axis=0) + np.hypot.reduce(a, axis=None),
     "indexing": lambda a, b: a[..., 1:3][[2, 0], None] + b[-1],
     "shapes": lambda a, b: a.T.reshape(2, -1).swapaxes(0, -1).ravel(),
     "joining": lambda a, b: np.stack([np.concatenate([a, PLAIN], axis=-1)[0, 2:6], b], axis=-1),
