@@ -45,7 +45,8 @@ def _offset(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
 
 
 def _offset_among(parts: list[LinePoints], k: Array) -> Vector:
-    xp, found, start = namespace(k), [], 0
+    xp, start = namespace(k), 0
+    found: Vector = []
     for points in parts:
         lines, width = points.nodes.shape
         number = xp.minimum(xp.maximum(k - start, 0) // width, lines - 1) if lines > 1 else 0 * k

@@ -143,7 +143,7 @@ def verdict(
     )
     dropped = ~(move > 0) | failed & rules.drops
     suspect = bends | ~varies.any() | rules.searches_all
-    codes = np.int32([DROPPED, IMPRECISE, SUSPECT, UNLOCATED])
+    codes = np.array([DROPPED, IMPRECISE, SUSPECT, UNLOCATED], np.int32)
     return Verdict(slope, size, first_where([dropped, imprecise, suspect, disagrees], list(codes)))
 
 

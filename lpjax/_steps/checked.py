@@ -26,7 +26,6 @@ from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
-from lpjax._steps.scales import Lengths
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes
 
@@ -51,60 +50,83 @@ class Checked(Step):
         self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
     ) -> tuple[Sample, Reading | None]:
         step = passes.times(objective, sigma, initial.checked_step(objective, design, stencil))
-        first, ladder = Pass.at(objective, design, stencil, step), Ladder.along_axes(objective)
         rules = Rules.of(objective, design, stencil, self.drops, self.searches_all, self.reads_all)
-        line, move = check.line_and_moves(rules, ladder, first.step)
-        known = objective.known_centre and objective.centre.values
-        directions, at_x = first.points(), [line.origin()] if known is None else []
-        n, points = len(directions), [*directions, line.points(), *at_x]
-
-        def sample_of(a_pass: Pass, values: list[Array]) -> Sample:
-            return a_pass.sample(values, values[-1][0, 0] if known is None else known)
-
-        def verdict(sample: Sample, on_line: Array) -> Verdict:
-            gradients = check.gradients_of(design, sample)
-            return check.verdict(rules, ladder, line, move, sample, gradients, on_line)
-
-        def checked(values: list[Array]) -> tuple[AnyArray, Callable[[], _State]]:
-            found = verdict(sample := sample_of(first, values), values[n])
-
-            def start() -> _State:
-                walk = check.first_walk(rules, ladder, move, sample, found)
-                return _State(
-                    walk, found.code == UNLOCATED, None if is_alone else values[:n], np.True_
-                )
-
-            return found.wanted | rules.reads_all, start
-
-        is_alone, last = is_one_line_each(design), _LastPass(first, stencil, step, ladder)
-        if chunks.are_needed(objective):
-            values, spent = as_constant(lambda: objective.at(points))
-            sample = sample_of(first, values)
-            found = chunks.verdict_by_outputs(verdict, sample, values[n])
-            reading, more = chunks.search_by_inputs(objective, rules, ladder, move, sample, found)
-            spent = spent + more
-        else:
-            methods = [*_blocks(objective, rules, ladder, line, move), _Climb(ladder)]
-            methods += [] if is_alone else [last]
-            opening = drivers.Opening(points, checked)
-            values, state, spent = drivers.run_after(objective, opening, *methods)
-            reading = state and read(ladder, state.walk, not design.follows_axes)
-            if reading and not is_alone:
-                where = functools.partial(namespace(reading).where, reading.searched.any())
-                first, values = last.at(reading), [*map(where, state.last, values), *values[n:]]
-            sample = sample_of(first, values)
-        if reading and is_alone:
+        first = _FirstRound(rules, Pass.at(objective, design, stencil, step))
+        last, is_large = _LastPass(first, stencil, step), chunks.are_needed(objective)
+        sample, reading = _in_chunks(first) if is_large else _all_at_once(first, last)
+        if reading and is_one_line_each(design):
             sample = _with_slopes_of(reading, sample, design)
 
         def again() -> Array:
             at_step = Pass.at(objective, design, stencil, sample.step)
-            # As many points as before, so that JAX can reuse its batched form of f.
-            origins = line.origin(4 + len(at_x))
-            values, _ = objective.at([*at_step.points(), origins])
+            # As many points as in the first round, so that JAX can reuse its batched form of f.
+            count = sum(points.nodes.size for points in first.points[first.parts :])
+            values, _ = objective.at([*at_step.points(), first.line.origin(count)])
             return at_step.sample(values, values[-1][0, 0]).slopes
 
-        slopes = with_derivative_of(again, sample.slopes)
-        return sample._replace(slopes=slopes, spent=spent), reading
+        return sample._replace(slopes=with_derivative_of(again, sample.slopes)), reading
+
+
+class _FirstRound:
+    """The first pass, the long line and x itself, as the `Opening` of a search.
+
+    Attributes:
+        move: How far the pass moves each input.
+        parts: How many of `points` belong to the pass. The long line's come next.
+    """
+
+    def __init__(self, rules: Rules, a_pass: Pass) -> None:
+        self.rules, self.a_pass = rules, a_pass
+        self.objective, self.design = objective, _ = a_pass[:2]
+        self.ladder = Ladder.along_axes(objective)
+        self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step)
+        self.centre = objective.known_centre and objective.centre.values
+        directions, at_x = a_pass.points(), [self.line.origin()] if self.centre is None else []
+        self.points, self.parts = [*directions, self.line.points(), *at_x], len(directions)
+
+    def sample(self, a_pass: Pass, values: list[Array]) -> Sample:
+        return a_pass.sample(values, values[-1][0, 0] if self.centre is None else self.centre)
+
+    def verdict(self, sample: Sample, on_line: Array) -> Verdict:
+        found = sample, check.gradients_of(self.design, sample), on_line
+        return check.verdict(self.rules, self.ladder, self.line, self.move, *found)
+
+    def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], "_State"]]:
+        sample = self.sample(self.a_pass, values)
+        found = self.verdict(sample, values[self.parts])
+
+        def start() -> _State:
+            walk = check.first_walk(self.rules, self.ladder, self.move, sample, found)
+            last = None if is_one_line_each(self.design) else values[: self.parts]
+            return _State(walk, found.code == UNLOCATED, last, np.True_)
+
+        return found.wanted | self.rules.reads_all, start
+
+
+def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading | None]:
+    objective, a_pass, d = first.objective, first.a_pass, first.line.layout.d
+    methods: list[drivers.Method] = [_Climb(first.ladder)]
+    # A batch costs as much for a few axes as for all, so only single evaluations can be spared.
+    if objective.call.x_in_numpy and d >= 4 and not objective.is_one_batch(d):
+        methods.insert(0, _Blocks(first))
+    if not is_one_line_each(first.design):
+        methods.append(last)
+    values, state, spent = drivers.run_after(objective, first, *methods)
+    reading = state and read(first.ladder, state.walk, not first.design.follows_axes)
+    if reading and state.last:
+        where = functools.partial(namespace(reading).where, reading.searched.any())
+        a_pass, values = last.at(reading), [*map(where, state.last, values), *values[first.parts :]]
+    return first.sample(a_pass, values).plus(spent), reading
+
+
+def _in_chunks(first: _FirstRound) -> tuple[Sample, Reading]:
+    values, spent = as_constant(lambda: first.objective.at(first.points))
+    sample = first.sample(first.a_pass, values)
+    found = chunks.verdict_by_outputs(first.verdict, sample, values[first.parts])
+    reading, more = chunks.search_by_inputs(
+        first.objective, first.rules, first.ladder, first.move, sample, found
+    )
+    return sample.plus(spent + more), reading
 
 
 class _State(NamedTuple):
@@ -137,23 +159,10 @@ class _Climb(NamedTuple):
         return state._replace(walk=self.ladder.update(state.walk, values))
 
 
-def _blocks(
-    objective: Objective, rules: Rules, ladder: Ladder, line: LongLines, move: Array
-) -> list[drivers.Method]:
-    """A batch costs as much for a few axes as for all, so only single evaluations are spared."""
-    d = line.layout.d
-    if not objective.call.x_in_numpy or d < 4 or objective.is_one_batch(d):
-        return []
-    return [_Blocks(rules, ladder.lengths, dataclasses.replace(line, count=math.isqrt(d)), move)]
-
-
 class _Blocks(NamedTuple):
     """If the long line disagrees, √d shorter ones spare the axes that are not at fault."""
 
-    rules: Rules
-    lengths: Lengths
-    lines: LongLines
-    move: Array
+    first: _FirstRound
 
     def is_pending(self, state: _State) -> AnyArray:
         return state.unlocated
@@ -164,45 +173,47 @@ class _Blocks(NamedTuple):
 
     @no_float_warnings
     def update(self, state: _State, values: list[Array]) -> _State:
-        walk, lines = state.walk, self._through(state.unlocated)
-        pair, slope = lines.rungs(values[0], walk.centre), walk.found.best.value
+        walk: Any = state.walk
+        first, lines = self.first, self._through(state.unlocated)
+        tolerance, slope = first.rules.tolerance, walk.found.best.value
         expected = long_line.predict(
-            self.rules.tolerance, lines, self.lengths, slope, self.move, slope
+            tolerance, lines, first.ladder.lengths, slope, first.move, slope
         )
-        fails = long_line.disagrees(self.rules.tolerance, pair, expected, walk.size)
+        fails = long_line.disagrees(
+            tolerance, lines.rungs(values[0], walk.centre), expected, walk.size
+        )
         fails = fails & np.isfinite(walk.centre).all(axis=1)[None]
         is_cleared = state.unlocated & ~fails.any(axis=1, keepdims=True)[lines.blocks]
-        step = np.where(is_cleared & (not self.rules.reads_all), 0, walk.step)
+        step = np.where(is_cleared & (not first.rules.reads_all), 0, walk.step)
         walk = walk._replace(step=step, reach=np.where(is_cleared, 0, walk.reach))
         return state._replace(walk=walk, unlocated=np.False_)
 
     def _through(self, axes: Array) -> LongLines:
-        return dataclasses.replace(
-            self.lines, offset=namespace(axes).where(axes, self.lines.offset, 0)
-        )
+        line = self.first.line
+        offset = namespace(axes).where(axes, line.offset, 0)
+        return dataclasses.replace(line, count=math.isqrt(line.layout.d), offset=offset)
 
 
 class _LastPass(NamedTuple):
     """The directions once more, at the steps found. More lines than axes average f's noise."""
 
-    first: Pass
+    first: _FirstRound
     stencil: Stencil
     step: Vector
-    ladder: Ladder
 
     def is_pending(self, state: _State) -> AnyArray:
         return state.is_stale & (state.walk.found.rungs > 0).any()
 
     def wanted(self, state: _State) -> list[LinePoints]:
-        reading = read(self.ladder, state.walk, not self.first.design.follows_axes)
+        reading = read(self.first.ladder, state.walk, not self.first.design.follows_axes)
         return self.at(reading).points(self.is_pending(state))
 
     def update(self, state: _State, values: list[Array]) -> _State:
         return state._replace(last=values, is_stale=np.False_)
 
     def at(self, reading: Reading) -> Pass:
-        """The same as `first` if no axis was searched."""
-        objective, design, *_ = self.first
+        """The same as the first pass if no axis was searched."""
+        objective, design = self.first.objective, self.first.design
         return Pass.at(objective, design, self.stencil, _steps_of(reading, self.step, design))
 
 

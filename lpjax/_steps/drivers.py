@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,12 @@ class Method(Protocol):
     def update(self, state: Any, values: list[Array]) -> Any: ...
 
 
-class Opening(NamedTuple):
+class Opening(Protocol):
     """A first round. From its values, `check` says if methods are needed, and how they start."""
 
     points: list[LinePoints]
-    check: Callable[[list[Array]], tuple[AnyArray, Callable[[], PyTree]]]
+
+    def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], Any]]: ...
 
 
 def run(objective: Objective, state: PyTree, *methods: Method) -> tuple[PyTree, AnyArray]:

@@ -268,14 +268,14 @@ def _learn(ladder: Ladder, walk: Walk, pair: _Pair, is_pair: Array) -> Findings:
     differs = differs & is_pair & pair.resolved & was_resolved & ~is_refuted
     wins = is_pair & (is_refuted | xp.where(differs, is_shorter | sudden, is_better))
     loser = _select(wins, (best.value, best.step), (new.value, new.step))
-    other = _select(differs, loser, (old.other, old.other_step))
+    other, other_step = _select(differs, loser, (old.other, old.other_step))
 
     # A kink's misfit grows as the step does.
     expected = ladder.ratio * pair.below
     is_rough = (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
     counts = is_pair & (walk.height > 1) & (pair.misfit > DETECTABLE * pair.rounding)
     roughness = old.roughness + xp.where(counts, xp.where(is_rough, 1, -1), 0).astype(np.int32)
-    return Findings(old.rungs, _select(wins, new, best), *other, sudden, roughness)
+    return Findings(old.rungs, _select(wins, new, best), other, other_step, sudden, roughness)
 
 
 def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
