@@ -86,9 +86,11 @@ class Objective(abc.ABC):
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
         output: The shapes of f's output, once they are known.
+        last_point_raised: Whether the latest evaluation ended in an exception that was tolerated.
     """
 
     eps: float
+    last_point_raised = False
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps

@@ -80,6 +80,10 @@ class Restricted(Objective):
         return self.inner.blank_values(*leading)
 
     @property
+    def last_point_raised(self) -> bool:  # type: ignore[override]
+        return self.inner.last_point_raised
+
+    @property
     def is_fragile(self) -> bool:
         return self.inner.is_fragile
 

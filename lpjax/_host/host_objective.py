@@ -182,6 +182,7 @@ class HostObjective(Objective):
             tolerant=lambda number: tolerant[points.blocks[number]],
         )
         succeeded = [not isinstance(result, Exception) for result in results]
+        self.last_point_raised = self.call.x_in_numpy and succeeded[-1:] == [False]
         if self.output is None and not any(succeeded):
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 raise results[0]

@@ -100,7 +100,7 @@ class _FirstRound:
             last = None if is_one_line_each(self.design) else values[: self.parts]
             return _State(walk, found.code == UNLOCATED, last, np.True_)
 
-        return found.wanted | self.rules.reads_all, start
+        return self.rules.reads_all or found.wanted, start
 
 
 def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading | None]:
@@ -112,6 +112,9 @@ def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading
     if not is_one_line_each(first.design):
         methods.append(last)
     values, state, spent = drivers.run_after(objective, first, *methods)
+    if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
+        passed = dataclasses.replace(first.points[0], nodes=first.points[0].nodes[:1, :1])
+        spent = spent + objective.at([passed])[1]
     reading = state and read(first.ladder, state.walk, not first.design.follows_axes)
     if reading and state.last:
         where = functools.partial(namespace(reading).where, reading.searched.any())

@@ -233,10 +233,13 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     unexplained = misfit if ladder.derivative == 1 else xp.maximum(misfit, abs(residual.odd))
     resolved = xp.maximum(SIGNIFICANT * below, _RESOLVED * unexplained) < rung.change
 
-    if ladder.derivative == 1:  # Extrapolation removes most of the truncation.
-        value, error = odd * per_t, (below / 2 + 1.5 * ratio.weight * misfit) * per_t
-        scale = abs(value)
-    else:  # Where the second derivative vanishes, the first says how small an error to expect.
+    # Where one derivative vanishes, the other says how small an error can be expected.
+    if ladder.derivative == 1:
+        # Extrapolation removes most of the truncation, as long as the series converges.
+        left = xp.where(resolved, 1.5 * ratio.weight, 0.5)
+        value, error = odd * per_t, (below / 2 + left * misfit) * per_t
+        scale = abs(value) + abs(even) * per_t * xp.minimum(s.usual * per_t, 1)
+    else:
         noise = below + xp.where(walk.height == 1, abs(residual.odd), 0)
         value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
         scale = abs(value) + abs(odd) * per_t / (SIGNIFICANT * s.unit)

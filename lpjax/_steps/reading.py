@@ -82,8 +82,7 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     conditions = {
         # An output that is not finite at x shows as NaN, and says nothing of the others.
         "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
-        # Unless f is flat throughout, a kink some way off is no cause for doubt.
-        "all differences zero": found.sudden & is_flat & (is_zero.all() | (found.roughness <= 0)),
+        "all differences zero": found.sudden & is_flat & is_zero.all(),
         "depends on step": has_two,
         "not smooth": (2 * (inaccurate & is_rough).sum(axis=1) > inaccurate.sum(axis=1))[:, None],
         "noisy": inaccurate,
@@ -93,11 +92,14 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
 
     steps = best.step
     if ladder.derivative == 2:
-        # No axis shows the mixed terms. Their error is taken to be (step/unit)², and a shorter
-        # step balances that against the noise.
-        share = xp.clip(xp.sqrt(error / scale) * s.unit / steps, ladder.ratio**-6, 1)
-        share = xp.where(share > 0, share, 1)
+        # No axis shows the mixed terms, whose relative error is taken to be (step/unit)². A shorter
+        # step balances that against the noise, and uses any accuracy that is to spare.
+        own = xp.where(is_unresolved, scale, best.scale)
+        balanced = xp.sqrt(error) * xp.sqrt(own) * steps / s.unit
+        allowed = xp.clip(balanced, ladder.goal / SIGNIFICANT * own, WARNING_RTOL / 2 * own)
+        share = xp.where(error < allowed, xp.maximum(error / allowed, ladder.ratio**-6), 1)
         steps, error = steps * xp.sqrt(share), error / share
+        steps = xp.where(is_flat, xp.minimum(best.step, ladder.ratio * s.first), steps)
     # The shortest of the outputs' steps, but an output that was never resolved has no say.
     longest = steps.max(axis=1, keepdims=True)
     step = xp.where(best.scale > 0, steps, longest).min(axis=1)
