@@ -326,7 +326,7 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     # A misfit that a drop has cut by far may be the noise, with good rungs just above.
     is_large = is_large & ~(ratio**2 * pair.residual.change < walk.residual.change)
     # Unlike noise, truncation rises with the step, and a term that has levelled off repeats.
-    rises = (height == 2) & (2 * pair.misfit > ratio * pair.below)
+    rises = (height == 2) & (pair.misfit > (ratio / 2) ** ladder.derivative * pair.below)
     repeats = ((height == 2) | (height == 3)) & pair.repeats & (walk.stage == _FIRST)
     is_rounding = (pair.below <= DETECTABLE * pair.rounding) & (pair.below < xp.inf)
     votes = unfinished & ~is_rounding & ((height == 1) & is_large | rises | repeats)
