@@ -324,8 +324,7 @@ def _unused(case: Case, draw: Draw) -> dict[str, Any]:
     return {"used": 1.0 * draw.some(), "noise": draw.power((-13, -5), (-7, -5))}
 
 
-# These were first run after the rule had been fixed.
-HELD_OUT: dict[str, Way] = {
+FURTHER: dict[str, Way] = {
     "table lookup": lambda case, draw: {"spacing": draw.power((-7, -3), (-5, -3))},
     "ripple": _ripple,
     "pole nearby": _pole,
@@ -340,13 +339,13 @@ HELD_OUT: dict[str, Way] = {
     "drift": _drift,
 }
 # These keep state or call SciPy, and so cannot be compiled.
-HOST_ONLY = {"warm start", *list(HELD_OUT)[5:]}
+HOST_ONLY = {"warm start", *list(FURTHER)[5:]}
 
 
 def kinds(*, single: bool) -> list[str]:
     return [
         kind
-        for kind in (*WAYS, COMBINED, *HELD_OUT, SATURATION)
+        for kind in (*WAYS, COMBINED, *FURTHER, SATURATION)
         if not (single and kind in HOST_ONLY)
     ]
 
@@ -363,7 +362,7 @@ def drawn(kind: str, seed: int, *, single: bool = False) -> Case:
         possible = [name for name in kinds(single=single) if name in WAYS][1:]
         names = list(rng.choice(possible, rng.integers(2, 4), replace=False))
     for name in names:
-        way = (WAYS | HELD_OUT | {SATURATION: _saturation})[name]
+        way = (WAYS | FURTHER | {SATURATION: _saturation})[name]
         case = dataclasses.replace(case, **way(case, Draw(rng, d, single)))
     each = {name: getattr(case, name) * np.ones(d) for name in ("tilt", "used")}
     case = dataclasses.replace(case, **each)

@@ -120,8 +120,8 @@ def report(title: str, methods: dict[str, Method], seeds: range, *, single: bool
         for name, method in methods.items()
     }
     groups = {
-        "in view": [kind for kind in kinds if kind in (*awkward.WAYS, awkward.COMBINED)],
-        "held out": [kind for kind in kinds if kind in awkward.HELD_OUT],
+        "basic": [kind for kind in kinds if kind in (*awkward.WAYS, awkward.COMBINED)],
+        "further": [kind for kind in kinds if kind in awkward.FURTHER],
         awkward.SATURATION: [awkward.SATURATION],
     }
 

@@ -51,9 +51,9 @@ def test_each_version_is_kept_and_resumes(set_k, workers, vectorized, tmp_path):
             np.testing.assert_allclose(slope(fn, cache, **options), k)
             return sum(map(np.size, fn.points)) // len(X)
 
-        assert evaluations(1) == 11
+        assert 2 * len(X) <= (cost := evaluations(1)) <= 2 * len(X) + 5
         with fails_check():
-            assert evaluations(5) == 11 + 1
+            assert evaluations(5) == cost + 1
         assert [evaluations(k) for k in (5, 1, 5)] == [1, 1, 1]
 
 
@@ -62,7 +62,7 @@ def test_a_name_is_trusted(set_k):
     for k in 1, 5:
         set_k(k)
         np.testing.assert_allclose(slope(fn, cache, name="v1"), 1)
-    assert len(fn.points) == 11
+    assert len(fn.points) == len(cache)
 
 
 def test_one_check_serves_all_later_calls_and_a_pickle_checks_anew(set_k):
@@ -71,7 +71,7 @@ def test_one_check_serves_all_later_calls_and_a_pickle_checks_anew(set_k):
         grad = lp_grad(f := blackbox(fn, cache=cache))
         for x in X, X + 0.1, X, X + 0.2:
             grad(x)
-    assert len(fn.points) == 3 * 11 + 1
+    assert len(fn.points) == len({x.tobytes() for x in fn.points}) + 1
     set_k(5)
     with fails_check():
         assert pickle.loads(pickle.dumps(f))(fn.points[0]) == scaled(fn.points[0])

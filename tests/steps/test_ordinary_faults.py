@@ -1,6 +1,7 @@
 """Ordinary inputs on which a search for a step is easily misled."""
 
 import math
+import warnings
 
 import equinox as eqx
 import jax
@@ -133,3 +134,12 @@ def test_a_callback_does_not_raise_the_cost_of_a_smooth_function():
 def test_a_search_does_not_blame_small_entries_for_the_rounding_of_a_large_sum():
     found = jax.jit(lp_estimate(rosenbrock, h="adaptive"))(point(1000))
     assert np.mean((found.statuses == "noisy") | (found.statuses == "not smooth")) < 0.01
+
+
+def test_a_tiny_input_of_a_hidden_float32_sum_is_not_a_silent_zero():
+    rng = np.random.default_rng(0)
+    sizes, slopes = 10 ** rng.uniform(-12, -8, 60), rng.uniform(0.2, 5, 60)
+    f = blackbox(lambda x, slope: float(np.float32(3 + np.sin(slope * x))))
+    with warnings.catch_warnings(action="ignore"):
+        found = np.array(list(map(lp_grad(f), sizes, slopes)))
+    assert np.mean(np.abs(found / slopes - 1) < 0.01) >= 0.95
