@@ -116,6 +116,18 @@ def _varying(array: AnyArray) -> frozenset[Any]:
     return frozenset(manual.varying if manual else getattr(kind, "vma", None) or ())
 
 
+def varying_like(array: AnyArray, *others: AnyArray) -> AnyArray:
+    """`array`, marked as differing between the devices of a `shard_map` wherever `others` may."""
+    axes = tuple(frozenset().union(*map(_varying, others)) - _varying(array))
+    if not axes:
+        return array
+    return (
+        lax.pcast(array, axes, to="varying")
+        if hasattr(lax, "pcast")
+        else vars(lax)["pvary"](array, axes)
+    )
+
+
 def averaged_like(old: Array, new: Array, context: PyTree) -> Array:
     """`new`, averaged wherever it must stay one number because `old` was.
 
@@ -147,18 +159,9 @@ def match_varying_axes(
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return body, state
 
-    def widened(array: AnyArray, like: PyTree) -> AnyArray:
-        axes = tuple(_varying(like) - _varying(array))
-        cast: Any = (
-            functools.partial(lax.pcast, to="varying")
-            if hasattr(lax, "pcast")
-            else vars(lax)["pvary"]
-        )
-        return cast(array, axes) if axes else array
-
-    wider = jax.tree.map(widened, state, jax.eval_shape(body, state))
+    wider = jax.tree.map(varying_like, state, jax.eval_shape(body, state))
     if all(map(operator.is_, jax.tree.leaves(wider), jax.tree.leaves(state))):
-        return lambda state: jax.tree.map(widened, body(state), wider), state
+        return lambda state: jax.tree.map(varying_like, body(state), wider), state
     return match_varying_axes(body, wider)
 
 

@@ -117,6 +117,8 @@ def _in_callback(fn: Hosted, operands: PyTree, traced: list[Array], expected: Py
     nonce = jax.lax.rng_uniform(np.float32(0), np.float32(1), ())
     words = jax.tree.map(to_words, _refuse_autodiff(traced))
     words = jax.pure_callback(callback, word_shapes, words, nonce, vmap_method="expand_dims")
+    # JAX takes a callback's result to be the same on all devices, and would not sum over them.
+    words = jax.tree.map(lambda word: loops.varying_like(word, *traced), words)
     # An effect that depends on the result keeps fn running even if the result goes unused.
     flags = [jnp.any(word != 0) for word in jax.tree.leaves(words)[:1]]
     jax.debug.callback(lambda *_: None, *map(max_over_batch, flags))

@@ -87,6 +87,28 @@ def test_inside_a_shard_map(grad):
     assert relative_error(found(w, data), each.mean(axis=0)) < 1e-3
 
 
+@pytest.mark.parametrize("options", [{}, {"h": 1e-2}], ids=["axes", "dense"])
+def test_a_blackbox_has_its_own_result_on_each_device(options):
+    mesh = jax.make_mesh((2,), ("data",), (AxisType.Auto,), devices=jax.devices()[:2])
+    w, rows, dot = jnp.ones(3), jnp.arange(1.0, 7).reshape(2, 3), lpjax.blackbox(np.dot)
+
+    def mean_of(fn):
+        local = lambda w, row: jax.lax.pmean(fn(w, row[0]), "data")
+        return jax.shard_map(local, mesh=mesh, in_specs=(P(), P("data")), out_specs=P())
+
+    def through_transform(w, row):
+        tx = lpjax.lp_transform(lpjax.blackbox(lambda w, row: w @ row), key=0, **options)
+        return tx.update(None, tx.init(w), w, row=row)[1].value
+
+    for grad in (
+        jax.grad(mean_of(lpjax.differentiable(dot, **options))),
+        mean_of(lpjax.lp_grad(dot, **options)),
+    ):
+        np.testing.assert_allclose(jax.jit(grad)(w, rows), [2.5, 3.5, 4.5], rtol=1e-3)
+    for value in dot, through_transform:
+        assert jax.jit(mean_of(value))(w, rows) == pytest.approx(10.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("reuse", [False, True])
 def test_optax_tree_tools(reuse):
     params, mask = {"a": jnp.ones(2), "b": jnp.ones(3)}, {"a": True, "b": False}
