@@ -76,8 +76,8 @@ class _FirstRound:
     """
 
     def __init__(self, rules: Rules, a_pass: Pass) -> None:
-        self.rules, self.a_pass = rules, a_pass
-        self.objective, self.design = objective, _ = a_pass[:2]
+        objective = self.objective = a_pass.objective
+        self.rules, self.a_pass, self.design = rules, a_pass, a_pass.design
         self.ladder = Ladder.along_axes(objective)
         self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step)
         self.centre = objective.known_centre and objective.centre.values
@@ -102,6 +102,9 @@ class _FirstRound:
 
         return self.rules.reads_all or found.wanted, start
 
+    def reading(self, state: "_State") -> Reading:
+        return read(self.ladder, state.walk, not self.design.follows_axes)
+
 
 def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading | None]:
     objective, a_pass, d = first.objective, first.a_pass, first.line.layout.d
@@ -115,7 +118,7 @@ def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading
     if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
         passed = dataclasses.replace(first.points[0], nodes=first.points[0].nodes[:1, :1])
         spent = spent + objective.at([passed])[1]
-    reading = state and read(first.ladder, state.walk, not first.design.follows_axes)
+    reading = state and first.reading(state)
     if reading and state.last:
         where = functools.partial(namespace(reading).where, reading.searched.any())
         a_pass, values = last.at(reading), [*map(where, state.last, values), *values[first.parts :]]
@@ -208,8 +211,7 @@ class _LastPass(NamedTuple):
         return state.is_stale & (state.walk.found.rungs > 0).any()
 
     def wanted(self, state: _State) -> list[LinePoints]:
-        reading = read(self.first.ladder, state.walk, not self.first.design.follows_axes)
-        return self.at(reading).points(self.is_pending(state))
+        return self.at(self.first.reading(state)).points(self.is_pending(state))
 
     def update(self, state: _State, values: list[Array]) -> _State:
         return state._replace(last=values, is_stale=np.False_)
