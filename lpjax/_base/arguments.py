@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._base import batch, containers
-from lpjax._base.batch import Batched
+from lpjax._base import containers
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import complex_of, namespace, no_float_warnings, views_in_numpy
+from lpjax._base.namespace import complex_of, namespace, no_float_warnings
 from lpjax._base.types import AnyArray, Function, PyTree
 
 # A position or a keyword in a call.
 Slot = int | str
 Slots = Slot | tuple[Slot, ...]
 
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
 
 def is_inexact(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array | Batched):
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         # The dtype of a PRNG key has no kind.
         return getattr(leaf.dtype, "kind", "V") in "fc" or jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
@@ -51,11 +52,19 @@ def by_slot(args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[Slot, Any]:
     return dict([*enumerate(args), *kwargs.items()])
 
 
+def in_slots(slots: Slots, arguments: Any) -> PyTree:
+    """The argument in a slot, or a tuple of those in several."""
+    return tuple(map(arguments.__getitem__, slots)) if type(slots) is tuple else arguments[slots]
+
+
 class HostFunction:
     """Marks an f that runs in Python, and so may take x in any of `containers`."""
 
-    def completion(self, x: PyTree) -> containers.Complete:
-        """What finishes each dataclass in a point, after its constructor has run."""
+    def completion(self, x: PyTree, twin: PyTree) -> containers.Complete:
+        """What finishes each dataclass in a point, after its constructor has run.
+
+        Points are built from `twin`, which is x or a copy of it.
+        """
         return lambda record, built: built
 
 
@@ -72,10 +81,15 @@ class Call:
         like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
         returns_numpy: Whether results in float64 are returned in NumPy, since JAX would round them.
-        x_in_numpy: Whether x has been put in NumPy, so that the estimate is computed there.
-        members: If this call stands for a batch of calls on the host, their number. Results then
-            stay as they are.
+        float_errors: The caller's `np.geterr()`, under which f runs.
+        x_in_numpy: Whether this is a `FlatCall`, whose estimate is computed in NumPy.
+        members: The leading axis of x, if a `FlatCall` stands for a batch of calls; or ().
+        output_axes: For each leaf of f's output, its pandas labels or None, once it has any.
     """
+
+    x_in_numpy = False
+    members: tuple[int, ...] = ()
+    output_axes: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -93,13 +107,11 @@ class Call:
     ) -> None:
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.returns_numpy, self.nested = returns_numpy, nested
-        self.members: int | None = None
-        self.x_in_numpy = False
-        self._device: Any = None
+        self.float_errors: Any = np.geterr()
         self.arguments = by_slot(args, kwargs)
         self._slots, taken = slots, slots if isinstance(slots, tuple) else (slots,)
         self.others = {slot: value for slot, value in self.arguments.items() if slot not in taken}
-        self._given = jax.tree.map(self.arguments.get, slots)
+        self._given = in_slots(slots, self.arguments)
         self.on_host = isinstance(f, HostFunction)
         # Integers count as numbers to differentiate, unless the caller has picked the leaves.
         converts = self.on_host and selected is None
@@ -107,8 +119,8 @@ class Call:
         self._given = self._given if like is None else like
         is_array = type(self._given) is np.ndarray or isinstance(self._given, jax.Array)
         has_containers = self.on_host and not (is_array and self._given.ndim)
-        self._complete = cast(HostFunction, f).completion(self._given) if has_containers else None
-        self.leaves, self.treedef = jax.tree.flatten(self.tree)
+        self._complete = self._completion(self._given) if has_containers else None
+        self.leaves, self.treedef = jax.tree_util.tree_flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
 
@@ -116,52 +128,33 @@ class Call:
         self.is_complex = [array.dtype.kind == "c" for array in arrays]
         self.x: Vector = self.real_parts(arrays)
         self.layout = Layout.of(self.x)
-        double = any(part.dtype == np.float64 for part in self.x)
-        self.dtype = np.dtype(np.float64 if double else np.float32)
+        self.dtypes = tuple([part.dtype for part in self.x])
+        self.dtype = _DOUBLE if _DOUBLE in self.dtypes else _SINGLE
 
-    def for_batch(self, leaves: list[Any], others: list[PyTree], members: int) -> "Call":
-        """This call for many members at once, whose own values are `Batched` among these."""
-        twin = copy.copy(self)
-        twin.leaves, twin.others = leaves, dict(zip(self.others, others, strict=True))
-        twin.x = self.cast(self.real_parts(batch.asarray(leaves[number]) for number in self.moving))
-        twin.layout, twin.members, twin.x_in_numpy = Layout.of(twin.x), members, True
-        return twin
+    def _completion(self, twin: PyTree) -> containers.Complete:
+        return cast(HostFunction, self.f).completion(self._given, twin)
 
-    def with_x_in_jax(self) -> "Call":
-        twin = copy.copy(self)
-        twin.x = list(map(jnp.asarray, self.x))
-        return twin
+    def with_ones_for_tracers(self) -> "Call":
+        """A copy that a callback may keep after the trace has ended."""
 
-    def with_x_in_numpy(self) -> "Call":
-        """This call, with x in NumPy if it lies whole on one device. Results go back there."""
-        arrays = [part for part in self.x if isinstance(part, jax.Array)]
-        if len(set().union(*(a.devices() for a in arrays))) > 1:
-            return self
-        twin = copy.copy(self)
-        twin.x, twin.x_in_numpy = views_in_numpy(self.x), True
-        twin._device = next((a.devices().pop() for a in arrays if a.committed), None)
-        return twin
-
-    @no_float_warnings
-    def array(self, value: Any, dtype: Any = None) -> AnyArray:
-        """An option as an array, which is NumPy's if x is and its value is known."""
-        if isinstance(value, Batched):
-            return value.astype(dtype or value.dtype)
-        if not self.x_in_numpy or is_traced(value):
-            return jnp.asarray(value, dtype)
-        return np.asarray(value, dtype)
-
-    def for_caller(self, tree: PyTree) -> PyTree:
-        """Results as the caller gets them: JAX's arrays, wherever they were computed."""
-
-        def converted(leaf: Any) -> AnyArray:
-            if isinstance(leaf, jax.Array) or self.members is not None:
+        def stand_in(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.core.Tracer):
                 return leaf
-            if self.returns_numpy and leaf.dtype in (np.float64, np.complex128):
-                return np.array(leaf)
-            return jax.device_put(leaf, self._device)
+            like = jax.eval_shape(jax.random.key_data, leaf) if is_typed_key(leaf) else leaf
+            return np.broadcast_to(np.ones((), like.dtype), like.shape)
 
-        return jax.tree.map(converted, tree)
+        twin, names = copy.copy(self), ["arguments", "others", "_given", "tree", "leaves", "x"]
+        vars(twin).update(containers.mapped(stand_in, {name: vars(self)[name] for name in names}))
+        twin._complete = self._complete and self._completion(twin._given)
+        return twin
+
+    def array(self, value: Any, dtype: Any = None) -> AnyArray:
+        """An option as an array of the library that holds x."""
+        return jnp.asarray(value, dtype)
+
+    def for_caller(self, array: AnyArray, *, of_x: bool = False) -> AnyArray:
+        """A result as the caller gets it. `of_x` says that it has the dtype of a leaf of x."""
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
 
     def _as_array(self, number: int) -> AnyArray:
         leaf = self.leaves[number]
@@ -183,10 +176,13 @@ class Call:
                 f"The differentiated argument must be floating or complex, but x{path} is "
                 f"{leaf.dtype if is_array else type(leaf).__name__}. {' '.join(fixes)}"
             )
-        if self.on_host and not isinstance(leaf, jax.Array):  # Each transfer is slow beside f.
-            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
-        is_known = self.on_host and leaf.dtype.kind == "c" and not is_traced(leaf)
-        return np.asarray(leaf) if is_known else jnp.asarray(leaf)  # JAX would compile `real`.
+        if not self.on_host or is_traced(leaf):
+            return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+        array = np.asarray(leaf)
+        if self.returns_numpy or isinstance(leaf, jax.Array):
+            return array
+        with np.errstate(all="ignore"):
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     def names(self, *, whole_leaves: bool = False, root: str = "x") -> Callable[[int], str]:
         """Coordinate number → how the user would write it. It holds on to no array."""
@@ -207,21 +203,29 @@ class Call:
 
     def real_parts(self, arrays: Iterable[AnyArray]) -> list[AnyArray]:
         """One array for each moving leaf → one for each real part."""
+        if True not in self.is_complex:
+            return list(arrays)
         pairs = zip(arrays, self.is_complex, strict=True)
         return [part for a, is_pair in pairs for part in ((a.real, a.imag) if is_pair else (a,))]
 
     def from_real_parts(self, parts: Iterable[AnyArray], pair: Function) -> list[AnyArray]:
         """The inverse of `real_parts`, where `pair` joins a real and an imaginary part."""
+        if True not in self.is_complex:
+            return list(parts)
         it = iter(parts)
         return [pair(next(it), next(it)) if is_pair else next(it) for is_pair in self.is_complex]
 
     def unjoined(self, parts: Iterable[AnyArray]) -> list[AnyArray]:
-        """A vector like `x` → one array for each real part of a leaf. See `JoinedCall`."""
+        """A vector like `x` → one array for each real part of a leaf, if `x` joins several."""
         return list(parts)
+
+    def spread(self, entries: Iterable[AnyArray]) -> Vector:
+        """Entries such as `per_part` gives → one that broadcasts to each part of `x`."""
+        return list(entries)
 
     def cast(self, vector: Vector) -> Vector:
         """`vector` in the dtypes of x."""
-        return [part.astype(like.dtype) for part, like in zip(vector, self.x, strict=True)]
+        return [a.astype(like.dtype, copy=False) for a, like in zip(vector, self.x, strict=True)]
 
     def unflatten(
         self, moving: Iterable[Any], others: Sequence[Any] | None = None, *, as_point: bool = False
@@ -230,7 +234,7 @@ class Call:
         leaves = list(others or [None] * len(self.leaves))
         for number, leaf in zip(self.moving, moving, strict=True):
             leaves[number] = leaf
-        tree = jax.tree.unflatten(self.treedef, leaves)
+        tree = self.treedef.unflatten(leaves)
         if not self._complete:
             return tree
         return containers.restored(self._given, tree, self._complete if as_point else None)
@@ -250,17 +254,16 @@ class Call:
         args = [value for slot, value in merged.items() if isinstance(slot, int)]
         return args, {slot: value for slot, value in merged.items() if isinstance(slot, str)}
 
-    def builder(
-        self, others: Mapping[Slot, Any]
-    ) -> Callable[[Iterable[Any], Any], tuple[list, dict[str, Any]]]:
-        """(moving leaves, all leaves or None) → the args and kwargs for a host function there."""
+    def builder(self, others: Mapping[Slot, Any]) -> Callable[..., tuple[list, dict[str, Any]]]:
+        """(moving leaves, all leaves if some are fixed) → the args and kwargs for a host function."""
         if self._complete or not isinstance(slot := self._slots, int):
-            return lambda moved, rest: self.with_tree(
+            return lambda moved, rest=None: self.with_tree(
                 self.unflatten(moved, rest, as_point=True), others
             )
         # One plain array is the usual case, and beside a cheap f these microseconds count.
         args, kwargs = self.with_tree(None, others)
-        return lambda moved, rest: ([*args[:slot], *moved, *args[slot + 1 :]], kwargs)
+        before, after = args[:slot], args[slot + 1 :]
+        return lambda moved, rest=None: ([*before, *moved, *after], kwargs)
 
     def at(self, point: Vector) -> PyTree:
         """f at `point`."""
@@ -269,7 +272,8 @@ class Call:
         args, kwargs = self.with_tree(
             tree, {slot: jax.random.clone(a) for slot, a in self.others.items() if is_typed_key(a)}
         )
-        return self.f(*args, **kwargs)
+        with np.errstate(**self.float_errors):
+            return self.f(*args, **kwargs)
 
     def per_part(self, name: str, prefix: PyTree) -> list[AnyArray]:
         """A pytree prefix of `tree` → its entry for each real part, checked to broadcast."""
@@ -288,47 +292,57 @@ class Call:
         pairs = zip(self.moving, self.is_complex, strict=True)
         return [entries[number] for number, is_pair in pairs for _ in range(1 + is_pair)]
 
-    @no_float_warnings
     def as_jacobian(self, rows: Vector, output: PyTree, *, conjugate: bool = True) -> PyTree:
-        """Parts with a leading axis over the entries of `output` → the tree `jax.jacrev` gives."""
-        leaves, treedef = jax.tree.flatten(output)
-        stops = itertools.accumulate(math.prod(leaf.shape) for leaf in leaves)
-        returns_numpy = self.returns_numpy and not is_traced(rows)
-        rows = self.cast([cast(Any, np.array(part)) for part in rows] if returns_numpy else rows)
+        """Parts with an axis over the entries of `output` → the tree that `jax.jacrev` gives."""
+        leaves, treedef = jax.tree_util.tree_flatten(output)
+        rows, before, blocks, start = self.cast(rows), [slice(None)] * len(self.members), [], 0
 
-        def block(leaf: Any, stop: int) -> PyTree:
-            span = slice(stop - math.prod(leaf.shape), stop)
-            parts = [part[span].reshape(leaf.shape + part.shape[1:]) for part in rows]
+        def paired(real: AnyArray, imag: AnyArray) -> AnyArray:
             # JAX's gradient of a real function of z = a + ib is ∂f/∂a − i ∂f/∂b.
-            arrays = self.from_real_parts(parts, lambda a, b: complex_of(a, -b if conjugate else b))
-            return self.unflatten(arrays if returns_numpy else self.for_caller(arrays))
+            return complex_of(real, -imag if conjugate else imag)
 
-        return jax.tree.unflatten(treedef, map(block, leaves, stops))
+        for leaf, axes in itertools.zip_longest(leaves, self.output_axes):
+            span = slice(start, start := start + math.prod(leaf.shape))
+            pairs = zip(rows, self.layout.shapes, strict=True)
+            parts = [a[*before, span].reshape(self.members + leaf.shape + s) for a, s in pairs]
+            arrays = self.from_real_parts(parts, paired)
+            block = self.unflatten([self.for_caller(array, of_x=True) for array in arrays])
+            blocks.append(containers.with_row_labels(block, axes) if axes else block)
+        return treedef.unflatten(blocks)
 
     @no_float_warnings
     def as_rows(self, name: str, jacobian: PyTree, output: PyTree) -> Vector:
         """The inverse of `as_jacobian`."""
 
-        def block(leaf: Any, tree: PyTree) -> Vector:
-            entries = subtrees_at(self.treedef, self.aligned(name, tree))
+        def block(leaf: Any, tree: PyTree, axes: Any) -> Vector:
+            tree = self.aligned(name, containers.in_order_of(tree, axes) if axes else tree)
+            entries = subtrees_at(self.treedef, tree)
             arrays = [self.array(entries[number]) for number in self.moving]
-            arrays = list(map(namespace(arrays).conj, arrays))
             shapes = [leaf.shape + np.shape(self.leaves[number]) for number in self.moving]
-            if [array.shape for array in arrays] != shapes:
-                raise ValueError(f"Expected shapes {shapes}, got {[a.shape for a in arrays]}.")
+            if (given := [np.shape(entries[number]) for number in self.moving]) != shapes:
+                raise ValueError(f"Expected shapes {shapes}, got {given}.")
+            arrays = self.for_all_members(map(namespace(arrays).conj, arrays), shapes)
             parts = zip(self.real_parts(arrays), self.layout.shapes, strict=True)
-            size = math.prod(leaf.shape)
-            return [part.astype(self.dtype).reshape(size, *shape) for part, shape in parts]
+            rows = *self.members, math.prod(leaf.shape)
+            return [part.astype(self.dtype).reshape(*rows, *shape) for part, shape in parts]
 
         leaves, treedef = jax.tree.flatten(output)
         try:
-            blocks = list(map(block, leaves, subtrees_at(treedef, jacobian)))
+            trees = subtrees_at(treedef, jacobian)
+            blocks = list(map(block, leaves, trees, self.output_axes or [None] * len(leaves)))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"`{name}` must have the structure and shapes of the result; pass e.g. an "
                 f"earlier estimate. {error}"
             ) from None
-        return [namespace(parts).concatenate(parts) for parts in zip(*blocks, strict=True)]
+        axis = len(self.members)
+        return [namespace(parts).concatenate(parts, axis) for parts in zip(*blocks, strict=True)]
+
+    def for_all_members(self, arrays: Iterable[AnyArray], shapes: Iterable[Any]) -> list[AnyArray]:
+        """Arrays of these shapes, with the leading axis that some of them may lack."""
+        if not self.members:
+            return list(arrays)
+        return [np.broadcast_to(a, self.members + s) for a, s in zip(arrays, shapes, strict=True)]
 
 
 def subtrees_at(treedef: Any, tree: PyTree) -> list[PyTree]:

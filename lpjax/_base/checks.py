@@ -7,27 +7,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import batch
+from lpjax._base.members import PerMember, per_member
 from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array, PyTree
 
-_WITHOUT_ONE_VALUE = jax.core.Tracer, batch.Batched
+_WITHOUT_ONE_VALUE = jax.core.Tracer, PerMember
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether Python cannot branch on some leaf, which also holds for a batch of NumPy arrays."""
+    """Whether some leaf is a tracer, or stands for one on the host."""
     return any(isinstance(leaf, _WITHOUT_ONE_VALUE) for leaf in jax.tree_util.tree_leaves(tree))
 
 
 def known_true(condition: AnyArray) -> bool:
     """Whether any entry of `condition` is true now; a traced condition is not known to be."""
-    return not is_traced(condition) and bool(np.asarray(condition).any())
+    return not isinstance(condition, jax.core.Tracer) and bool(
+        np.count_nonzero(np.asarray(condition))
+    )
+
+
+def is_known_fault(flag: AnyArray) -> bool:
+    """Whether to raise for `flag`. If it is traced, or one for each member, NaN has to report it."""
+    return not getattr(flag, "ndim", 0) and known_true(flag)
 
 
 def nan_unless(ok: AnyArray, array: AnyArray) -> Array:
+    """`ok` is one flag, or one for each member."""
     # A product, unlike a selection, spoils derivatives too, and keeps a sharding under `vmap`.
     xp = namespace(ok, array)
-    return xp.where(xp.all(ok), 1, xp.nan).astype(array.dtype) * array
+    factor = xp.where(ok, 1, xp.nan).astype(array.dtype)
+    return per_member(factor, array.ndim - factor.ndim) * array
 
 
 @jax.custom_batching.custom_vmap

@@ -7,10 +7,11 @@ namespace that is not registered with JAX. pandas is recognised, but never impor
 import collections
 import copy
 import dataclasses
+import itertools
 import numbers
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -103,9 +104,11 @@ def mapped(fn: Callable[[Any], Any], value: PyTree, memo: dict[int, Any] | None 
     return fn(value)
 
 
-def leaves(value: PyTree) -> list[Any]:
+def leaves(*values: PyTree) -> list[Any]:
+    if _COMMON_LEAVES.issuperset(map(type, values)):
+        return list(values)
     found: list[Any] = []
-    mapped(lambda leaf: found.append(leaf) or leaf, value)  # type: ignore[func-returns-value]
+    mapped(lambda leaf: found.append(leaf) or leaf, values)  # type: ignore[func-returns-value]
     return found
 
 
@@ -123,6 +126,8 @@ def _differentiated_fields(record: Any) -> list[str]:
 
 def as_pytree(x: PyTree) -> PyTree:
     """A point as JAX can take it: records become dicts, tables arrays, and integers floats."""
+    if type(x) is np.ndarray and x.dtype.kind == "f":
+        return x
     if is_pandas(x):
         try:
             is_complex = any(t.kind == "c" for t in ([x.dtype] if x.ndim == 1 else x.dtypes))
@@ -233,6 +238,41 @@ def _labelled(x: Any, array: Any, as_point: bool) -> Any:
         new.attrs = copy.deepcopy(x.attrs)
         return new
     return pandas.DataFrame(values, columns=x.index) if (x.ndim, values.ndim) == (1, 2) else array
+
+
+def axes_of(leaves: list[Any]) -> list[Any]:
+    """The labels of each table among `leaves`, and None for the others; or [] if there is none."""
+    axes = [leaf.axes if is_pandas(leaf) else None for leaf in leaves]
+    return axes if any(axes) else []
+
+
+def all_in_order_of(leaves: list[Any], each: Sequence[Any]) -> list[Any]:
+    """`in_order_of`, given the `axes_of` leaves like these."""
+    pairs = itertools.zip_longest(leaves, each[: len(leaves)])
+    return [in_order_of(leaf, axes) if axes else leaf for leaf, axes in pairs]
+
+
+def with_row_labels(jacobian: PyTree, axes: Sequence[Any]) -> PyTree:
+    """`jacobian`, with the index of a Series that f returns on the rows of its tables."""
+
+    def labelled(leaf: Any) -> Any:
+        return leaf.set_axis(axes[0]) if is_pandas(leaf) and len(axes) == 1 else leaf
+
+    return mapped(labelled, jacobian)
+
+
+def in_order_of(value: PyTree, axes: Sequence[Any]) -> PyTree:
+    """`value`, with the first axes of its tables in this order, where they have these labels."""
+
+    def reordered(leaf: Any) -> Any:
+        for axis, (own, labels) in enumerate(
+            zip(leaf.axes, axes, strict=False) if is_pandas(leaf) else ()
+        ):
+            if own.is_unique and len(own) == len(labels) and own.isin(labels).all():
+                leaf = leaf.reindex(labels, axis=axis)
+        return leaf
+
+    return mapped(reordered, value)
 
 
 def aligned(name: str, value: PyTree, x: PyTree) -> PyTree:

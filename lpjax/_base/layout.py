@@ -15,7 +15,6 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from lpjax._base import batch
 from lpjax._base.checks import max_over_batch
 from lpjax._base.loops import is_staging
 from lpjax._base.namespace import namespace
@@ -52,7 +51,7 @@ class Layout:
 
     @classmethod
     def of(cls, vector: Vector) -> "Layout":
-        return cls(tuple(part.shape for part in vector), tuple(map(_sharding_of, vector)))
+        return _layout(tuple([part.shape for part in vector]), tuple(map(_sharding_of, vector)))
 
     @functools.cached_property
     def starts(self) -> tuple[int, ...]:
@@ -68,8 +67,14 @@ class Layout:
         """Whether a vector is better computed again than stored."""
         return self.d > LARGE_D
 
+    @functools.cached_property
+    def _is_flat(self) -> bool:
+        return self.shapes == ((self.d,),)
+
     def split(self, flat: AnyArray) -> Vector:
         """The vector whose coordinates are those of the array `flat`, of shape `(..., d)`."""
+        if self._is_flat and type(flat) is np.ndarray:
+            return [flat]  # type: ignore[list-item]
         spans = zip(itertools.pairwise(self.starts), self.shapes, strict=True)
         parts = [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in spans]
         return list(map(_with_sharding, parts, self.shardings))
@@ -134,10 +139,13 @@ def sharded_like(array: AnyArray, like: Array) -> Array:
     return _with_sharding(jnp.broadcast_to(array, like.shape), sharding)
 
 
+_layout = functools.lru_cache(256)(Layout)
+
+
 def layout_of_shapes(shapes: Iterable[tuple[int, ...]]) -> Layout:
     """The layout of arrays that have these shapes and no sharding."""
     shapes = tuple(shapes)
-    return Layout(shapes, (None,) * len(shapes))
+    return _layout(shapes, (None,) * len(shapes))
 
 
 def unknown_zero(array: Array) -> Array:
@@ -167,15 +175,34 @@ def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:
     return sum((jnp.sum(a * b) for a, b in zip(u, v, strict=True)), jnp.zeros((), dtype))
 
 
-def any_true(flags: Vector) -> Array:
-    nothing: AnyArray = np.False_
-    return functools.reduce(operator.or_, (part.any() for part in flags), nothing)
+def joined(vector: Vector, layout: Layout) -> Array:
+    """The inverse of `layout.split`: any leading axes are kept."""
+    if layout._is_flat and type(vector[0]) is np.ndarray:
+        return vector[0]
+    return flattened(vector, leading=vector[0].ndim - len(layout.shapes[0]))
 
 
-def largest(vector: Vector) -> Array:
+def any_true(flags: Vector, layout: Layout) -> Array:
+    """Over the coordinates."""
+    each = [part.any(own_axes(shape)) for part, shape in zip(flags, layout.shapes, strict=True)]
+    return functools.reduce(operator.or_, each) if each else np.False_  # type: ignore[return-value]
+
+
+def largest(vector: Vector, layout: Layout) -> Array:
     """The largest absolute entry."""
-    xp = namespace(vector)
-    return xp.stack([abs(part).max(initial=0) for part in vector]).max()
+    pairs = zip(vector, layout.shapes, strict=True)
+    return namespace(vector).stack([abs(a).max(own_axes(s), initial=0) for a, s in pairs]).max(0)
+
+
+def own_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of a part with this shape, whatever axes lead."""
+    return tuple(range(-len(shape), 0))
+
+
+def for_each_output(vector: Vector, layout: Layout) -> Vector:
+    """`vector` with an axis for the outputs, before those of the coordinates."""
+    pairs = zip(vector, layout.shapes, strict=True)
+    return [part[(..., None, *[slice(None)] * len(shape))] for part, shape in pairs]
 
 
 def root_sum_squares(numbers: Array, axis: int | None = None) -> Array:
@@ -189,7 +216,7 @@ def root_sum_squares(numbers: Array, axis: int | None = None) -> Array:
 def entry(array: Array, i: Array) -> Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     if namespace(array, i) is np:
-        return batch.take(array, i)
+        return array[i]
     mesh = jax.typeof(i).sharding.mesh
     if not mesh.explicit_axes:
         return jnp.asarray(array)[i]
@@ -197,9 +224,9 @@ def entry(array: Array, i: Array) -> Array:
 
 
 def looked_up(table: Array, indices: Array) -> Array:
-    """`table[indices]`, sharded as `indices` is."""
+    """`table[indices]`, sharded as `indices` is. In NumPy, `table` may have leading axes."""
     if namespace(table, indices) is np:
-        return batch.take(table, indices)
+        return table[..., indices]
     sharding = jax.typeof(indices).sharding
     return jnp.asarray(table).at[indices].get(out_sharding=sharding if any(sharding.spec) else None)
 
@@ -225,7 +252,12 @@ def unflattened(flat: Array, like: PyTree) -> PyTree:
 def broadcast(vector: Vector, layout: Layout) -> Vector:
     """With an entry for each coordinate, where a leaf had one for all."""
     pairs = zip(vector, layout.shapes, strict=True)
-    return [a if a.shape == shape else namespace(a).broadcast_to(a, shape) for a, shape in pairs]
+    return [
+        a
+        if a.shape[max(a.ndim - len(shape), 0) :] == shape
+        else namespace(a).broadcast_to(a, shape)
+        for a, shape in pairs
+    ]
 
 
 def broadcast_like(step: Array, part: Array) -> Array:

@@ -5,9 +5,11 @@ in the objective. `jax.grad` does neither, so neither may lpjax. What does not i
 runs on NumPy, or is jitted in module-level functions so that a first call compiles few programs.
 """
 
+import contextlib
+import contextvars
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -17,24 +19,37 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from lpjax._base.batch import Batched
 from lpjax._base.checks import is_traced, known_true, max_over_batch
 from lpjax._base.namespace import namespace, numpy_or
 from lpjax._base.types import AnyArray, Array, Function, PyTree
 
 State = TypeVar("State")
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic, Batched, int)
+_ARRAYS = (jax.Array, np.ndarray, np.generic, int)
+
+_skips_constants = contextvars.ContextVar("skips_constants", default=False)
 
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
-    return is_traced(checkpoint_name(np.int32(0), ""))  # An operation that compiles nothing.
+    # This operation compiles nothing.
+    return _skips_constants.get() or is_traced(checkpoint_name(np.int32(0), ""))
+
+
+@contextlib.contextmanager
+def constants_unstaged() -> Iterator[None]:
+    """Within a trace: what does not depend on a tracer is computed at once, as under `jax.grad`."""
+    token = _skips_constants.set(True)
+    try:
+        with jax.ensure_compile_time_eval():
+            yield
+    finally:
+        _skips_constants.reset(token)
 
 
 def is_ruled_out(condition: AnyArray) -> bool:
     """Whether `condition` is known to be false everywhere, so that work for it can be skipped."""
-    return not is_traced(condition) and not known_true(condition)
+    return not (isinstance(condition, jax.core.Tracer) or known_true(condition))
 
 
 def is_arrays(tree: PyTree) -> bool:
@@ -101,9 +116,8 @@ def not_hoisted(fn: Function, varying: Array, *args: Array) -> PyTree:
 
 def anywhere(flags: AnyArray) -> Array:
     """Whether any flag is set, in any member of a batch, so that `vmap` keeps a branch a branch."""
-    flags = flags.stacked if isinstance(flags, Batched) else flags
-    if not is_traced(flags):
-        return np.asarray(flags).any()  # type: ignore[return-value]
+    if not isinstance(flags, jax.core.Tracer):
+        return np.bool_(known_true(flags))  # type: ignore[return-value]
     flag = max_over_batch(jnp.any(flags))
     # The devices of a `shard_map` must agree, in case f makes them wait for each other.
     return lax.pmax(flag.astype(jnp.int32), axes) > 0 if (axes := tuple(_varying(flag))) else flag
@@ -167,6 +181,8 @@ def match_varying_axes(
 
 def repeat(count: int, body: Callable[[Array, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
+    if namespace(state) is np:
+        return functools.reduce(lambda state, i: body(i, state), np.arange(count), state)
     return lax.fori_loop(
         0, count, body, match_varying_axes(functools.partial(body, jnp.int32(0)), state)[1]
     )

@@ -11,7 +11,7 @@ import scipy
 from numpy.polynomial import Chebyshev
 
 from lpjax._base.bits import sign_of
-from lpjax._base.layout import Vector, largest
+from lpjax._base.layout import Vector, largest, layout_of_shapes
 from lpjax._base.types import Array
 
 # Relative error allowed in the quantile function, by the number of 32-bit words in a draw.
@@ -90,7 +90,7 @@ def from_bits(words: Sequence[Array], p: float, dtype: np.dtype) -> Array:
 
 def norm(vector: Vector, p: float) -> Array:
     """The ℓp norm, scaled by the largest entry so that no power underflows."""
-    peak = largest(vector)
+    peak = largest(vector, layout_of_shapes(part.shape for part in vector))
     if p * float(jnp.finfo(peak.dtype).eps) > _MAX_LOG_D:  # d^(1/p) rounds to 1.
         return peak
     power = int(p) if p.is_integer() and p <= _MAX_INTEGER_POWER else p

@@ -4,8 +4,9 @@ The operands decide: NumPy serves unless one of them is JAX's. Such code never w
 since `a += b` would change a NumPy array that someone else holds, and would not broadcast.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._base.batch import Batched
 from lpjax._base.types import AnyArray, Array, Function, PyTree
 
 AnyFunction = TypeVar("AnyFunction", bound=Function)
@@ -22,7 +22,7 @@ AnyFunction = TypeVar("AnyFunction", bound=Function)
 
 def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:  # The quickest way to ask.
         return np
     for leaf in jax.tree_util.tree_leaves(trees):
         if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
@@ -37,11 +37,10 @@ def no_float_warnings(fn: AnyFunction) -> AnyFunction:
 
 def numpy_or(for_jax: Function, fn: Function) -> Function:
     """`fn` on NumPy's arrays, and `for_jax` on JAX's."""
-    for_numpy = no_float_warnings(fn)
 
     @functools.wraps(fn)
     def dispatched(*args: Any, **options: Any) -> Any:
-        return (for_numpy if namespace(args) is np else for_jax)(*args, **options)
+        return (fn if namespace(args) is np else for_jax)(*args, **options)
 
     return dispatched
 
@@ -51,16 +50,26 @@ def compiled(*static: str) -> Callable[[Function], Function]:
     return lambda fn: numpy_or(jax.jit(fn, static_argnames=static), fn)
 
 
-def is_on_one_cpu(tree: PyTree) -> bool:
-    """Whether NumPy can read these arrays, none of which is traced, where they lie."""
+def is_on_one_device(tree: PyTree) -> bool:
+    """Whether these arrays, none of which is traced, lie whole on one device."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     devices = {device for array in arrays for device in array.devices()}
-    is_local = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
-    return is_local and jax.sharding.get_abstract_mesh().empty
+    return len(devices) <= 1 and jax.sharding.get_abstract_mesh().empty
+
+
+@contextlib.contextmanager
+def on_cpu(*, x64: bool) -> Iterator[None]:
+    """For JAX's part in a blackbox's arithmetic, since an accelerator may have no float64."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` has left it out.
+        device = None
+    with jax.default_device(device), jax.enable_x64(x64):
+        yield
 
 
 def views_in_numpy(tree: PyTree) -> PyTree:
-    """`tree`, with views in NumPy of its JAX arrays, none of which is traced."""
+    """`tree` with its JAX arrays, none of which is traced, in NumPy. On a CPU they are views."""
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
 
@@ -72,6 +81,11 @@ def stop_gradient(tree: PyTree) -> PyTree:
 def finite_or_zero(array: Array) -> Array:
     xp = namespace(array)
     return xp.where(xp.isfinite(array), array, 0)
+
+
+def divided(array: Array, number: Array) -> Array:
+    """`array / number`, rounded as XLA does it, for the sake of the points that caches hold."""
+    return array / number if array.size == number.size else array * (1 / number)
 
 
 def first_where(flags: Sequence[AnyArray], choices: Sequence[AnyArray]) -> Array:
@@ -86,20 +100,16 @@ def complex_of(real: Array, imag: Array) -> Array:
     """`lax.complex`."""
     if namespace(real, imag) is jnp:
         return lax.complex(real, imag)
-    if isinstance(real, Batched):
-        return Batched(complex_of(real.stacked, imag.stacked))
     # In `real + 1j * imag`, an infinite part would make the other one NaN.
     pairs = np.stack([real, imag], axis=-1)
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]  # type: ignore[return-value]
 
 
 def scattered(how: str, start: float, shape: tuple[int, ...], index: Any, values: Array) -> Array:
-    """`full(shape, start).at[index].add(values)`, or `.min`. A NumPy `index` is never batched."""
-    if namespace(index, values) is jnp:
-        return getattr(jnp.full(shape, start, values.dtype).at[index], how)(values)
-    if isinstance(values, Batched):
-        stacked: AnyArray = values.stacked
-        return Batched(scattered(how, start, shape + stacked.shape[-1:], index, stacked))
-    result = np.full(shape, start, values.dtype)
-    {"add": np.add, "min": np.minimum}[how].at(result, index, values)
-    return result  # type: ignore[return-value]
+    """`full(shape, start).at[index].add(values)`, or `.min`, along the last axis of `values`."""
+    xp, places = namespace(index, values), index if isinstance(index, tuple) else (index,)
+    result = xp.full(values.shape[:-1] + shape, start, values.dtype)
+    if xp is jnp:
+        return getattr(result.at[..., *places], how)(values)
+    {"add": np.add, "min": np.minimum}[how].at(result, (..., *places), values)
+    return result

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from lpjax._base.checks import is_traced
 from lpjax._base.loops import is_staging
-from lpjax._base.namespace import is_on_one_cpu, numpy_or, views_in_numpy
+from lpjax._base.namespace import is_on_one_device, numpy_or, views_in_numpy
 from lpjax._base.types import Array, Function, PyTree
 
 
@@ -21,7 +21,7 @@ def jit_without_gradients(static: int = 0) -> Callable[[Function], Function]:
     """`jax.jit` and `without_gradients`, for a function whose first `static` arguments are static.
 
     Such functions have many small operations and are slow to compile. So they run on NumPy
-    instead, whenever NumPy can read their arrays.
+    instead, unless their arrays are traced or sharded.
     """
 
     def decorate(fn: Function) -> Function:
@@ -36,7 +36,7 @@ def jit_without_gradients(static: int = 0) -> Callable[[Function], Function]:
             if is_traced(arrays := args[static:]):
                 with jax.debug_nans(False), jax.debug_infs(False):
                     return for_tracers(*args)
-            if not is_on_one_cpu(arrays):
+            if not is_on_one_device(arrays):
                 return for_devices(*args)
             return dispatched(*args[:static], *views_in_numpy(arrays))
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import batch, loops
+from lpjax._base import loops
 from lpjax._base.checks import is_traced, max_over_batch
 from lpjax._base.types import Array
 
@@ -40,7 +40,7 @@ def warn_if_any(
     """Warns if any of `codes` is not zero. Of a batch, it reports the largest of each code.
 
     Args:
-        codes: Flags or integers.
+        codes: A flag or an integer; or with `details`, a list of them.
         message: The text, or a function of `codes` and `details` that returns it.
         *details: Arrays with a row for each code.
         may_call_back: Whether a compiled program may be given a callback for this.
@@ -53,17 +53,15 @@ def warn_if_any(
 
     if not can_warn(may_call_back=may_call_back):
         return
-    if (count := batch.size_of((codes, details))) is not None:
-        table, *rest = (batch.as_rows(array, count) for array in (codes, *details))
-        if table.any():
-            worst = table.argmax(axis=0)
-            report(table.max(axis=0), *(rows[worst, np.arange(len(worst))] for rows in rest))
-    elif is_traced((codes, details)):
+    if is_traced((codes, details)):
         # Under `vmap`, a callback would otherwise be compiled once for each member of the batch.
         largest = max_over_batch(codes)
         jax.debug.callback(report, largest, *(_select(codes == largest, rows) for rows in details))
-    else:
+    elif np.ndim(codes) == bool(details):
         report(codes, *details)
+    elif codes.any():  # The members are the first axis.
+        worst = codes.argmax(axis=0)
+        report(codes.max(axis=0), *(rows[worst, np.arange(len(worst))] for rows in details))
 
 
 @jax.custom_batching.custom_vmap

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -18,9 +19,14 @@ _MIN_ROWS = 8
 
 
 def fused_stack(rows: Sequence[Array]) -> Array:
-    """`stack`, as a selection. Unlike a concatenation, that is fused with all that leads to it."""
-    if (xp := namespace(rows)) is np or rows[0].size > _MAX_ROW:
-        return xp.stack(rows)
+    """`stack`, as a selection. Unlike a concatenation, that is fused with all that leads to it.
+
+    NumPy has no kernels to spare, so its rows stay apart.
+    """
+    if namespace(rows[0]) is np:
+        return rows  # type: ignore[return-value]
+    if rows[0].size > _MAX_ROW:
+        return jnp.stack(rows)
     number = lax.broadcasted_iota(np.int32, (len(rows), *rows[0].shape), 0)
     return lax.select_n(number, *(lax.broadcast(row, [len(rows)]) for row in rows))
 
@@ -53,7 +59,8 @@ def unstacked(stacks: list[Array], like: PyTree) -> PyTree:
 def _groups(leaves: list[Array]) -> list[list[int]]:
     groups = collections.defaultdict(list)
     for number, leaf in enumerate(leaves):
-        groups[leaf.size if leaf.size <= _MAX_ROW else -number - 1].append(number)
+        fits = leaf.size <= _MAX_ROW and leaf.dtype.kind != "c"
+        groups[leaf.size if fits else -number - 1].append(number)
     split = (
         [group] if len(group) >= _MIN_ROWS else [[n] for n in group] for group in groups.values()
     )

@@ -7,7 +7,7 @@ import jax
 
 # A NumPy array serves too. A union of the two would fail the type checker at most operators.
 Array: TypeAlias = jax.Array
-# For code that must tell apart the arrays of JAX and NumPy, their scalars, and a `Batched`.
+# For code that must tell apart the arrays of JAX and NumPy, and their scalars.
 AnyArray: TypeAlias = Any
 # An array, or nested containers of arrays. As in JAX, the type checker cannot see inside.
 PyTree: TypeAlias = Any

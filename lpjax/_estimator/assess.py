@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from lpjax._base.layout import Vector, layout_of_shapes, sharded_like
+from lpjax._base.layout import Layout, Vector, sharded_like
 from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.status import Status
@@ -17,7 +17,7 @@ from lpjax._estimator.errors import (
     SecondPass,
     errors_and_status,
 )
-from lpjax._estimator.pipeline import Plan, Run
+from lpjax._estimator.pipeline import Job, Run
 from lpjax._estimator.recombine import Measurement
 from lpjax._evaluation.passes import Pass
 from lpjax._steps.check import is_rung
@@ -48,15 +48,15 @@ class Assessment(NamedTuple):
     other_step: Vector
 
 
-def assess(plan: Plan, guess: PyTree = None) -> Assessment:
-    """Runs `plan`, and reads each axis; or else measures the noise and runs it at a second step."""
-    settings, objective, design = plan
+def assess(job: Job, guess: PyTree = None) -> Assessment:
+    """Runs `job`, and reads each axis; or else measures the noise and runs it at a second step."""
+    settings, objective, design = job
     step, centre = settings.step_for(design), objective.centre.values
     spent, second = 1, None
     if isinstance(step, Checked) and is_rung(design, settings.stencil):
-        run = plan.run(dataclasses.replace(step, reads_all=True))
+        run = job.run(dataclasses.replace(step, reads_all=True))
     else:
-        (noise, more), run = measure_noise(objective), plan.run()
+        (noise, more), run = measure_noise(objective), job.run()
         shorter = [SECOND_STEP * part for part in run.sample.step]
         shorter = objective.representable(shorter, design.stride)
         sample = Pass(objective, design, run.sample.stencil, shorter).run()
@@ -75,19 +75,20 @@ def assess(plan: Plan, guess: PyTree = None) -> Assessment:
     error, status, statuses, noise = errors_and_status(design, evidence, options=options)
     others = measured.rows, run.sample.step
     if run.reading is not None:
-        others = _at_other_step(design.stride, *others, run.reading)
+        others = _at_other_step(design.request.layout, design.stride, *others, run.reading)
     return Assessment(
         run, measured, error, status, statuses, noise, spent + run.sample.spent, *others
     )
 
 
-@jit_without_gradients(static=1)
+@jit_without_gradients(static=2)
 def _at_other_step(
-    stride: float, rows: Vector, step: Vector, reading: Reading
+    layout: Layout, stride: float, rows: Vector, step: Vector, reading: Reading
 ) -> tuple[Vector, Vector]:
-    xp, layout = namespace(reading), layout_of_shapes(row.shape[1:] for row in rows)
-    has_two = reading.status == "depends on step"
-    slopes = xp.where(has_two[:, None], reading.other, xp.nan)
+    xp, has_two = namespace(reading), reading.status == "depends on step"
+    slopes = xp.where(has_two[..., None], reading.other, xp.nan)
     steps = xp.where(has_two, reading.other_step / stride, xp.nan)
-    others = jax.tree.map(sharded_like, (layout.split(slopes.T), layout.split(steps)), (rows, step))
+    others = jax.tree.map(
+        sharded_like, (layout.split(slopes.mT), layout.split(steps)), (rows, step)
+    )
     return jax.tree.map(lambda new, old: xp.where(xp.isnan(new), old, new), others, (rows, step))

@@ -8,8 +8,12 @@ from jax.scipy.sparse.linalg import cg
 
 from lpjax._base import loops
 from lpjax._base.layout import Vector, dot, root_sum_squares
+from lpjax._base.members import per_member
+from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array
 from lpjax.directions import Design
+from lpjax.directions._on_host import HostDesign
+from lpjax.directions._protocol import kept_part
 
 
 class Recovered(NamedTuple):
@@ -17,49 +21,46 @@ class Recovered(NamedTuple):
 
     vector: Vector
     sampling_error: Array
-    not_sparse: AnyArray = np.False_
+    not_sparse: AnyArray
 
 
 def project(design: Design, vector: Vector) -> Array:
     """The slopes that a linear f with this gradient would have."""
+    if isinstance(design, HostDesign):
+        return design.project(vector)
     request = design.request
     return loops.map_each(
         lambda i: dot(design.row(i), vector, request.dtype), jnp.arange(request.N)
     )
 
 
-def kept_part(slopes: Array, kept: Array, centred: bool) -> Array:
-    """`slopes`, zero where not kept, less their mean if `centred`."""
-    mean = jnp.mean(slopes, where=kept) if centred else 0
-    return jnp.where(kept, slopes - mean, 0)
-
-
 def average(
     design: Design, slopes: Array, kept: Array, summed: Vector | None, *, refit: bool
 ) -> Recovered:
-    """The paper's estimator, from the directions that are `kept`.
+    """The paper's estimator, from the directions that are `kept`, which are the last axis.
 
     With `refit`, a design that determines the gradient makes up for the others by least squares.
     `summed` is `design.combine(slopes)`, if that is known already.
     """
-    request, d = design.request, float(max(design.request.layout.d, 1))
+    xp, request, d = namespace(slopes), design.request, float(max(design.request.layout.d, 1))
     slopes = kept_part(slopes, kept, request.centred)
-    rank = jnp.sum(kept, dtype=request.dtype) - int(request.centred)
+    rank = kept.sum(axis=-1, dtype=slopes.dtype) - int(request.centred)
     if design.relative_mse:
-        scale = request.N / rank
+        scale = per_member(request.N / rank)
         vector = [scale * part for part in summed] if summed else design.combine(slopes * scale)
         relative_mse = (1 + design.relative_mse) * request.rank / rank - 1
     else:
-        vector = design.combine(slopes)
-        relative_mse = jnp.maximum(1 - rank / d, 0)
-        if refit:
-            vector = _least_squares(design, slopes, kept, vector)
+        vector = _least_squares(design, slopes, kept) if refit else design.combine(slopes)
+        relative_mse = xp.maximum(1 - rank / d, 0)
     # The mean square of the slopes estimates the squared norm of the gradient.
-    return Recovered(vector, root_sum_squares(slopes) * jnp.sqrt(relative_mse / (rank * d)))
+    error = root_sum_squares(slopes, -1) * xp.sqrt(relative_mse / (rank * d))
+    return Recovered(vector, error, np.zeros(error.shape, bool))
 
 
-def _least_squares(design: Design, slopes: Array, kept: Array, start: Vector) -> Vector:
+def _least_squares(design: Design, slopes: Array, kept: Array) -> Vector:
     """Conjugate gradients, which need one iteration for each dropped direction and a few more."""
+    if isinstance(design, HostDesign):
+        return design.fitted(slopes, kept)
     request = design.request
     scale = root_sum_squares(slopes) + jnp.finfo(request.dtype).tiny
 
@@ -69,7 +70,7 @@ def _least_squares(design: Design, slopes: Array, kept: Array, start: Vector) ->
     solution, _ = cg(
         normal_matrix,
         Design.combine(design, slopes / scale),
-        [part / scale for part in start],
+        [part / scale for part in design.combine(slopes)],
         tol=float(jnp.finfo(request.dtype).eps) ** 0.75,
         maxiter=request.N - request.layout.d + 3,
     )

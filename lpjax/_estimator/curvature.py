@@ -7,7 +7,9 @@ from jax import lax
 
 from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
-from lpjax._base.layout import Layout, Vector, any_true, entry, flattened
+from lpjax._base.eigen import outer
+from lpjax._base.layout import Layout, Vector, any_true, entry, joined
+from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
@@ -16,9 +18,9 @@ from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import restrict
 from lpjax._estimator.diagnosis import Diagnosis, diagnose
 from lpjax._estimator.options import Settings
-from lpjax._evaluation import limbs
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.objective import Objective, sizes
+from lpjax._evaluation.objective import LinePoints, Objective, sizes
+from lpjax._evaluation.values import difference
 from lpjax._steps import initial
 from lpjax._steps.ladder import Ladder
 from lpjax._steps.reading import Reading
@@ -65,15 +67,18 @@ def measure(call: Call, settings: Settings) -> Curvature:
     spent: AnyArray = np.int32(1)
     if settings.step is None or settings.step.searches:
         result, more = search(objective, Ladder.along_axes(objective, derivative=2))
-        lengths, spent = call.layout.split(result.step), spent + more
+        lengths, spent = call.layout.split(result.step.astype(call.dtype)), spent + more
     elif settings.h is None:
         lengths = [balanced_step(objective.eps, order=2, derivative=2) * part for part in lengths]
-    lengths = [call.array(settings.sigma, call.dtype) * part for part in lengths]
+    lengths = [per_member(call.array(settings.sigma, call.dtype)) * part for part in lengths]
     lengths = objective.representable(lengths, 1.0)
     step, one_sided = _confine(objective.domain, lengths, call.x, searched=result is not None)
-    found = differences(objective, namespace(step).diag(step), one_sided)
+    step, is_own = step.astype(objective.dtype), np.eye(call.layout.d, dtype=bool)
+    found = differences(objective, namespace(step).where(is_own, step[..., None], 0), one_sided)
     hessian, gradient = _per_unit(found, step, objective.domain)
-    diagnosis = _diagnose(result, hessian, flattened(initial.units(call.x, call.dtype)))
+    diagnosis = _diagnose(
+        result, hessian, joined(initial.units(call.x, objective.dtype), call.layout)
+    )
     spent = spent + found.spent
     return Curvature(objective, step, one_sided, result, hessian, gradient, diagnosis, spent)
 
@@ -91,9 +96,10 @@ def _confine(domain: Domain, lengths: Vector, x: Vector, *, searched: bool) -> t
         # A product, as XLA would make it, so that NumPy gives the points that caches hold.
         inward = [part * (1 / ONE_SIDED_REACH) for part in reach]
         # With a fixed or given step, caches hold the inward points even if no bound is near.
-        is_near = any_true(domain.crosses_bound(step)) | (not searched)
+        is_near = per_member(any_true(domain.crosses_bound(step), domain.layout)) | (not searched)
         step = [xp.where(is_near, *pair) for pair in zip(inward, step, strict=True)]
-    return flattened(step), flattened(domain.crosses_bound(list(map(abs, step))))
+    one_sided = domain.crosses_bound(list(map(abs, step)))
+    return joined(step, domain.layout), joined(one_sided, domain.layout)
 
 
 def _rounded(array: Array) -> Array:
@@ -114,7 +120,8 @@ class _PairLines:
     def __call__(self, i: Array) -> Vector:
         xp = namespace(i)
         a, b = entry(self.first, i), entry(self.second, i)
-        return self.layout.split(entry(self.basis, a) + xp.where(a == b, 0, entry(self.basis, b)))
+        other = xp.where((a == b)[..., None], 0, entry(self.basis, b))
+        return self.layout.split(entry(self.basis, a) + other)
 
 
 def stencil_tables(domain: Domain, one_sided: Array, dtype: np.dtype) -> AnyArray:
@@ -122,64 +129,63 @@ def stencil_tables(domain: Domain, one_sided: Array, dtype: np.dtype) -> AnyArra
     if not domain.has_edges:
         return _CENTRAL[None, :, :2].astype(dtype)
     both = (table[None].astype(dtype) for table in (_ONE_SIDED, _CENTRAL))
-    return namespace(one_sided).where(one_sided[:, None, None], *both)
+    return namespace(one_sided).where(one_sided[..., None, None], *both)
 
 
 def differences(objective: Objective, basis: Array, one_sided: Array) -> Differences:
     """d² + d evaluations, in one round, along the rows of `basis`."""
-    first, second = np.triu_indices(len(basis))
+    d, domain = basis.shape[-1], objective.domain
+    first, second = np.triu_indices(d)
     lines = _PairLines(objective.call.layout, basis, np.int32(first), np.int32(second))
-    table = stencil_tables(objective.domain, one_sided[first] | one_sided[second], basis.dtype)
-    active = table[:, 0] != 0 if objective.domain.has_edges else None
-    values, spent = objective.along(lines, len(first), table[:, 0], active)
-    second_differences, slopes = _combined(len(basis), table, values, objective.centre.values)
-    return Differences(second_differences, slopes, spent)
+    table = stencil_tables(domain, one_sided[..., first] | one_sided[..., second], basis.dtype)
+    nodes = table[..., 0, :]
+    points = LinePoints(lines, len(first), nodes, nodes != 0 if domain.has_edges else None)
+    values, spent = objective.along(points)
+    return Differences(*_combined(d, table, values, objective.centre.values), spent)
 
 
 @compiled("d")
 def _combined(d: int, table: Array, values: Array, centre: Array) -> tuple[Array, Array]:
-    xp = namespace(values)
-    changes = xp.where(table[:, 0, :, None] == 0, 0, limbs.minus(values, centre, table.dtype))
-    second_differences, slopes = (
-        xp.sum(table[:, row, :, None] * changes, axis=1) for row in (1, 2)
-    )
+    xp, changes = namespace(values), difference(values, centre[..., None, None, :], table.dtype)
+    changes = xp.where(table[..., 0, :, None] == 0, 0, changes)
+    seconds, slopes = ((table[..., row, :, None] * changes).sum(axis=-2) for row in (1, 2))
     first, second = np.triu_indices(d)
     line = np.zeros((d, d), np.int32)
     line[first, second] = line[second, first] = np.arange(len(first))
-    own = second_differences[line.diagonal()]
+    own = seconds[..., line.diagonal(), :]
     # Each entry and its mirror image come from the same numbers, in the same order.
-    mixed = (second_differences - (own[first] + own[second])) / 2
-    return xp.where((first == second)[:, None], second_differences, mixed)[line], slopes[
-        line.diagonal()
-    ]
+    mixed = (seconds - (own[..., first, :] + own[..., second, :])) / 2
+    entries = xp.where((first == second)[:, None], seconds, mixed)
+    return entries[..., line, :], slopes[..., line.diagonal(), :]
 
 
 @compiled()
 def _per_unit(found: Differences, step: Array, domain: Domain) -> tuple[Array, Array]:
     """A coordinate that cannot move has zeros, and one whose step has rounded away has NaN."""
-    xp = namespace(step)
+    xp, layout = namespace(step), domain.layout
     divisor = xp.where(step == 0, xp.nan, step)
     if domain.has_edges:
-        divisor = flattened(domain.where_fixed(xp.inf, Layout.of(domain.near).split(divisor)))  # type: ignore[union-attr]
-    areas = (divisor[:, None] * divisor[None])[:, :, None]
+        divisor = joined(domain.where_fixed(xp.inf, layout.split(divisor)), layout)
     inside = xp.logical_not(domain.violated)
-    hessian, gradient = found.second / areas, found.first / divisor[:, None]
+    hessian, gradient = found.second / outer(divisor)[..., None], found.first / divisor[..., None]
     return nan_unless(inside, hessian), nan_unless(inside, gradient)
 
 
 @jit_without_gradients()
 def _diagnose(reading: Reading | None, hessian: Array, units: Array) -> Diagnosis:
     xp = namespace(hessian)
-    failed = xp.where(xp.all(xp.isfinite(hessian), axis=(1, 2)), 0, code_of("non-finite"))
+    failed = xp.where(xp.isfinite(hessian).all(axis=(-2, -1)), 0, code_of("non-finite"))
     if reading is None:
-        nothing = xp.zeros((len(units), 2), units.dtype)
+        nothing = xp.zeros((*units.shape, 2), units.dtype)
         return Diagnosis(Status(failed), nothing, nothing, 0 * failed)
     # A Hessian often has true zeros. They are judged against its largest entry, in either units.
-    size, areas = finite_or_zero(abs(hessian)), xp.outer(units, units)[:, :, None]
-    largest = xp.max(size * areas, axis=(0, 1))[None] / units[:, None] ** 2
-    largest = xp.minimum(largest, xp.max(size, axis=(0, 1))[None])
+    size = finite_or_zero(abs(hessian))
+    scaled, plain = (
+        a.max(axis=(-3, -2))[..., None, :] for a in (size * outer(units)[..., None], size)
+    )
+    largest = xp.minimum(scaled / units[..., None] ** 2, plain)
     is_zero = (abs(reading.value) <= DETECTABLE * reading.error) & (
         reading.error <= WARNING_RTOL * largest
     )
-    code = xp.where(is_zero.all(axis=1) & (reading.status == "noisy"), 0, reading.status.code)
+    code = xp.where(is_zero.all(axis=-1) & (reading.status == "noisy"), 0, reading.status.code)
     return diagnose(reading._replace(status=Status(xp.where(failed > 0, failed, code))))

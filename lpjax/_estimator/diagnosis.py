@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.namespace import first_where, namespace, no_float_warnings
+from lpjax._base.namespace import first_where, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.reporting import warn_if_any
 from lpjax._base.status import Status
@@ -42,9 +42,8 @@ class Diagnosis(NamedTuple):
     steps: Array
     output: Array
 
-    @no_float_warnings
     def rescaled(self, per_slope: Array, per_step: Array) -> "Diagnosis":
-        """For axes that are not those of x. Each factor is a scalar or (axis, 1)."""
+        """For axes that are not those of x. Each factor broadcasts to (axis, 1)."""
         return self._replace(slopes=self.slopes * per_slope, steps=self.steps * per_step)
 
 
@@ -52,11 +51,11 @@ class Diagnosis(NamedTuple):
 def diagnose(reading: Reading) -> Diagnosis:
     xp = namespace(reading)
     apart = xp.nan_to_num(abs(reading.value - reading.other))
-    outputs = xp.arange(apart.shape[1], dtype=np.int32)[None]
-    worst = xp.where(apart == apart.max(axis=1, keepdims=True), outputs, 0).max(axis=1)
-    both = xp.stack([reading.value, reading.other], axis=1)
-    slopes = xp.where((outputs == worst[:, None])[:, None], both, 0).sum(axis=2)
-    steps = xp.stack([reading.step, reading.other_step], axis=1)
+    outputs = xp.arange(apart.shape[-1], dtype=np.int32)[None]
+    worst = xp.where(apart == apart.max(axis=-1, keepdims=True), outputs, 0).max(axis=-1)
+    both = xp.stack([reading.value, reading.other], axis=-2)
+    slopes = xp.where((outputs == worst[..., None])[..., None, :], both, 0).sum(axis=-1)
+    steps = xp.stack([reading.step, reading.other_step], axis=-1)
     return Diagnosis(reading.status, slopes, steps, worst)
 
 

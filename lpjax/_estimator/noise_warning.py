@@ -5,7 +5,7 @@ from lpjax._base.namespace import compiled, namespace
 from lpjax._base.reporting import can_warn, warn_if_any
 from lpjax._base.types import Array
 from lpjax._estimator.pipeline import Run
-from lpjax._evaluation import limbs
+from lpjax._evaluation.values import difference, magnitude
 from lpjax._steps.scales import SIGNIFICANT, balanced_step
 from lpjax._steps.searched import measure_noise
 
@@ -23,7 +23,7 @@ def warn_if_noisy(run: Run, wanted: Array) -> None:
     wanted = wanted & is_suspect
 
     def test(is_noisy: Array) -> Array:
-        return wanted & (measure_noise(objective, wanted)[0][0] > _MAX_RELATIVE_NOISE * change)
+        return wanted & (measure_noise(objective, wanted)[0][..., 0] > _MAX_RELATIVE_NOISE * change)
 
     message = (
         "f is too noisy for the default step, so the estimate is mostly noise. Pass `h`: a step "
@@ -40,10 +40,15 @@ def _looks_like_noise(values: Array, slopes: Array, eps: float) -> tuple[Array, 
     nearly f(x) for all lines, whereas noise scatters the means as much as the slopes.
     """
     xp, dtype = namespace(values), slopes.dtype
-    slope = xp.nanmax(abs(slopes))
-    means = limbs.minus(values, values[0, 0], dtype).mean(axis=1)
+    values = values[..., 0]
+
+    def greatest(table: Array) -> Array:
+        return xp.where(xp.isnan(table), -xp.inf, table).max(axis=(-2, -1))
+
+    slope = greatest(abs(slopes))
+    means = difference(values, values[..., :1, :1], dtype).mean(axis=-1, keepdims=True)
     # With one point on each line, the scatter of the means is that of the slopes.
-    scatter = xp.nanmax(means) - xp.nanmin(means) if values.shape[1] > 1 else 0 * slope
-    size = xp.nanmax(limbs.magnitude(values, dtype))
+    scatter = greatest(means) + greatest(-means) if values.shape[-1] > 1 else 0 * slope
+    size = greatest(magnitude(values, dtype))
     is_steep = slope > SIGNIFICANT * balanced_step(eps, order=2) * size
     return xp.maximum(slope, scatter), is_steep | (scatter > _MAX_RELATIVE_NOISE * slope)

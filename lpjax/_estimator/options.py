@@ -1,7 +1,7 @@
 """The options that every estimator takes, and their validation."""
 
 import inspect
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import Call
+from lpjax._base.flat_call import FlatCall
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Function, PyTree
 from lpjax._evaluation import bounds, domain
@@ -22,12 +23,8 @@ from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import Guarded, Searched
-from lpjax.directions import Design, Directions, Request, sphere
-from lpjax.directions._coordinates import SEPARATE_AXES
+from lpjax.directions import Design, Directions, sphere
 from lpjax.directions._structured import Structured
-
-# Up to here, float32 along the axes is within a digit of dense directions.
-_SMALL_D = 32
 
 Front = TypeVar("Front", bound=Function)
 
@@ -101,14 +98,6 @@ class Settings:
         """The step, if the user gave one; else None."""
         return None if self.step is None else self.step.h
 
-    def directions_for(self, call: Call, request: Request) -> Directions:
-        """Dense directions average rounding, but let a fault in one input into every entry."""
-        if self.directions is not None:
-            return self.directions
-        d = request.layout.d
-        precise = call.on_host or call.dtype == np.float64 or d <= _SMALL_D
-        return SEPARATE_AXES if precise and request.rank >= d and self.h is None else Structured()
-
     @property
     def ignores_leaves(self) -> bool:
         """Whether the estimate depends on x's coordinates alone, not on where its leaves end."""
@@ -143,7 +132,7 @@ class Settings:
                 "out `mesh`, and pass `executor` to `blackbox` instead."
             )
         return HostObjective(
-            call, readings, self.batch_size, drops=self.drop, trusts_eps=trusts_eps
+            cast(FlatCall, call), readings, self.batch_size, drops=self.drop, trusts_eps=trusts_eps
         )
 
     @property

@@ -10,14 +10,15 @@ import scipy
 
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
-from lpjax._base.layout import Vector, flattened
-from lpjax._base.namespace import compiled, namespace, no_float_warnings, scattered
+from lpjax._base.layout import Vector, joined
+from lpjax._base.namespace import compiled, namespace, scattered
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._estimator import restrict
 from lpjax._estimator.diagnosis import Diagnosis
 from lpjax._estimator.options import Settings
-from lpjax._estimator.pipeline import Plan, Run
+from lpjax._estimator.pipeline import Job, Run
 from lpjax._evaluation.restricted import Restricted, along_one_line
+from lpjax._evaluation.values import magnitude
 from lpjax._steps import initial
 from lpjax._steps.fixed import Given
 from lpjax._steps.scales import SIGNIFICANT, has_spare_digits, rounding
@@ -60,7 +61,8 @@ class Pattern:
 
     def colouring(self, call: Call) -> Colouring:
         d, shape = call.layout.d, self.given.shape
-        is_like_x = len(call.x) == 1 and shape[len(shape) - call.x[0].ndim :] == call.x[0].shape
+        own = np.shape(call.leaves[call.moving[0]]) if len(call.moving) == 1 else None
+        is_like_x = own is not None and shape[len(shape) - len(own) :] == own
         if any(call.is_complex) or not (is_like_x or (len(shape) == 2 and shape[1] == d)):
             raise ValueError(
                 f"`pattern` has shape {shape}, but needs a row for each output, and a column for "
@@ -95,7 +97,7 @@ class Compressed:
     """One call's Jacobian, between a column for each colour and a column for each input.
 
     Attributes:
-        plan: The estimate with a column for each colour.
+        job: The estimate with a column for each colour.
         units: How far each input moves when its colour moves by 1.
     """
 
@@ -103,23 +105,24 @@ class Compressed:
         self._call, self._sparse_type = call, pattern.sparse_type
         self.colouring = pattern.colouring(call)
         objective, units = restrict.objective_and_units(call, settings)
-        if pattern.sparse_type and is_traced((objective.centre.values, units)):
+        if pattern.sparse_type and (call.members or is_traced((objective.centre.values, units))):
             raise TypeError(
                 "A SciPy sparse `pattern` gives a SciPy result, which JAX cannot trace. Call this "
                 "outside `jit` and `vmap`, or pass `pattern.toarray()`."
             )
-        if len(objective.centre.values) != self.colouring.outputs:
+        if objective.centre.values.shape[-1] != self.colouring.outputs:
             raise ValueError(
                 f"`pattern` has {self.colouring.outputs} rows, but f has {objective.output_size} "
                 "outputs. Give it a row for each output, and a column for each input."
             )
         if settings.h is None and has_spare_digits(objective.eps):
-            units = initial.group_units(call.x, units)
+            units = initial.group_units(call.x, units, call.layout.d)
         self._objective, domain = objective, objective.domain
         self.units = domain.inward_offset(units) if domain.has_edges else units
-        self.plan = self._plan(settings)
+        self._unit = joined(self.units, call.layout)
+        self.job = self._job(settings)
 
-    def _plan(self, settings: Settings) -> Plan:
+    def _job(self, settings: Settings) -> Job:
         name_of_input, colours = self._call.names(), self.colouring.colours
 
         def name(colour: int) -> str:
@@ -131,27 +134,25 @@ class Compressed:
 
     def entries(self, rows: Vector) -> Array:
         """The pattern's entries, from rows with a column for each colour."""
-        return _entries(rows[0], self.units, self.colouring)
+        return _entries(rows[0], self._unit, self.colouring)
 
     def jacobian(self, entries: Array) -> PyTree:
         """The Jacobian with these entries, as the caller gets it."""
         places, shape = self.colouring[:2], (self.colouring.outputs, self._call.layout.d)
         if self._sparse_type:
-            return self._sparse_type((np.array(entries), places), shape)
+            return self._sparse_type((np.array(entries, self._call.dtype), places), shape)
         dense = scattered("add", 0, shape, places, entries)
         return self._call.as_jacobian(self._call.layout.split(dense), self._objective.output)
 
-    @no_float_warnings
     def in_units_of_x(self, found: Diagnosis) -> Diagnosis:
         """Each colour's two slopes, as entries of the column that has them."""
-        unit = _units_at(found.output, self.units, self.colouring)
+        unit = _units_at(found.output, self._unit, self.colouring)
         return found.rescaled(1 / unit, abs(unit))
 
-    @no_float_warnings
     def moves(self, step: Vector) -> Vector:
         """How far each input moves, at this step for the colours."""
-        lengths = step[0][self.colouring.colours] * self.plan.design.stride
-        return self._call.layout.split(lengths * flattened(self.units))
+        lengths = step[0][..., self.colouring.colours] * self.job.design.stride
+        return self._call.layout.split(lengths * self._unit)
 
     def is_incomplete(self, run: Run, entries: Array, errors: Array) -> tuple[Array, Array]:
         """Whether f depends on inputs that the pattern leaves out; and the evaluations spent.
@@ -159,13 +160,14 @@ class Compressed:
         All inputs are moved at once, by uneven fractions of their steps. Such an input then changes
         an output by another amount than the column that it was mistaken for would.
         """
-        call, objective, moves = self._call, self._objective, flattened(self.moves(run.sample.step))
-        moves = moves * np.random.default_rng(0).uniform(0.3, 1, len(moves)).astype(call.dtype)
+        call, objective = self._call, self._objective
+        fractions = np.random.default_rng(0).uniform(0.3, 1, call.layout.d).astype(call.dtype)
+        moves = joined(self.moves(run.sample.step), call.layout) * fractions
         settings = dataclasses.replace(run.settings, step=Given(1.0), sigma=1.0)
         line = along_one_line(objective, call.layout.split(moves))
         test = restrict.along_axes(line, settings).run()
-        change = test.measurement().rows[0][:, 0]
-        terms = entries, errors, moves[self.colouring.columns], self.colouring.rows
+        change = test.measurement().rows[0][..., 0]
+        terms = entries, errors, moves[..., self.colouring.columns], self.colouring.rows
         return _differs(objective.eps, change, objective.centre.values, *terms), test.sample.spent
 
 
@@ -180,24 +182,24 @@ def _differs(
     rows: Array,
 ) -> Array:
     """Whether the `change` in any output differs from the sum of its entries times their moves."""
-    total = functools.partial(scattered, "add", 0, change.shape, rows)
+    total = functools.partial(scattered, "add", 0, change.shape[-1:], rows)
     atol = total((SIGNIFICANT * errors + eps**_TRUNCATION_POWER * abs(entries)) * abs(moves))
-    atol = atol + SIGNIFICANT**2 * rounding(eps, abs(centre[:, 0]).astype(change.dtype))
-    return (abs(change - total(entries * moves)) > atol).any()
+    atol = atol + SIGNIFICANT**2 * rounding(eps, magnitude(centre, change.dtype))
+    return (abs(change - total(entries * moves)) > atol).any(axis=-1)
 
 
 @compiled()
-def _units_at(output: Array, units: Vector, colouring: Colouring) -> Array:
+def _units_at(output: Array, units: Array, colouring: Colouring) -> Array:
     """For each colour, the unit of its one column that has an entry in the row `output`."""
     xp, (rows, columns, colours, _) = namespace(output), colouring
-    colour, unit = colours[columns], flattened(units)[columns]
-    in_row = xp.where(rows.astype(np.int32) == output[colour], unit, 0)
-    found = scattered("add", 0, output.shape, colour, in_row)
-    return xp.where(found == 0, 1, found)[:, None]
+    colour, unit = colours[columns], units[..., columns]
+    in_row = xp.where(rows.astype(np.int32) == output[..., colour], unit, 0)
+    found = scattered("add", 0, output.shape[-1:], colour, in_row)
+    return xp.where(found == 0, 1, found)[..., None]
 
 
 @compiled()
-def _entries(compressed: Array, units: Vector, colouring: Colouring) -> Array:
+def _entries(compressed: Array, units: Array, colouring: Colouring) -> Array:
     xp, (rows, columns, colours, _) = namespace(compressed), colouring
-    unit = flattened(units)[columns]
-    return xp.where(unit == 0, 0, compressed[rows, colours[columns]] / xp.where(unit == 0, 1, unit))
+    unit, found = units[..., columns], compressed[..., rows, colours[columns]]
+    return xp.where(unit == 0, 0, found / xp.where(unit == 0, 1, unit))

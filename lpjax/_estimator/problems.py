@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lpjax._base.arguments import Call
-from lpjax._base.checks import is_traced, known_true
+from lpjax._base.checks import is_known_fault
 from lpjax._base.reporting import can_warn, warn_if_any
 from lpjax._base.types import Array, PyTree
-from lpjax._estimator import diagnosis, pipeline
+from lpjax._estimator import diagnosis
 from lpjax._estimator.diagnosis import Diagnosis
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Run
+from lpjax._estimator.plan import plan_for
 from lpjax._estimator.recombine import Measurement
 
 
@@ -34,7 +35,7 @@ class Problems(NamedTuple):
     def of(cls, run: Run, found: Measurement) -> "Problems":
         step, too_short = run.settings.step, None
         if step is not None and step.is_below(run.objective.eps, run.settings.sigma):
-            too_short = (run.sample.slopes == 0).all()
+            too_short = (run.sample.slopes == 0).all(axis=(-2, -1))
         diagnosed = run.reading and diagnosis.diagnose(run.reading)
         return cls(found.rounded_away, too_short, found.dropped, found.not_sparse, diagnosed)
 
@@ -47,8 +48,7 @@ def checked_rows(
     `rescale` converts a diagnosis to the units of x, if the axes of `run` are other lines.
     """
     call, found = run.objective.call, run.measurement(guess)
-    known = [part for part in call.x if call.on_host and not is_traced(part)]
-    if not all(np.isfinite(np.asarray(part)).all() for part in known):
+    if call.on_host and not call.members and not all(np.isfinite(a).all() for a in call.x):
         raise ValueError("x holds NaN, infinity or a missing value. Pass finite numbers.")
     problems = Problems.of(run, found)
     if rescale and problems.diagnosis:
@@ -65,7 +65,7 @@ def derivative(run: Run, guess: PyTree = None) -> PyTree:
 def report(
     call: Call, settings: Settings, found: Problems, names: Callable[[int], str] | None = None
 ) -> None:
-    if known_true(found.rounded_away):
+    if is_known_fault(found.rounded_away):
         raise ValueError(
             f"The step h·σ rounds away: x + h·σ equals x in {call.dtype} or the "
             "leaf's own dtype. Pass a larger `h`, leave it out, or use float64."
@@ -77,7 +77,7 @@ def report(
     if not can_warn(may_call_back=call.on_host):
         return
     if settings.drop:
-        N = pipeline.request_for(call, settings).N
+        N = plan_for(call, settings).request.N
         text = f"{{}} of {N} directions failed and were dropped: the estimate is incomplete."
         warn_if_any(found.dropped, text.format, may_call_back=call.on_host)
     if settings.sparsity is not None:
@@ -85,6 +85,6 @@ def report(
             "The slopes of {} output(s) are not explained by `sparsity` entries, so the result is "
             "wrong. Raise `N` or `sparsity`."
         )
-        warn_if_any(found.not_sparse.sum(), text.format, may_call_back=call.on_host)
+        warn_if_any(found.not_sparse.sum(axis=-1), text.format, may_call_back=call.on_host)
     if found.diagnosis is not None:
         diagnosis.warn(found.diagnosis, names or call.names(), may_call_back=call.on_host)

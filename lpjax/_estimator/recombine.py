@@ -7,10 +7,18 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, any_true, broadcast_like, flattened, sharded_like
+from lpjax._base.layout import (
+    Vector,
+    any_true,
+    broadcast_like,
+    for_each_output,
+    joined,
+    sharded_like,
+)
+from lpjax._base.members import per_member
 from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import with_value
-from lpjax._base.types import Array
+from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import sparse
 from lpjax._estimator.average import Recovered, average, project
 from lpjax._evaluation.domain import Domain
@@ -19,6 +27,7 @@ from lpjax._steps.check import is_one_line_each
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes, separable
+from lpjax.directions._on_host import over_outputs
 from lpjax.directions._structured import Hartley
 
 
@@ -56,32 +65,33 @@ def recombine(
     sparsity: int | None,
 ) -> Measurement:
     """The gradients that have these slopes. The first arrays are the fields of a `Sample`."""
-    xp, slopes = namespace(slopes), marked_as_estimate(slopes)
+    xp, layout, slopes = namespace(slopes), design.request.layout, marked_as_estimate(slopes).mT
     step, finite = list(map(broadcast_like, step, x)), xp.isfinite(slopes)
 
     # The guess is a control variate: only what it fails to predict is estimated.
-    guess = guess and [rows * part[None] for rows, part in zip(guess, step, strict=True)]
+    guess = guess and list(map(operator.mul, guess, for_each_output(step, layout)))
     if axes := separable(design):
-        recovered = _separately(axes, drop, slopes.T, finite.T, guess)
+        recovered = _separately(axes, drop, slopes, finite, guess)
     else:
         recover = functools.partial(_one_output, design, drop, sparsity)
-        recovered = loops.vmap(slopes.shape[1], recover)(slopes.T, finite.T, summed, guess)
+        recovered = over_outputs(design, slopes.shape[-2], recover)(slopes, finite, summed, guess)
     vector = recovered.vector if guess is None else list(map(operator.add, recovered.vector, guess))
 
-    valid = _is_valid(design, drop, finite, centre) & xp.logical_not(domain.violated)
-    # A product, unlike a selection, makes derivatives NaN too.
-    one_or_nan = xp.where(valid, 1, xp.nan).astype(slopes.dtype)
     # A fixed coordinate has no step, and gradient 0.
-    divisors = domain.where_fixed(xp.inf, [xp.where(part > 0, part, xp.nan) for part in step])
-    rows = [
-        one_or_nan.reshape(-1, *[1] * divisor.ndim) * (part / divisor[None])
-        for part, divisor in zip(vector, divisors, strict=True)
-    ]
-    dropped = (~finite.all(axis=1) & drop).sum(dtype=np.int32)
-    rounded_away = any_true([part == 0 for part in domain.where_fixed(1, step)])
+    step = domain.where_fixed(xp.inf, step)
+    divisors = for_each_output([xp.where(part > 0, part, xp.nan) for part in step], layout)
+    rows = list(map(operator.truediv, vector, divisors))
+    if not loops.is_ruled_out(invalid := _is_invalid(design, drop, finite, centre, domain)):
+        # A product, unlike a selection, makes derivatives NaN too.
+        factor = xp.where(invalid, xp.nan, 1).astype(slopes.dtype)
+        rows = [per_member(factor, len(s)) * a for a, s in zip(rows, layout.shapes, strict=True)]
     if reading is not None and not is_one_line_each(design):
         rows = _unless_contradicted(rows, reading, design)
-    return Measurement(rows, recovered.sampling_error, recovered.not_sparse, dropped, rounded_away)
+    dropped = np.zeros(slopes.shape[:-2], np.int32)
+    if drop:
+        dropped = (~finite.all(axis=-2)).sum(axis=-1, dtype=np.int32)
+    rounded_away = any_true([part == 0 for part in step], layout)
+    return Measurement(rows, recovered.sampling_error, recovered.not_sparse, dropped, rounded_away)  # type: ignore[arg-type]
 
 
 def _unless_contradicted(rows: Vector, reading: Reading, design: Design) -> Vector:
@@ -89,36 +99,41 @@ def _unless_contradicted(rows: Vector, reading: Reading, design: Design) -> Vect
 
     Its steps need not suit another stencil, or directions that meet the mixed derivatives.
     """
-    xp, layout, found = namespace(rows, reading), design.request.layout, flattened(rows, leading=1)
-    is_off = reading.searched[None] & ~(abs(found - reading.value.T) <= reading.error.T)
-    chosen = layout.split(xp.where(is_off, reading.value.T, found))
+    xp, layout = namespace(rows, reading), design.request.layout
+    found = joined(rows, layout).mT
+    is_off = reading.searched[..., None] & ~(abs(found - reading.value) <= reading.error)
+    chosen = layout.split(xp.where(is_off, reading.value, found).mT)
     if xp is np:
         return chosen
     return [with_value(old, sharded_like(new, old)) for old, new in zip(rows, chosen, strict=True)]
 
 
-def _is_valid(design: Design, drop: bool, finite: Array, centre: Array | None) -> Array:
-    """For each output, whether it has enough finite slopes, and is not known to fail at x."""
-    xp = namespace(finite)
+def _is_invalid(
+    design: Design, drop: bool, finite: Array, centre: Array | None, domain: Domain
+) -> AnyArray:
+    """For each output, whether it has too few finite slopes, or is known to fail at x."""
+    faults = [per_member(domain.violated)] if domain.has_edges else []
     if drop:
-        valid = finite.sum(axis=0) > int(design.request.centred)
-    else:
-        valid = finite.all(axis=0) | design.is_separable
+        faults.append(finite.sum(axis=-1) <= int(design.request.centred))
+    elif not design.is_separable:
+        faults.append(~finite.all(axis=-1))
     if centre is not None:
-        valid = valid & xp.isfinite(centre).all(axis=1)
-    return valid
+        faults.append(~namespace(centre).isfinite(centre))
+    return functools.reduce(operator.or_, faults) if faults else False
 
 
 def _separately(
     design: Axes, drop: bool, slopes: Array, finite: Array, guess: Vector | None
 ) -> Recovered:
-    """For all outputs at once, which are the first axis."""
+    """For all outputs at once."""
     xp = namespace(slopes)
     if guess is not None:
         axis, length = design.axes(xp.arange(design.request.N))
-        slopes = slopes - flattened(guess, leading=1)[:, axis] * (length * design.stride)[None]
-    vector = design.fitted(xp.where(finite, slopes, xp.nan), finite | (not drop))
-    return Recovered(vector, xp.zeros(len(slopes), slopes.dtype), xp.zeros(len(slopes), bool))
+        predicted = joined(guess, design.request.layout)[..., axis]
+        slopes = slopes - predicted * (length * design.stride)[None]
+    vector = design.fitted(xp.where(finite, slopes, xp.nan), finite if drop else None)
+    outputs = slopes.shape[:-1]
+    return Recovered(vector, xp.zeros(outputs, slopes.dtype), xp.zeros(outputs, bool))
 
 
 def _one_output(
@@ -131,7 +146,7 @@ def _one_output(
     guess: Vector | None,
 ) -> Recovered:
     if guess is not None:
-        slopes -= project(design, guess)
+        slopes = slopes - project(design, guess)
     if sparsity is not None and design.relative_mse:
-        return sparse.pursue(cast(Hartley, design), slopes, finite, sparsity=sparsity)
+        return sparse.recover(cast(Hartley, design), slopes, finite, sparsity)
     return average(design, slopes, finite, summed, refit=drop)

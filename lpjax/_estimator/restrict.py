@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, broadcast, largest
-from lpjax._base.namespace import compiled, namespace, stop_gradient
+from lpjax._base.layout import Layout, Vector, broadcast, largest
+from lpjax._base.members import per_member
+from lpjax._base.namespace import compiled, divided, namespace, stop_gradient
 from lpjax._base.types import Array
 from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings
@@ -33,27 +34,25 @@ def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vect
     if settings.h is None:
         return objective, units
     usual = balanced_step(objective.eps, settings.stencil.order)
-    pairs = zip(call.per_part("h", settings.h), units, strict=True)
-    steps = [usual * unit if h is None else call.array(h, call.dtype) for h, unit in pairs]
+    pairs = zip(call.per_part("h", settings.h), call.unjoined(units), strict=True)
+    steps = call.spread(usual * a if h is None else call.array(h, call.dtype) for h, a in pairs)
     return objective, objective.representable(broadcast(steps, call.layout), 1.0)
 
 
-def along_axes(restricted: Restricted, settings: Settings) -> pipeline.Plan:
-    """The usual plan for `restricted`, whose units hold the step already if that is given."""
+def along_axes(restricted: Restricted, settings: Settings) -> pipeline.Job:
+    """The usual estimate for `restricted`, whose units hold the step already if that is given."""
     _ = restricted.centre  # So few lines say little without f(x).
     settings = dataclasses.replace(settings, directions=SEPARATE_AXES)
     design = pipeline.draw(restricted.call, settings, None)
     if settings.h is not None:
         settings = dataclasses.replace(settings, step=Given(1 / design.stride))
-    return pipeline.Plan(settings, restricted, design)
+    return pipeline.Job(settings, restricted, design)
 
 
-@compiled()
-def normalised(tangent: Vector, units: Vector) -> tuple[Vector, Array]:
+@compiled("layout")
+def normalised(tangent: Vector, units: Vector, layout: Layout) -> tuple[Vector, Array]:
     """`tangent`, divided so that its longest move is one unit; and the divisor."""
     xp = namespace(units)
     relative = [abs(v) / xp.where(v == 0, 1, unit) for v, unit in zip(tangent, units, strict=True)]
-    size = stop_gradient(largest(relative))
-    # Caches hold these points, and XLA divides many numbers by one through its reciprocal.
-    divisor = xp.where(size > 0, size, 1)
-    return [v / divisor if v.size == 1 else v * (1 / divisor) for v in tangent], size
+    size = stop_gradient(largest(relative, layout))
+    return [divided(v, per_member(xp.where(size > 0, size, 1))) for v in tangent], size

@@ -8,6 +8,8 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.arguments import Call
+from lpjax._base.layout import any_true
+from lpjax._base.members import per_member
 from lpjax._base.namespace import first_where
 from lpjax._base.reporting import can_warn, warn, warn_if_any
 from lpjax._base.types import AnyArray, PyTree
@@ -25,7 +27,8 @@ class Readings(NamedTuple):
     def chosen(self) -> Sides:
         if len(self.sides) == 1:
             return self.sides[0]
-        return jax.tree.map(lambda *ends: first_where(self.applies, ends), *self.sides)
+        applies = list(map(per_member, self.applies))
+        return jax.tree.map(lambda *ends: first_where(applies, ends), *self.sides)
 
 
 def checked(bounds: PyTree) -> PyTree:
@@ -94,7 +97,7 @@ def _two_by_two(call: Call, bounds: PyTree, sides: np.ndarray, pairs: np.ndarray
             " Pass `scipy.optimize.Bounds(low, high)`, or (low, high) as two arrays."
         )
         if can_warn(may_call_back=call.on_host):
-            warn_if_any(in_both[None], message, may_call_back=call.on_host)
+            warn_if_any(in_both, message, may_call_back=call.on_host)
         else:  # No status covers this, so it is said while tracing, wherever x may lie.
             warn(message)
     return Readings([_per_part(call, both), as_pairs, as_sides], [in_both, in_pairs, True])
@@ -110,16 +113,16 @@ def _is_box(table: np.ndarray) -> bool:
 
 
 def _contains_x(call: Call, sides: Sides) -> AnyArray:
-    inside: AnyArray = np.True_
-    for part, *ends in zip(call.x, *sides, strict=True):
+    def is_outside(part: AnyArray, *ends: AnyArray) -> AnyArray:
         low, high = (call.array(end, part.dtype) for end in ends)
-        inside = inside & ((low <= part) & (part <= high)).all()
-    return inside
+        return ~((low <= part) & (part <= high))
+
+    return ~any_true(list(map(is_outside, call.x, *sides)), call.layout)
 
 
 def _per_part(call: Call, bounds: PyTree) -> Sides:
     low, high = (
-        [_none_as(entry, open_end) for entry in call.per_part("bounds", side)]
+        call.spread(_none_as(entry, open_end) for entry in call.per_part("bounds", side))
         for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     return low, high

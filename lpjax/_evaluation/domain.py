@@ -1,7 +1,8 @@
 """Where f may be evaluated: everywhere, or in a box. Both answer the same questions."""
 
+import dataclasses
+import functools
 import operator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,45 +10,57 @@ import numpy as np
 
 from lpjax._base import bits
 from lpjax._base.arguments import Call
-from lpjax._base.checks import known_true
-from lpjax._base.layout import Layout, Vector, any_true, flattened, sharded_like
+from lpjax._base.checks import is_known_fault
+from lpjax._base.layout import (
+    Layout,
+    Vector,
+    any_true,
+    broadcast,
+    joined,
+    layout_of_shapes,
+    sharded_like,
+)
 from lpjax._base.namespace import compiled, namespace, scattered, stop_gradient
+from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.bounds import Readings
 
 
-class Everywhere(NamedTuple):
+@pytree
+class Everywhere:
     """The domain of an f without bounds. `Box` documents the methods."""
 
-    @property
-    def violated(self) -> bool:
-        return False
+    layout: Layout = static()
 
-    @property
-    def has_edges(self) -> bool:
-        return False
+    violated = has_edges = False
 
     def clip(self, point: Vector) -> Vector:
         return point
 
     def inward_offset(self, lengths: Vector) -> Vector:
-        signs = bits.signs(namespace(lengths).zeros(2, np.uint32), Layout.of(lengths))
+        signs = bits.signs(namespace(lengths).zeros(2, np.uint32), self.layout)
         return jax.tree.map(lambda a, sign: a * sign.astype(a.dtype), lengths, signs)
 
     def where_fixed(self, value: float, vector: Vector) -> Vector:
         return vector
 
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Everywhere":
-        return self
+        return Everywhere(layout_of_shapes([(count,)]))
 
     def crosses_bound(self, lengths: Vector) -> Vector:
         return [namespace(part).zeros(part.shape, bool) for part in lengths]
 
-    def extents(self, d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
-        return np.full(d, np.inf, dtype), np.full(d, np.inf, dtype), np.ones(d, dtype)
+    def extents(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
+        return _without_edges(self.layout.d, dtype)
 
 
-class Box(NamedTuple):
+@functools.lru_cache(16)
+def _without_edges(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
+    return np.full(d, np.inf, dtype), np.full(d, np.inf, dtype), np.ones(d, dtype)
+
+
+@pytree
+class Box:
     """`bounds`, seen from x.
 
     Attributes:
@@ -58,6 +71,7 @@ class Box(NamedTuple):
         violated: Whether x is outside.
     """
 
+    layout: Layout = static()
     low: Vector
     high: Vector
     near: Vector
@@ -66,9 +80,7 @@ class Box(NamedTuple):
     fixed: Vector
     violated: Array
 
-    @property
-    def has_edges(self) -> bool:
-        return True
+    has_edges = True
 
     @compiled()
     def clip(self, point: Vector) -> Vector:
@@ -91,10 +103,11 @@ class Box(NamedTuple):
         """Where a move by `lengths` is not possible both ways."""
         return jax.tree.map(operator.gt, lengths, self.near)
 
-    @compiled("d", "dtype")
-    def extents(self, d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
+    @compiled("dtype")
+    def extents(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
         """`near`, `far` and `inward`, each as one array."""
-        return flattened(self.near), flattened(self.far), flattened(self.inward)
+        near, far, inward = (joined(a, self.layout) for a in (self.near, self.far, self.inward))
+        return near.astype(dtype), far.astype(dtype), inward.astype(dtype)
 
     @compiled("count")
     def restricted(self, units: Vector, groups: Vector, count: int) -> "Box":
@@ -104,16 +117,21 @@ class Box(NamedTuple):
         def reach(sign: int) -> Vector:
             sides = zip(units, self.inward, self.far, self.near, strict=True)
             free = [xp.where(sign * u * inward > 0, far, near) for u, inward, far, near in sides]
-            return [sign * least_distance(free, units, groups, count)]
+            return [sign * least_distance(self.layout, free, units, groups, count)]
 
-        box, _ = _box([xp.zeros(count, dtype)], reach(-1), reach(1), dtype)
-        return box._replace(violated=self.violated)
+        low, high = reach(-1), reach(1)
+        box, _ = _box(
+            [xp.zeros_like(low[0], dtype)], low, high, dtype, layout_of_shapes([(count,)])
+        )
+        return dataclasses.replace(box, violated=self.violated)
 
 
 Domain = Everywhere | Box
 
 
-def least_distance(free: Vector, units: Vector, groups: Vector, count: int) -> Array:
+def least_distance(
+    layout: Layout, free: Vector, units: Vector, groups: Vector, count: int
+) -> Array:
     """For each group, the t at which t · units first moves a coordinate by its entry of `free`."""
     xp = namespace(free, units)
 
@@ -128,33 +146,37 @@ def least_distance(free: Vector, units: Vector, groups: Vector, count: int) -> A
     if xp is jnp and any(jax.typeof(part).sharding.mesh.size > 1 for part in distances):
         # A scatter would gather x on every device. Each group costs evaluations of f in any case.
         return jax.lax.map(least_in, jnp.arange(count, dtype=np.int32))
-    group = flattened([xp.broadcast_to(a, b.shape) for a, b in zip(groups, units, strict=True)])
-    return scattered("min", xp.inf, (count,), group, flattened(distances))
+    group = joined(broadcast(groups, layout), layout)
+    return scattered("min", xp.inf, (count,), group, joined(distances, layout))
 
 
 def around(call: Call, bounds: Readings | None) -> Domain:
     if bounds is None:
-        return Everywhere()
+        return Everywhere(call.layout)
     low, high = (
         [call.array(end, part.dtype) for end, part in zip(side, call.x, strict=True)]
         for side in bounds.chosen()
     )
-    box, empty = _box(call.x, low, high, call.dtype)
-    if known_true(empty):
+    box, empty = _box(call.x, low, high, call.dtype, call.layout)
+    if is_known_fault(empty):
         raise ValueError("`bounds` has low above high, or NaN. Pass `bounds=(low, high)`.")
-    if known_true(box.violated):
+    if is_known_fault(box.violated):
         raise ValueError(
             "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`."
         )
     return box
 
 
-@compiled("dtype")
-def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, Array]:
+@compiled("dtype", "layout")
+def _box(
+    x: Vector, low: Vector, high: Vector, dtype: np.dtype, layout: Layout
+) -> tuple[Box, Array]:
     """The box, and whether it is empty."""
     each, xp = jax.tree.map, namespace(x, low, high)
 
     def like_x(array: Array, part: Array) -> Array:
+        if xp is np:  # It is flat already. Without the members' axis, a fault in it can be raised.
+            return array.astype(dtype)
         return sharded_like(xp.broadcast_to(array, part.shape).astype(dtype), part)
 
     def inward(below: Array, above: Array) -> Array:
@@ -165,12 +187,13 @@ def _box(x: Vector, low: Vector, high: Vector, dtype: np.dtype) -> tuple[Box, Ar
     x, low, high = (each(like_x, vector, x) for vector in (x, low, high))
     below, above = each(xp.subtract, x, low), each(xp.subtract, high, x)
     box = Box(
+        layout,
         low,
         high,
         near=each(lambda a, b, m: xp.maximum(xp.minimum(a, b) - m, 0), below, above, margin),
         far=each(lambda a, b, m: xp.maximum(xp.maximum(a, b) - m, 0), below, above, margin),
         inward=each(inward, below, above),
         fixed=each(xp.equal, low, high),
-        violated=any_true([gap < 0 for gap in below + above]),
+        violated=any_true(each(lambda a, b: (a < 0) | (b < 0), below, above), layout),
     )
-    return box, any_true(each(lambda a, b: ~(a <= b), low, high))
+    return box, any_true(each(lambda a, b: ~(a <= b), low, high), layout)

@@ -1,6 +1,7 @@
 """Evaluating a JAX function: in batches where it can be traced, else one point at a time."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -13,16 +14,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from lpjax._base import batch, keys, loops
+from lpjax._base import keys, loops
 from lpjax._base.arguments import Call
-from lpjax._base.checks import is_traced
+from lpjax._base.checks import is_traced, known_true
 from lpjax._base.factored import Factored, formed
-from lpjax._base.layout import LARGE_D, Vector, entry
-from lpjax._base.namespace import compiled, namespace, stop_gradient
+from lpjax._base.flat_call import FlatCall
+from lpjax._base.layout import LARGE_D, Vector, entry, joined
+from lpjax._base.namespace import compiled, namespace, stop_gradient, views_in_numpy
 from lpjax._base.types import AnyArray, Array, Function, PyTree
-from lpjax._evaluation import devices, limbs, precision
-from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.joining import joined, split_like
+from lpjax._evaluation import devices, precision
+from lpjax._evaluation.domain import Box, Domain
+from lpjax._evaluation.joining import as_one_list, split_like
 from lpjax._evaluation.objective import (
     Centre,
     LinePoints,
@@ -32,9 +34,11 @@ from lpjax._evaluation.objective import (
     coarsest_eps,
     unreduced,
 )
+from lpjax._evaluation.points import Points
 from lpjax._evaluation.sharing import Interpreter
 from lpjax._evaluation.sharing_rules import Perturbed
 from lpjax._evaluation.traced import Traced
+from lpjax._evaluation.values import as_values
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -79,19 +83,26 @@ class JaxObjective(Objective):
     ) -> None:
         super().__init__(call, domain, trusts_eps=trusts_eps)
         self._batch_size, self._mesh = batch_size, mesh
-        self._x = [part.astype(call.dtype) for part in call.x]
+        self._x = [part.astype(call.dtype, copy=False) for part in call.x]
         self._precision = (
             precision.highest_unless_chosen if is_step_automatic else contextlib.nullcontext
         )
-        self._traceable, self._interpreter = True, Interpreter(self.fallbacks)
+        self._interpreter, self._has_batching_rule = Interpreter(self.fallbacks), True
+        # f is traced on its own leaves, so that NumPy, not JAX, takes a flat point apart.
+        self._call = call.original if isinstance(call, FlatCall) else call
+        self._traceable = False
+        is_eager = call.x_in_numpy or (mesh is None and not loops.is_staging())
         try:
-            self._traced = Traced(self._call_f, self._x)
-        except _NEEDS_VALUES as error:
-            if loops.is_staging() or mesh is not None:
-                error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
-                error.add_note("    lpjax.lp_grad(lpjax.blackbox(f))")
+            with loops.constants_unstaged() if is_eager else contextlib.nullcontext():
+                self._traced = Traced(self._call_f, self._for_f(self._x))
+            self._traceable = True
+        except Exception as error:
+            # Outside `jit`, f may need the values of x, and any other fault in it is met again.
+            if not is_eager:
+                if isinstance(error, _NEEDS_VALUES):
+                    error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
+                    error.add_note("    lpjax.lp_grad(lpjax.blackbox(f))")
                 raise
-            self._traceable = False
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
         if self._traceable and is_step_automatic:
             self.eps = max(self.eps, precision.eps_of_products(self._traced.jaxpr.jaxpr))
@@ -106,94 +117,145 @@ class JaxObjective(Objective):
     def is_fragile(self) -> bool:
         return self._traceable and precision.may_raise_or_hang(self._traced.jaxpr.jaxpr)
 
-    def _call_f(self, point: Vector) -> Centre:
+    def _for_f(self, point: Vector) -> Vector:
+        return point if self._call is self.call else self.call.unjoined(point)
+
+    def _call_f(self, point: Vector) -> tuple[PyTree, PyTree]:
+        """f's output and aux."""
         with keys.nested(), self._precision():
-            result = self.call.at(point)
+            result = self._call.at(list(map(jnp.asarray, point)))
         output, aux = self.split_aux(result)
         output = jax.tree.map(
             lambda a: np.asarray(a) if isinstance(a, str) else jnp.asarray(a), output
         )
         self.check_output(output)
-        if not self._traceable:
+        if not is_traced(point) and not self._traceable:
             self.warn_if_coarser(output)
-        return Centre(limbs.from_jax(output, self.call.dtype), output, aux)
+        return output, aux
 
     def _at_centre(self) -> Centre:
-        x = self.domain.clip(self._x)
-        x = jax.device_put(x) if self.call.x_in_numpy else x
-        centre = self._traced.centre(x) if self._traceable else self._call_f(x)
-        return centre._replace(values=self._placed(centre.values))
+        x = self._for_f(self.domain.clip(self._x))
+        output, aux = self._traced.with_aux(x) if self._traceable else self._call_f(x)
+        return Centre(self._as_values(output), output, aux)
 
-    def _values(self, point: Vector) -> Array:
-        return self._traced.values(point) if self._traceable else self._call_f(point).values
+    def _output(self, point: Vector) -> PyTree:
+        return self._traced.output(point) if self._traceable else self._call_f(point)[0]
 
-    def _placed(self, values: Array) -> AnyArray:
-        """`values` where x is. They are traced even so if f closes over a traced array."""
-        return np.asarray(values) if self.call.x_in_numpy and not is_traced(values) else values
+    def _as_values(self, output: PyTree, leading: int = 0) -> Array:
+        """In NumPy if x is, unless f closes over a traced array."""
+        is_known = self.call.x_in_numpy and not is_traced(output)
+        output = views_in_numpy(output) if is_known else output
+        return as_values(output, dtype=self.dtype, leading=leading)
 
-    def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray = None,
-        reduce: Reduce = unreduced,
-        *,
-        tolerant: bool = False,
-    ) -> tuple[PyTree, Array]:
-        xp = namespace(self._x, lines, nodes, active)
-        nodes, numbers = xp.asarray(nodes, self.call.dtype), xp.arange(count)
+    def _values(self, points: Vector, tolerant: np.ndarray) -> Array:
+        """f at a batch of points: under `vmap` if it can be, or else at one after another."""
+        points = self._for_f(points)
+        if self._traceable and self._has_batching_rule:
+            # If the cause was no missing rule but a fault at some point, it is met again below.
+            with contextlib.suppress(Exception):
+                return self._as_values(loops.vmap(len(tolerant), self._output)(points), 1)
+            self._has_batching_rule = False
+
+        def at_point(is_tolerant: Array, *point: Array) -> AnyArray:
+            try:
+                return self._as_values(self._output(list(point)))
+            except Exception:  # As for a blackbox: a trial point must not end the call.
+                if not known_true(is_tolerant) or self.output is None:
+                    raise
+                return self._zero_values(np) * np.nan
+
+        return loops.map_each(at_point, tolerant, *points)
+
+    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
+        if self.call.x_in_numpy and namespace(points) is np:
+            return super().along(points, reduce)
+        nodes, numbers = jnp.asarray(points.nodes, self.dtype), jnp.arange(points.count)
+        points = dataclasses.replace(points, nodes=nodes)
         if (mesh := self._mesh) is None:
-            values, spent = self._in_batches(lines, nodes, active, numbers, tolerant)
+            values, spent = self._in_batches(points, numbers)
             return reduce(values, numbers), spent
 
         def on_devices(_: Any) -> tuple[PyTree, Array]:
             def on_one_device(indices: Array) -> PyTree:
-                return reduce(self._in_batches(lines, nodes, None, indices)[0], indices)
+                everywhere = dataclasses.replace(points, active=None)
+                return reduce(self._in_batches(everywhere, indices)[0], indices)
 
             inputs = list(self.call.arguments.values())
-            results, lines_run = devices.divided(mesh, on_one_device, count, inputs)
+            results, lines_run = devices.divided(mesh, on_one_device, points.count, inputs)
             return results, jnp.int32(lines_run * nodes.shape[-1])
 
-        if active is None:
+        if points.active is None:
             return on_devices(None)
-        blank = reduce(self._zero_values(jnp, count, nodes.shape[-1]), numbers)
-        return loops.when(active, on_devices, (blank, jnp.int32(0)))
+        blank = reduce(self._zero_values(jnp, *points.shape), numbers)
+        return loops.when(points.active, on_devices, (blank, jnp.int32(0)))
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         """All points go as one list, so that f is run or compiled once for them.
 
         On a mesh they do not, because the kinds of line may be sharded differently.
         """
+        if self.call.x_in_numpy and namespace(parts) is np:
+            return self._from_numpy(parts)
         is_factored = any(getattr(points.lines, "factored", False) for points in parts)
         if not self._traceable or self._is_on_mesh or is_factored:
-            return super().at(parts)
-        points = parts[0] if len(parts) == 1 == parts[0].nodes.shape[1] else joined([parts])
-        active = None if self.is_one_batch(len(points.nodes)) else points.active
-        values, spent = self.along(points.lines, len(points.nodes), points.nodes, active)
+            results = list(map(self.along, parts))
+            return [values for values, _ in results], sum(spent for _, spent in results)
+        points = parts[0] if len(parts) == 1 == parts[0].shape[1] else as_one_list([parts])
+        active = None if self.is_one_batch(points.count) else points.active
+        tolerant = all(part.tolerant for part in parts)
+        values, spent = self.along(dataclasses.replace(points, active=active, tolerant=tolerant))
         return split_like(values, parts), spent
+
+    def _from_numpy(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
+        """With nothing but f left to JAX.
+
+        Each size of batch compiles f's operations anew, so a batch is evaluated whole or not at all.
+        """
+        layout, domain = self.call.layout, self.domain
+        bounds = (
+            [joined(a, layout) for a in (domain.low, domain.high)]
+            if isinstance(domain, Box)
+            else []
+        )
+        whole = [
+            a if a.active is None else LinePoints(a.lines, a.count, np.where(a.active, a.nodes, 0))
+            for a in parts
+        ]
+        points = Points(joined(self._x, layout), bounds, layout, whole)
+        active = np.concatenate(
+            [np.full(a.shape, a.active is None or a.active).ravel() for a in parts]
+        )
+        tolerant = np.repeat([a.tolerant for a in parts], [a.size for a in parts])
+
+        def values(numbers: range) -> AnyArray:
+            if not active[numbers].any():
+                return self._zero_values(np, len(numbers))
+            return self._values(
+                layout.split(np.array([points[n] for n in numbers])), tolerant[numbers]
+            )
+
+        size = self._size_of_batch(len(points), layout.d)
+        batches = [
+            range(len(points))[start : start + size] for start in range(0, len(points), size)
+        ]
+        found = list(map(values, batches))
+        spent = sum(len(numbers) for numbers in batches if active[numbers].any())
+        return split_like(namespace(found).concatenate(found)[:, None], parts), np.int32(spent)
 
     def blank_values(self, *leading: int) -> Array:
         return self._zero_values(jnp, *leading)
 
-    def _in_batches(
-        self,
-        lines: Lines,
-        nodes: Array,
-        active: AnyArray,
-        indices: Array,
-        tolerant: bool = False,
-    ) -> tuple[Array, Array]:
+    def _size_of_batch(self, count: int, entries: int) -> int:
+        if not (self._traceable and self._has_batching_rule):
+            return 1
+        return min(self._batch_size or default_batch_size(count, entries), count)
+
+    def _in_batches(self, points: LinePoints, indices: Array) -> tuple[Array, Array]:
         """The values, and the evaluations spent. A batch with nothing active is skipped."""
-        xp, count, width = namespace(indices), len(indices), nodes.shape[-1]
-        evaluate, entries = self._evaluator(lines, tolerant=tolerant)
-        size = min(self._batch_size or default_batch_size(count, entries), count)
-        size = size if self._traceable else 1
+        lines, active, count, width = points.lines, points.active, len(indices), points.shape[1]
+        evaluate, entries = self._evaluator(lines, tolerant=points.tolerant)
+        size = self._size_of_batch(count, entries)
         each: Function = functools.partial(loops.vmap, size)
-        if xp is np:
-            each, evaluate = batch.vmap, functools.partial(self._from_numpy, tolerant)
-        else:
-            evaluate = each(evaluate)
         if count % size and loops.is_staging():  # A smaller batch would compile f a second time.
             batches = -(-count // size)
             size = -(-count // batches)
@@ -204,7 +266,7 @@ class JaxObjective(Objective):
             if np.ndim(table) == 2 and len(table) > 1:
                 is_whole = len(table) == len(indices) and self._mesh is None
                 table = table if is_whole else each(functools.partial(entry, table))(indices)
-            return xp.broadcast_to(table, (len(indices), width)).T
+            return jnp.broadcast_to(table, (len(indices), width)).T
 
         def one_batch(indices: Array) -> tuple[Array, Array]:
             stored = None if getattr(lines, "unstored", False) else each(lines)(indices)
@@ -213,13 +275,13 @@ class JaxObjective(Objective):
                 offsets = stored or loops.not_hoisted(each(lines), node, indices)
                 if active is None:
                     return evaluate(node, offsets), wanted
-                blank, node = self._zero_values(xp, len(indices)), xp.where(wanted, node, 0)
+                blank, node = self._zero_values(jnp, len(indices)), jnp.where(wanted, node, 0)
                 values = loops.when(wanted, lambda _: evaluate(node, offsets), blank)
-                return values, xp.broadcast_to(wanted.any(), wanted.shape)
+                return values, jnp.broadcast_to(wanted.any(), wanted.shape)
 
             # Looping over the nodes makes XLA compute each direction once, not once per node.
-            tables = by_node(nodes, indices), by_node(True if active is None else active, indices)
-            values, ran = loops.map_each(at_node, *tables)
+            flags = by_node(True if active is None else active, indices)
+            values, ran = loops.map_each(at_node, by_node(points.nodes, indices), flags)
             return values.swapaxes(0, 1), ran.T
 
         values, ran = loops.map_chunks(one_batch, indices, size)
@@ -241,8 +303,7 @@ class JaxObjective(Objective):
         return self.call.layout.is_large and loops.is_staging() and self._mesh is None
 
     def is_one_batch(self, count: int) -> bool:
-        size = self._batch_size or default_batch_size(count, self.call.layout.d)
-        return self._traceable and size >= count
+        return self._traceable and self._size_of_batch(count, self.call.layout.d) >= count
 
     def batch_size(self, count: int) -> int | None:
         d = self.call.layout.d
@@ -251,39 +312,32 @@ class JaxObjective(Objective):
         return size if self._mesh is None and count % size == 0 and loops.is_staging() else None
 
     def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., Array], int]:
-        """(node, offset) → values; and the most entries in an array that one evaluation makes."""
-        d = self.call.layout.d
-        if not self._traceable:
-            return self._at_or_nan if tolerant else self._at, d
-        if getattr(lines, "unstored", False):
-            return self._at_unstored, d
-        if not getattr(lines, "factored", False):
-            return self._at, d
+        """(nodes, offsets) → values; and the most entries in an array that one evaluation makes."""
+
+        def formed_and_evaluated(nodes: Array, offsets: list[AnyArray]) -> Array:
+            points = loops.vmap(len(nodes), self._point)(nodes, offsets)
+            if getattr(lines, "unstored", False):
+                # XLA would compute the offset wherever f reads x, but it repeats no division.
+                points = [a / jnp.where(a == a, 1, a) for a in points]
+            return self._values(points, np.full(len(nodes), tolerant))
+
+        def shared(nodes: Array, offsets: list[AnyArray]) -> Array:
+            with contextlib.suppress(NotImplementedError):  # f has no rule for `vmap`.
+                return loops.vmap(len(nodes), self._at_shared)(nodes, offsets)
+            return formed_and_evaluated(nodes, offsets)
+
+        if not (self._traceable and getattr(lines, "factored", False)):
+            return formed_and_evaluated, self.call.layout.d
         try:
-            jax.eval_shape(lambda i: self._at_shared(jnp.ones((), self.call.dtype), lines(i)), 0)
+            jax.eval_shape(lambda i: self._at_shared(jnp.ones((), self.dtype), lines(i)), 0)
         except Exception as error:  # Jaxprs change between versions. A fault of f's is met again.
             reason = f"formed because f could not be rewritten: {type(error).__name__}: {error}"
             self.fallbacks.update(dict.fromkeys(range(len(self._x)), reason))
-            return self._at, d
-        return self._at_shared, self._interpreter.largest // 4
+            return formed_and_evaluated, self.call.layout.d
+        return shared, self._interpreter.largest // 4
 
     def _point(self, node: Array, offset: list[AnyArray]) -> Vector:
         return self.domain.clip(_moved(self.call.x, node, formed(offset)))
-
-    def _at(self, node: Array, offset: list[AnyArray]) -> Array:
-        return self._values(self._point(node, offset))
-
-    def _at_unstored(self, node: Array, offset: Vector) -> Array:
-        # XLA would compute the offset in each place where f reads x, but it repeats no division.
-        return self._values([a / jnp.where(a == a, 1, a) for a in self._point(node, offset)])
-
-    def _from_numpy(self, tolerant: bool, nodes: AnyArray, offsets: list[AnyArray]) -> AnyArray:
-        """The values of a batch, with nothing but f left to JAX."""
-        points = batch.vmap(self._point)(nodes, offsets)
-        if len(nodes) > 1:
-            return self._placed(jax.vmap(self._values)(jax.device_put(points)))
-        evaluate = self._values_or_nan if tolerant and not self._traceable else self._values
-        return self._placed(evaluate(jax.device_put([part[0] for part in points])))[None]
 
     def _at_shared(self, node: Array, offset: list[AnyArray]) -> Array:
         """f at a low-rank offset, sharing the products with the weights among a batch."""
@@ -296,26 +350,18 @@ class JaxObjective(Objective):
         results = self._interpreter.run(
             self._traced.jaxpr, *itertools.starmap(moved, enumerate(offset))
         )
-        return self._interpreter.formed(results[:1], "the output")[0]
-
-    def _at_or_nan(self, node: Array, offset: Vector) -> Array:
-        return self._values_or_nan(self._point(node, offset))
-
-    def _values_or_nan(self, point: Vector) -> Array:
-        try:
-            return self._values(point)
-        except Exception:  # As for a blackbox: a trial point must not end the call.
-            return self._zero_values(np) * np.nan
+        output = results[: len(jax.tree.leaves(self.output))]
+        return self._as_values(self._interpreter.formed(output, "the output"))
 
     def _zero_values(self, xp: ModuleType, *leading: int) -> Array:
-        like = limbs.from_jax.eval_shape(self.output, self.call.dtype)
-        return xp.zeros((*leading, *like.shape), like.dtype)
+        blank = [np.zeros(0, leaf.dtype) for leaf in jax.tree.leaves(self.output)]
+        return xp.zeros((*leading, self.output_size), as_values(blank, dtype=self.dtype).dtype)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _representable(self.call.x, step, stride)
 
 
-@compiled()
+@jax.jit
 def _moved(x: Vector, node: Array, offset: Vector) -> Vector:
     return jax.tree.map(lambda part, move: part.astype(node.dtype) + node * move, x, offset)
 

@@ -15,13 +15,13 @@ from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.objective import LinePoints
 
 
-def joined(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
+def as_one_list(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
     """The points of round number `turn`, each as a line with one node, padded to the longest."""
-    count = max(sum(points.nodes.size for points in parts) for parts in rounds)
+    count = max(sum(points.size for points in parts) for parts in rounds)
 
     def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
         xp, pairs = namespace(tables), zip(parts, tables, strict=True)
-        flat = [xp.broadcast_to(table, points.nodes.shape).ravel() for points, table in pairs]
+        flat = [xp.broadcast_to(table, points.shape).ravel() for points, table in pairs]
         padding = np.zeros(count - sum(map(len, flat)), flat[0].dtype)
         return xp.concatenate([*flat, padding])[:, None]
 
@@ -30,14 +30,15 @@ def joined(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
         column(parts, [True if points.active is None else points.active for points in parts])
         for parts in rounds
     ]
-    return LinePoints(Partial(_offset, rounds, turn), _chosen(turn, nodes), _chosen(turn, active))
+    lines = Partial(_offset, rounds, turn)
+    return LinePoints(lines, count, _chosen(turn, nodes), _chosen(turn, active))
 
 
 def split_like(values: Array, parts: list[LinePoints]) -> list[Array]:
-    """The values of `joined` points, as those of each part."""
-    ends = itertools.pairwise(itertools.accumulate((a.nodes.size for a in parts), initial=0))
+    """The values of points `as_one_list`, as those of each part."""
+    ends = itertools.pairwise(itertools.accumulate((a.size for a in parts), initial=0))
     pairs = zip(parts, ends, strict=True)
-    return [values[a:b].reshape(*part.nodes.shape, *values.shape[2:]) for part, (a, b) in pairs]
+    return [values[a:b].reshape(*part.shape, *values.shape[2:]) for part, (a, b) in pairs]
 
 
 def _offset(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
@@ -45,14 +46,14 @@ def _offset(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
 
 
 def _offset_among(parts: list[LinePoints], k: Array) -> Vector:
-    xp, start = namespace(k), 0
+    start = 0
     found: Vector = []
     for points in parts:
-        lines, width = points.nodes.shape
-        number = xp.minimum(xp.maximum(k - start, 0) // width, lines - 1) if lines > 1 else 0 * k
+        lines, width = points.shape
+        number = jnp.minimum(jnp.maximum(k - start, 0) // width, lines - 1) if lines > 1 else 0 * k
         own = formed(points.lines(number))
-        found = jax.tree.map(functools.partial(xp.where, k >= start), own, found) if start else own
-        start += points.nodes.size
+        found = jax.tree.map(functools.partial(jnp.where, k >= start), own, found) if start else own
+        start += points.size
     return found
 
 

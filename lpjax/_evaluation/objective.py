@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Layout, Vector, entry, sharded_like
-from lpjax._base.namespace import compiled, namespace, stop_gradient
+from lpjax._base.namespace import compiled, stop_gradient
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
 from lpjax._base.types import AnyArray, Array, PyTree
@@ -21,7 +21,7 @@ from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
-# again at each node, so that the offset takes no memory.
+# again at each node, so that the offset takes no memory. NumPy asks for an array of numbers at once.
 Lines = Callable[[Array], list[AnyArray]]
 # (The values on some lines, their numbers) → what is kept of them.
 Reduce = Callable[[Array, AnyArray], PyTree]
@@ -35,11 +35,17 @@ class AxisLines:
     axes: Array
     lengths: Array
 
-    @compiled()
-    def __call__(self, i: Array) -> Vector:
-        xp = namespace(i)
+    def __call__(self, i: AnyArray) -> Vector:
+        if not (type(i) is type(self.lengths) is np.ndarray):
+            return self._in_jax(i)
+        offsets = np.zeros((len(i), self.layout.d), self.lengths.dtype)
+        offsets[np.arange(len(i)), self.axes[i]] = self.lengths[i]
+        return self.layout.split(offsets)
+
+    @jax.jit
+    def _in_jax(self, i: Array) -> Vector:
         axis, length = entry(self.axes, i).astype(np.uint32), entry(self.lengths, i)
-        return [xp.where(k == axis, sharded_like(length, k), 0) for k in self.layout.indices(xp)]
+        return [jnp.where(k == axis, sharded_like(length, k), 0) for k in self.layout.indices()]
 
 
 def one_line(offset: Vector) -> Lines:
@@ -56,22 +62,31 @@ def unreduced(values: Array, numbers: Array) -> Array:
 
 @pytree
 class LinePoints:
-    """The points x + nodes[i, j] · lines(i).
+    """The points x + nodes[i, j] · lines(i), on `count` lines.
 
     Attributes:
+        nodes: They broadcast to (line, node), as does `active`.
         active: Those whose values are needed, or None for all. A batch may evaluate the others too.
-        tolerant: Above zero if they only test an estimate, so that an exception at one is NaN.
-            Where several fail together, those with the highest number are taken for the cause.
+        tolerant: Whether they only test an estimate, so that any failure at one gives NaN.
     """
 
     lines: Lines
+    count: int = static()
     nodes: AnyArray
     active: AnyArray = None
-    tolerant: int = static(default=0)
+    tolerant: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, self.nodes.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.count * self.nodes.shape[-1]
 
 
 class Centre(NamedTuple):
-    """f at x itself: its output, the same as `limbs` holds it, and its aux."""
+    """f at x itself: its `values`, its output and its aux."""
 
     values: Array
     output: PyTree
@@ -85,64 +100,51 @@ class Objective(abc.ABC):
         fallbacks: Why a part of x, by number, was formed although its offset was factored.
         trusts_eps: Whether the step rests on `eps`, so that a coarser output earns a warning.
         eps: The relative precision of points and values.
+        dtype: That of the arithmetic on values. Steps are chosen in `call.dtype`.
         output: The shapes of f's output, once they are known.
         last_point_raised: Whether the latest evaluation ended in an exception that was tolerated.
     """
 
     eps: float
     last_point_raised = False
+    known_centre: Centre | None = None
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
+        self.dtype = call.dtype
         self.output: PyTree = None
         self.fallbacks: dict[int, str] = {}
 
-    @functools.cached_property
+    @property
     def centre(self) -> Centre:
         """f at x, evaluated on first use, which must not be inside a traced branch or loop."""
-        return self._at_centre()
-
-    @property
-    def known_centre(self) -> Centre | None:
-        return vars(self).get("centre")
+        if self.known_centre is None:
+            self.known_centre = self._at_centre()
+        return self.known_centre
 
     @abc.abstractmethod
     def _at_centre(self) -> Centre:
         """Evaluates f at x."""
 
     @abc.abstractmethod
-    def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray = None,
-        reduce: Reduce = unreduced,
-        *,
-        tolerant: bool = False,
-    ) -> tuple[PyTree, Array]:
-        """f at x + node · lines(i), as (line, node, output, limb); and the evaluations spent.
+    def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
+        """f at these points, as (line, node, output) for each part; and the evaluations spent.
 
-        `nodes` and `active` broadcast to (line, node); results that are not active are arbitrary.
-        `tolerant` is for trial points: an exception there is NaN, for a search to back away from.
-        `reduce` takes the values and numbers of some lines, before anything crosses devices.
+        Results that are not active are arbitrary. An executor gets all the points at once.
         """
 
-    def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
-        """`along` for each part, and the evaluations spent. An executor gets all at once."""
-        results = [
-            self.along(a.lines, len(a.nodes), a.nodes, a.active, tolerant=a.tolerant > 0)
-            for a in parts
-        ]
-        return [values for values, _ in results], sum(spent for _, spent in results)
+    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
+        """`at` for one part. `reduce` takes the values of some lines before they cross devices."""
+        (values,), spent = self.at([points])
+        return reduce(values, np.arange(points.count)), spent
 
     def blank_values(self, *leading: int) -> Array:
-        """Zeros in the form of `along`'s values, if f `is_compiled`."""
+        """Zeros in the form of `at`'s values, if f `is_compiled`."""
         raise NotImplementedError
 
     def positions(self) -> tuple[Vector, Vector]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
-        size = _compiled_sizes(self.call.x, self.call.dtype)
+        size = _compiled_sizes(self.call.x, self.dtype)
         return size, size
 
     @property
@@ -189,19 +191,19 @@ class Objective(abc.ABC):
 
     def check_output(self, output: PyTree) -> None:
         """Checks an output of f, given as a tree of arrays, and records its shapes."""
-        leaves = jax.tree.leaves(output)
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
+        leaves, treedef = jax.tree_util.tree_flatten(output)
+        described = [_real_array(leaf.shape, leaf.dtype) for leaf in leaves]
         if self.call.scalar and getattr(output, "shape", None) != ():
             raise TypeError(
-                f"f must return a scalar, but it returned {_described(shapes)}. Reduce it, e.g. "
+                f"f must return a scalar, but it returned {_described(output)}. Reduce it, e.g. "
                 "with `.sum()`; pass `has_aux=True` for a (value, aux) pair; or use lp_jacobian."
             )
-        real = (jnp.floating, jnp.integer, jnp.bool_)
-        if not leaves or not all(any(jnp.issubdtype(a.dtype, t) for t in real) for a in leaves):
+        if not leaves or any(leaf is None for leaf in described):
             raise TypeError(
-                f"f must return real numbers, but it returned {_described(shapes)}. For a "
+                f"f must return real numbers, but it returned {_described(output)}. For a "
                 "complex result, return its real and imaginary parts."
             )
+        shapes = treedef.unflatten(described)
         if self.output is not None and _shapes(shapes) != _shapes(self.output):
             raise TypeError(
                 f"f returned {_described(shapes)} where {_described(self.output)} was expected. "
@@ -224,15 +226,26 @@ class Objective(abc.ABC):
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:
     """|x|, as a constant: the choice of step is not part of any derivative."""
-    return [abs(part).astype(dtype) for part in stop_gradient(x)]
+    return [abs(stop_gradient(part)).astype(dtype, copy=False) for part in x]
 
 
 _compiled_sizes = compiled("dtype")(sizes)
 
 
 def coarsest_eps(arrays: Iterable[AnyArray]) -> float:
-    floats = (array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating))
-    return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
+    return max([_eps_of(np.float64), *(_eps_of(array.dtype) for array in arrays)])
+
+
+@functools.cache
+def _eps_of(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
+
+
+@functools.lru_cache(256)
+def _real_array(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct | None:
+    """None unless it holds real numbers."""
+    is_real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+    return jax.ShapeDtypeStruct(shape, dtype) if is_real else None
 
 
 def _shapes(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:

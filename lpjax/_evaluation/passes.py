@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from lpjax._base.layout import Vector
-from lpjax._base.namespace import namespace, no_float_warnings
+from lpjax._base.members import per_member
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import slopes, tilt
 from lpjax._evaluation.objective import LinePoints, Objective
@@ -17,11 +15,10 @@ from lpjax._evaluation.stencil import Stencil
 from lpjax.directions import Design
 
 
-@no_float_warnings
 def times(objective: Objective, sigma: ArrayLike, step: Vector) -> Vector:
     if isinstance(sigma, float) and sigma == 1:
         return step
-    return [objective.call.array(sigma, part.dtype) * part for part in step]
+    return [per_member(objective.call.array(sigma, part.dtype)) * part for part in step]
 
 
 class Pass(NamedTuple):
@@ -35,27 +32,27 @@ class Pass(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, design: Design, stencil: Stencil, step: Vector) -> "Pass":
         """At `step`, as far as that stays in f's domain and is a move that x can make."""
-        step, applied = tilt.confine(objective.domain, design, stencil, step)
+        step, applied = tilt.confine(objective, design, stencil, step)
         return cls(objective, design, applied, objective.representable(step, design.stride))
 
     def run(self) -> Sample:
         return slopes.sample_slopes(*self)
 
     def points(self, active: AnyArray = None) -> list[LinePoints]:
-        nodes, N = self.stencil.nodes, self.design.request.N
-        xp, lines = namespace(nodes), slopes.lines_of(self.design, self.stencil, self.step)
-        found = [LinePoints(lines, xp.broadcast_to(nodes, (N, nodes.shape[-1])), active)]
-        if self.stencil.tilt is not None:
-            tilted = self.stencil.tilted if active is None else self.stencil.tilted & active
-            found.append(LinePoints(slopes.tilt_line(self.stencil, self.step), nodes[None], tilted))
+        """`active` is one flag."""
+        stencil, lines = self.stencil, slopes.lines_of(self.design, self.stencil, self.step)
+        active = per_member(active, 2)
+        found = [LinePoints(lines, self.design.request.N, stencil.nodes, active)]
+        if stencil.tilt is not None:
+            found.append(slopes.tilt_points(stencil, self.step, active))
         return found
 
     def sample(self, values: list[Array], centre: Array) -> Sample:
         found = slopes.slopes_of(self.design, self.stencil, values[0], centre)
         if self.stencil.tilt is not None:
             along_tilt = slopes.slopes_of(self.design, self.stencil, values[1], centre)
-            found = found - jnp.where(self.stencil.tilted, along_tilt, 0)
-        return Sample(self.step, self.stencil, values[0], found, np.int32(0), centre=centre)
+            found = self.stencil.untilted(found, along_tilt)
+        return Sample(self.step, self.stencil, values[0], found, 0, centre=centre)
 
 
 def run_unstored(
@@ -68,5 +65,5 @@ def run_unstored(
     def step() -> Vector:
         return objective.representable(compute_step(), design.stride)
 
-    applied = AppliedStencil.of(stencil, design)
+    applied = AppliedStencil.of(stencil, objective)
     return slopes.sample_slopes(objective, design, applied, step(), compute_step=step)

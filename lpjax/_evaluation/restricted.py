@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base.arguments import Call, HostFunction
-from lpjax._base.layout import Vector, looked_up
+from lpjax._base.layout import Layout, Vector, broadcast, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import least_distance
@@ -21,10 +21,11 @@ class _Distances(Call):
 
     def __init__(self, inner: Call, count: int, name: Callable[[int], str]) -> None:
         origin = np.zeros(count, inner.dtype)
-        super().__init__(HostFunction(), [origin], {}, 0)  # type: ignore[arg-type]
-        self.x = [inner.array(origin, inner.dtype)]
-        self.x_in_numpy, self.for_caller = inner.x_in_numpy, inner.for_caller  # type: ignore[method-assign]
-        self.on_host, self.has_aux, self._name = inner.on_host, inner.has_aux, name
+        super().__init__(HostFunction(), [origin], {}, 0, returns_numpy=True)  # type: ignore[arg-type]
+        self.x = inner.for_all_members([inner.array(origin, inner.dtype)], [origin.shape])
+        shared = "x_in_numpy", "members", "on_host", "has_aux", "array", "for_caller"
+        vars(self).update({name: getattr(inner, name) for name in shared}, _name=name)
+        self._name: Callable[[int], str]
 
     def names(self, *, whole_leaves: bool = False, root: str = "x") -> Callable[[int], str]:
         return self._name
@@ -47,7 +48,7 @@ class Restricted(Objective):
         name: Callable[[int], str] = str,
     ) -> None:
         self.inner, self.units, self.groups, self.eps = inner, units, groups, inner.eps
-        self.call = _Distances(inner.call, count, name)
+        self.call, self.dtype = _Distances(inner.call, count, name), inner.dtype
         self.domain = inner.domain.restricted(units, groups, count)
 
     @property
@@ -61,20 +62,11 @@ class Restricted(Objective):
     def _at_centre(self) -> Centre:
         return self.inner.centre
 
-    def along(
-        self,
-        lines: Lines,
-        count: int,
-        nodes: AnyArray,
-        active: AnyArray = None,
-        reduce: Reduce = unreduced,
-        *,
-        tolerant: bool = False,
-    ) -> tuple[PyTree, Array]:
-        return self.inner.along(self._lift(lines), count, nodes, active, reduce, tolerant=tolerant)
+    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
+        return self.inner.along(self._lift(points), reduce)
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
-        return self.inner.at([dataclasses.replace(a, lines=self._lift(a.lines)) for a in parts])
+        return self.inner.at(list(map(self._lift, parts)))
 
     def blank_values(self, *leading: int) -> Array:
         return self.inner.blank_values(*leading)
@@ -94,11 +86,13 @@ class Restricted(Objective):
     def is_one_batch(self, count: int) -> bool:
         return self.inner.is_one_batch(count)
 
-    def _lift(self, lines: Lines) -> Lines:
-        return Partial(_lifted, lines, self.units, self.groups)
+    def _lift(self, points: LinePoints) -> LinePoints:
+        lines = Partial(_lifted, points.lines, self.units, self.groups)
+        return dataclasses.replace(points, lines=lines)
 
     def positions(self) -> tuple[Vector, Vector]:
-        return _positions(self.inner.positions()[1], self.units, self.groups, self.call.layout.d)
+        inner, count = self.inner, self.call.layout.d
+        return _positions(inner.positions()[1], self.units, self.groups, inner.call.layout, count)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return step
@@ -107,14 +101,18 @@ class Restricted(Objective):
 def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restricted:
     """t ↦ f(x + t · offset)."""
     one_group: list[Any] = [np.zeros((), np.int32)] * len(offset)
+    if inner.call.x_in_numpy:  # There a group is looked up for several lines at once.
+        one_group = broadcast(one_group, inner.call.layout)
     return Restricted(inner, offset, one_group, 1, lambda _: name)
 
 
-@compiled("count")
-def _positions(inner: Vector, units: Vector, groups: Vector, count: int) -> tuple[Vector, Vector]:
+@compiled("layout", "count")
+def _positions(
+    inner: Vector, units: Vector, groups: Vector, layout: Layout, count: int
+) -> tuple[Vector, Vector]:
     xp = namespace(inner)
     free = [xp.where(part > 0, part, xp.inf) for part in inner]
-    nearest = least_distance(free, stop_gradient(units), groups, count)
+    nearest = least_distance(layout, free, stop_gradient(units), groups, count)
     return [xp.zeros_like(nearest)], [finite_or_zero(nearest)]
 
 

@@ -16,15 +16,16 @@ from lpjax._base.layout import Vector, entry, looked_up
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import (
     AxisLines,
+    LinePoints,
     Lines,
     Objective,
     Reduce,
     one_line,
 )
 from lpjax._evaluation.stencil import Stencil
+from lpjax._evaluation.values import difference
 from lpjax.directions import Design
 from lpjax.directions._coordinates import separable
 from lpjax.directions._low_rank import OuterProducts
@@ -39,7 +40,7 @@ class AppliedStencil:
     Attributes:
         nodes: They broadcast to (direction, node), as do the weights.
         tilt: Added to every direction to turn it away from the bounds, if there are any.
-        tilted: Whether the tilt is non-zero.
+        tilted: Whether the tilt is non-zero. It broadcasts as the nodes do.
     """
 
     nodes: AnyArray
@@ -49,18 +50,27 @@ class AppliedStencil:
     tilted: AnyArray = None
 
     @classmethod
-    def of(cls, stencil: Stencil, design: Design) -> "AppliedStencil":
-        nodes, weights = (a.astype(design.request.dtype) for a in (stencil.nodes, stencil.weights))
-        return cls(nodes, weights, len(stencil) > 1 and stencil.needs_baseline)
+    def of(cls, stencil: Stencil, objective: Objective) -> "AppliedStencil":
+        return _applied(stencil, objective.call.dtype, objective.dtype)
 
     @property
     def noise_gain(self) -> Array:
-        """The noise in each slope, per unit of noise in a value."""
+        """The noise in each slope, as (direction, 1), per unit of noise in a value."""
         xp = namespace(self)
-        variance = xp.sum(self.weights**2, axis=-1) + xp.sum(self.weights, axis=-1) ** 2
+        weights = xp.atleast_2d(self.weights)
+        variance = (weights**2).sum(-1, keepdims=True) + weights.sum(-1, keepdims=True) ** 2
         if self.tilt is not None:  # The slope along the tilt is subtracted, with its own noise.
             variance = xp.where(self.tilted, 2 * variance, variance)
         return xp.sqrt(variance)
+
+    def untilted(self, slopes: Array, along_tilt: Array) -> Array:
+        return slopes - namespace(slopes).where(self.tilted, along_tilt, 0)
+
+
+@functools.lru_cache(256)
+def _applied(stencil: Stencil, of_nodes: np.dtype, of_weights: np.dtype) -> AppliedStencil:
+    nodes, weights = stencil.nodes.astype(of_nodes), stencil.weights.astype(of_weights)
+    return AppliedStencil(nodes, weights, len(stencil) > 1 and stencil.needs_baseline)
 
 
 class Sample(NamedTuple):
@@ -69,7 +79,7 @@ class Sample(NamedTuple):
     Attributes:
         step: The step as it was taken: inside f's domain, and a move that x can make.
         stencil: The stencil as it was applied.
-        values: As `Objective.along` gives them.
+        values: As `Objective.at` gives them.
         slopes: Estimates of V·(step ∇f), as (direction, output). One that failed is not finite.
         spent: The evaluations so far, apart from `Objective.centre`.
         summed: For each output, the mean of slope times direction, if it was formed on the way.
@@ -136,8 +146,9 @@ def _line(design: Design, tilt: Vector | None, step: Vector, i: Array) -> Vector
     return _offset(step, design.row(i), tilt)
 
 
-def tilt_line(stencil: AppliedStencil, step: Vector) -> Lines:
-    return one_line(_offset(step, stencil.tilt, None))
+def tilt_points(stencil: AppliedStencil, step: Vector, active: AnyArray = None) -> LinePoints:
+    active = stencil.tilted if active is None else stencil.tilted & active
+    return LinePoints(one_line(_offset(step, stencil.tilt, None)), 1, stencil.nodes, active)
 
 
 def sample_slopes(
@@ -152,20 +163,20 @@ def sample_slopes(
     `compute_step` returns `step`, and is called within the loop over the points, so that the step
     takes no memory.
     """
-    N, lines = design.request.N, lines_of(design, stencil, step, compute_step)
+    N = design.request.N
+    points = LinePoints(lines_of(design, stencil, step, compute_step), N, stencil.nodes)
     if stencil.nodes.shape[-1] == 1:
-        values, spent = objective.along(lines, N, stencil.nodes)
+        values, spent = objective.along(points)
         return Sample(step, stencil, values, slopes_of(design, stencil, values, None), spent)
 
     baseline = objective.centre.values if stencil.needs_baseline else None
     reduce = functools.partial(_with_slopes, stencil.weights, baseline)
     if design.is_costly and stencil.tilt is None and (size := objective.batch_size(N)):
         return _sample_and_sum(objective, design, stencil, step, reduce, size)
-    (values, slopes), spent = objective.along(lines, N, stencil.nodes, None, reduce)
+    (values, slopes), spent = objective.along(points, reduce)
     if stencil.tilt is not None:
-        line = tilt_line(stencil, step)
-        (_, along_tilt), more = objective.along(line, 1, stencil.nodes, stencil.tilted, reduce)
-        slopes, spent = slopes - jnp.where(stencil.tilted, along_tilt, 0), spent + more
+        (_, along_tilt), more = objective.along(tilt_points(stencil, step), reduce)
+        slopes, spent = stencil.untilted(slopes, along_tilt), spent + more
     return Sample(step, stencil, values, slopes, spent)
 
 
@@ -178,16 +189,18 @@ def slopes_of(
         row_at_x = request.layout.d if design.is_separable and request.centred else None
         return _one_node_slopes(stencil.weights, values, request.centred, row_at_x)
     baseline = centre if stencil.needs_baseline else None
-    return _with_slopes(stencil.weights, baseline, values, np.arange(len(values)))[1]
+    return _with_slopes(stencil.weights, baseline, values, None)[1]
 
 
-def intercepts(nodes: Array, values: Array, centre: Array) -> Array:
+def intercepts(stencil: AppliedStencil, values: Array, centre: Array) -> Array:
     """The value at 0 of the polynomial through each line's values, less f(x)."""
-    each = list(nodes.reshape(-1, nodes.shape[-1])[:, :, None].swapaxes(0, 1))
-    total = limbs.minus(values[:, 0], centre, nodes.dtype)
+    dtype, nodes = stencil.weights.dtype, stencil.nodes
+    nodes = (nodes if nodes.ndim > 1 else nodes[None]).astype(dtype, copy=False)
+    each, first = [nodes[..., n, None] for n in range(nodes.shape[-1])], values[..., 0, :]
+    total = difference(first, centre[..., None, :], dtype)
     for n, node in enumerate(each[1:], 1):
         factors = [other / (other - node) for m, other in enumerate(each) if m != n]
-        change = limbs.minus(values[:, n], values[:, 0], nodes.dtype)
+        change = difference(values[..., n, :], first, dtype)
         total = total + functools.reduce(operator.mul, factors) * change
     return total
 
@@ -209,7 +222,7 @@ def _sample_and_sum(
         def lines(i: Array) -> Vector:
             return [entry(row, i) * part for row, part in zip(rows, step, strict=True)]
 
-        (values, slopes), _ = objective.along(lines, size, stencil.nodes, None, reduce)
+        (values, slopes), _ = objective.along(LinePoints(lines, size, stencil.nodes), reduce)
         weights = jnp.where(jnp.isfinite(slopes), slopes, 0).T / N
         sums = (jnp.tensordot(weights, row, 1, precision="highest") for row in rows)
         return list(map(jnp.add, total, sums)), (values, slopes)
@@ -223,21 +236,25 @@ def _sample_and_sum(
     return Sample(step, stencil, values, slopes, jnp.int32(N * stencil.nodes.size), summed)
 
 
-@jax.jit
+@compiled()
 def _offset(step: Vector, direction: Vector, tilt: Vector | None) -> Vector:
     if tilt is not None:
-        direction = jax.tree.map(jnp.add, direction, tilt)
-    return jax.tree.map(jnp.multiply, step, direction)
+        direction = list(map(operator.add, direction, tilt))
+    return list(map(operator.mul, step, direction))
 
 
 @compiled()
 def _with_slopes(
-    weights: Array, baseline: Array | None, values: Array, numbers: Array
+    weights: Array, baseline: Array | None, values: Array, numbers: Array | None
 ) -> tuple[Array, Array]:
-    weights = weights[None] if weights.ndim == 1 else looked_up(weights, numbers)
+    if weights.ndim == 1:
+        weights = weights[None]
+    elif numbers is not None and namespace(values) is jnp:  # A device may have only some lines.
+        weights = looked_up(weights, numbers)
     # Subtracting first keeps a large f(x) out of the rounding of the weighted sum.
-    changes = limbs.minus(values, values[:, :1] if baseline is None else baseline, weights.dtype)
-    return values, (weights[:, :, None] * changes).sum(axis=1)
+    reference = values[..., :1, :] if baseline is None else baseline[..., None, None, :]
+    changes = difference(values, reference, weights.dtype)
+    return values, (weights[..., None] * changes).sum(axis=-2)
 
 
 @compiled("centred", "row_at_x")
@@ -247,11 +264,12 @@ def _one_node_slopes(weights: Array, values: Array, centred: bool, row_at_x: int
     Otherwise the slopes share an unknown offset, which centring removes later. Without centring,
     they hold the whole of f(x).
     """
-    xp = namespace(values)
-    values = values[:, 0]
+    xp, values = namespace(values), values[..., 0, :]
     if row_at_x is None:
-        reference = entry(values, xp.argmax(xp.all(xp.isfinite(values), axis=(1, 2))))
-        reference = xp.where(xp.isfinite(reference) & centred, reference, 0)
+        first = xp.argmax(xp.isfinite(values).all(axis=-1, keepdims=True), axis=-2, keepdims=True)
+        is_first = xp.arange(values.shape[-2], dtype=first.dtype)[:, None] == first
+        reference = xp.where(is_first & xp.isfinite(values) & centred, values, 0)
+        reference = reference.sum(axis=-2, keepdims=True)
     else:
-        reference = values[row_at_x]
-    return weights.reshape(-1, 1) * limbs.minus(values, reference, weights.dtype)
+        reference = values[..., row_at_x, None, :]
+    return xp.atleast_2d(weights) * difference(values, reference, weights.dtype)

@@ -10,14 +10,13 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from lpjax._base.layout import Vector
-from lpjax._base.types import Array
-from lpjax._evaluation.objective import Centre
+from lpjax._base.types import Array, PyTree
 
 
 class Traced:
-    """`jaxpr` gives the values first, and then the arrays in the output and in aux."""
+    """`evaluate` returns an output and aux. `jaxpr` gives the arrays in those, in that order."""
 
-    def __init__(self, evaluate: Callable[[Vector], Centre], x: Vector) -> None:
+    def __init__(self, evaluate: Callable[[Vector], tuple[PyTree, PyTree]], x: Vector) -> None:
         def arrays(x: Vector) -> list[Array]:
             leaves, self._structure = jax.tree.flatten(evaluate(x))
             self._others = {n: a for n, a in enumerate(leaves) if not isinstance(a, jax.Array)}
@@ -26,20 +25,24 @@ class Traced:
         self._evaluate, self._mesh = evaluate, jax.sharding.get_abstract_mesh()
         self.jaxpr = jax.make_jaxpr(arrays)(x)
 
-    def values(self, point: Vector) -> Array:
+    def output(self, point: Vector) -> PyTree:
         if not self._applies_to(point):
-            return self._evaluate(point).values
-        return jnp.asarray(jaxpr_as_fun(self.jaxpr)(*point)[0])
+            return self._evaluate(point)[0]
+        return self._replayed(point)[0]
 
-    def centre(self, x: Vector) -> Centre:
+    def with_aux(self, x: Vector) -> tuple[PyTree, PyTree]:
         # Any other object in aux could hold arrays of the trace, where they cannot be replaced.
         plain = str | bytes | numbers.Number | np.ndarray | np.generic
         if not (self._applies_to(x) and all(isinstance(a, plain) for a in self._others.values())):
             return self._evaluate(x)
-        leaves: list[Any] = list(map(jnp.asarray, jaxpr_as_fun(self.jaxpr)(*x)))
+        return self._replayed(x)
+
+    def _replayed(self, point: Vector) -> tuple[PyTree, PyTree]:
+        results = jaxpr_as_fun(self.jaxpr)(*point)
+        leaves: list[Any] = [a if isinstance(a, jax.Array) else jnp.asarray(a) for a in results]
         for number, leaf in self._others.items():
             leaves.insert(number, leaf)
-        return jax.tree.unflatten(self._structure, leaves)
+        return self._structure.unflatten(leaves)
 
     def _applies_to(self, point: Vector) -> bool:
         """Within a `shard_map`, points can have other types than x."""

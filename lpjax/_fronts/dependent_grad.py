@@ -14,6 +14,7 @@ from lpjax._base import containers, keys, loops
 from lpjax._base.arguments import HostFunction, positions
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import flattened, root_sum_squares, unflattened
+from lpjax._base.namespace import on_cpu
 from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Function, PyTree
 from lpjax._evaluation.objective import coarsest_eps
@@ -216,7 +217,7 @@ class _InverseMetric:
         is_numpy = all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves)
         if not is_numpy or is_traced((self.model, self.point)) or loops.is_staging():
             return solve(self.model, self.point, *trees)
-        with jax.enable_x64(self.model._takes_float64):
+        with on_cpu(x64=self.model._takes_float64):
             results, treedef = jax.tree.flatten(solve(self.model, self.point, *trees))
         dtypes = [leaf.dtype for leaf in leaves] * len(trees)
         return jax.tree.unflatten(treedef, map(np.array, results, dtypes))

@@ -1,6 +1,7 @@
 """An estimated derivative rule, so that autodiff passes through a function it cannot serve."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NoReturn, Unpack
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lpjax._base import keys
-from lpjax._base.arguments import Call, Slots, by_slot, is_inexact, positions
+from lpjax._base.arguments import Call, Slots, by_slot, in_slots, is_inexact, positions
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.types import Array, Function, Key, PyTree
@@ -93,8 +94,9 @@ class _TracedCall:
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
-        _, output, aux = validate({}).objective(call).centre
-        return _as_floats(call.for_caller(output)), aux
+        run = placement.along_given_lines if call.on_host else operator.call
+        output, aux = run(_at_x, call, validate({}))
+        return _as_floats(output), aux
 
     def rule(self, primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Array]]) -> PyTree:
         moved = {n: t for n, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
@@ -139,14 +141,19 @@ class _TracedCall:
         return _as_floats(output), aux, rows
 
 
-def _linearised(call: Call, settings: Settings, key: Key | None) -> tuple[PyTree, PyTree, Vector]:
-    run = pipeline.run(call, settings, key, with_value=True)
-    rows = call.for_caller(run.objective.call.unjoined(problems.checked_rows(run)))
-    return pipeline.output_at_x(run.objective), run.objective.centre.aux, rows
+def _at_x(call: Call, settings: Settings) -> tuple[PyTree, PyTree]:
+    objective = settings.objective(call)
+    return pipeline.output_at_x(objective), objective.centre.aux
+
+
+def _linearised(job: pipeline.Job) -> tuple[PyTree, PyTree, Vector]:
+    objective, rows = job.objective, problems.checked_rows(job.run(with_value=True))
+    rows = list(map(objective.call.for_caller, objective.call.unjoined(rows)))
+    return pipeline.output_at_x(objective), objective.centre.aux, rows
 
 
 def _select(slots: Slots, args: Sequence[Any], kwargs: dict[str, Any]) -> PyTree:
-    return jax.tree.map(by_slot(args, kwargs).get, slots)
+    return in_slots(slots, by_slot(args, kwargs))
 
 
 def _as_floats(output: PyTree) -> PyTree:

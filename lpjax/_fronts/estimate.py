@@ -9,14 +9,16 @@ import jax
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, unflattened
-from lpjax._base.namespace import namespace, no_float_warnings
+from lpjax._base.members import per_member
+from lpjax._base.namespace import namespace
 from lpjax._base.pytrees import static
 from lpjax._base.status import Status, code_of
-from lpjax._base.types import Array, Function, Key, PyTree
+from lpjax._base.types import Array, Function, PyTree
 from lpjax._estimator import pipeline, restrict
 from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.pattern import Compressed, Pattern
+from lpjax._estimator.plan import plan_for
 from lpjax._fronts.wrapper import along_directions, along_pattern, front, with_aux
 from lpjax.directions import Directions
 
@@ -93,15 +95,17 @@ def lp_estimate(
     return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
 
 
-def _estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) -> PyTree:
-    found = assess(pipeline.plan(call, settings, key), guess)
+def _estimate(job: pipeline.Job, guess: PyTree) -> PyTree:
+    found, settings = assess(job, guess), job.settings
     run = found.run
     call, output = run.objective.call, run.objective.output
     estimate = Estimate(
         grad=call.as_jacobian(found.measured.rows, output),
         error=call.as_jacobian(found.error, output, conjugate=False),
         other_grad=call.as_jacobian(found.other_rows, output),
-        directions=settings.directions_for(call, run.design.request),
+        directions=plan_for(call, settings).usual
+        if settings.directions is None
+        else settings.directions,
         **_overall(call, found),
         **_per_input(call, settings, run.sample.step, found.other_step, found.statuses),
     )
@@ -110,7 +114,7 @@ def _estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) ->
 
 def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> PyTree:
     compressed = Compressed(pattern, call, settings)
-    found = assess(compressed.plan)
+    found = assess(compressed.job)
     entries, errors = compressed.entries(found.measured.rows), abs(compressed.entries(found.error))
     is_incomplete, spent = compressed.is_incomplete(found.run, entries, errors)
     # A kink fails that test too.
@@ -119,7 +123,7 @@ def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> PyTree:
         is_incomplete, code_of("pattern incomplete"), found.status.code
     )
     step, other_step = compressed.moves(found.run.sample.step), compressed.moves(found.other_step)
-    codes = call.layout.split(found.statuses[0][compressed.colouring.colours])
+    codes = call.layout.split(found.statuses[0][..., compressed.colouring.colours])
     estimate = Estimate(
         grad=compressed.jacobian(entries),
         error=compressed.jacobian(errors),
@@ -140,19 +144,18 @@ def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
         "noise": unflattened(found.noise, objective.output),
         "dropped": found.measured.dropped,
     }
-    return call.for_caller(fields)
+    return jax.tree.map(call.for_caller, fields)
 
 
-@no_float_warnings
 def _per_input(
     call: Call, settings: Settings, step: Vector, other_step: Vector, codes: Vector
 ) -> dict[str, PyTree]:
     """The fields that have the structure of x. A complex input has two steps and two codes."""
 
     def as_h(step: Vector) -> PyTree:
-        h = [abs(part) / call.array(settings.sigma, call.dtype) for part in step]
-        return call.unflatten(call.for_caller(call.from_real_parts(h, namespace(h).minimum)))
+        h = [abs(part) / per_member(call.array(settings.sigma, call.dtype)) for part in step]
+        return call.unflatten(map(call.for_caller, call.from_real_parts(h, namespace(h).minimum)))
 
-    codes = call.for_caller(call.from_real_parts(codes, namespace(codes).maximum))
-    statuses = call.unflatten(map(Status, codes))
+    codes = call.from_real_parts(codes, namespace(codes).maximum)
+    statuses = call.unflatten(Status(call.for_caller(code)) for code in codes)
     return {"h": as_h(step), "other_h": as_h(other_step), "statuses": statuses}

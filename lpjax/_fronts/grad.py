@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
-from lpjax._base.types import Function, Key, PyTree
+from lpjax._base.types import Function, PyTree
 from lpjax._estimator import pipeline, problems, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.pattern import Compressed, Pattern
@@ -107,7 +107,7 @@ def lp_jacobian(
 
     def estimate(call: Call, settings: Settings) -> PyTree:
         compressed = Compressed(known, call, settings)
-        run = compressed.plan.run()
+        run = compressed.job.run()
         rows = problems.checked_rows(run, rescale=compressed.in_units_of_x)
         return with_aux(compressed.jacobian(compressed.entries(rows)), run.objective)
 
@@ -115,8 +115,8 @@ def lp_jacobian(
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Estimator:
-    def estimate(call: Call, settings: Settings, key: Key | None, guess: PyTree) -> PyTree:
-        run = pipeline.run(call, settings, key, with_value=with_value or call.has_aux)
+    def estimate(job: pipeline.Job, guess: PyTree) -> PyTree:
+        run = job.run(with_value=with_value or job.objective.call.has_aux)
         derivative = problems.derivative(run, guess)
         if with_value:
             return with_aux(pipeline.output_at_x(run.objective), run.objective), derivative

@@ -3,14 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 from lpjax._base.arguments import Call
-from lpjax._base.layout import unflattened
-from lpjax._base.namespace import no_float_warnings
+from lpjax._base.layout import layout_of_shapes, unflattened
+from lpjax._base.namespace import namespace
 from lpjax._base.status import Status
 from lpjax._base.types import Array, Function, PyTree
 from lpjax._estimator import covariance, curvature, diagnosis, pipeline, restrict
@@ -110,12 +110,12 @@ def lp_hessian_estimate(
         inverse, objective = covariance.invert(found), found.objective
         result = HessianEstimate(
             hessian=_as_hessian(call, found.hessian, objective.output),
-            error=_as_hessian(call, inverse.error[:, :, None], objective.output),
-            covariance=_as_hessian(call, inverse.covariance[:, :, None], objective.output),
-            grad=call.as_jacobian(call.layout.split(found.gradient.T), objective.output),
+            error=_as_hessian(call, inverse.error[..., None], objective.output),
+            covariance=_as_hessian(call, inverse.covariance[..., None], objective.output),
+            grad=call.as_jacobian(call.layout.split(found.gradient.mT), objective.output),
             value=pipeline.output_at_x(objective),
             evaluations=call.for_caller(inverse.spent),
-            status=call.for_caller(inverse.status),
+            status=Status(call.for_caller(inverse.status.code)),
         )
         return with_aux(result, objective)
 
@@ -140,19 +140,21 @@ def _measure(call: Call, settings: Settings) -> curvature.Curvature:
     return curvature.measure(call, settings)
 
 
-@no_float_warnings
 def _as_hessian(call: Call, matrices: Array, output: PyTree) -> PyTree:
     """(d, d, outputs) → x's structure within x's within the output's, as `jax.hessian` gives it."""
-    spans = itertools.starmap(slice, itertools.pairwise(call.layout.starts))
-    parts = list(zip(spans, call.x, strict=True))
+    leaves = [call.leaves[number] for number in call.moving]
+    layout, lead = layout_of_shapes(map(np.shape, leaves)), len(call.members)
+    spans = itertools.starmap(slice, itertools.pairwise(layout.starts))
+    parts = list(zip(spans, layout.shapes, call.dtypes, strict=True))
 
-    def block(matrix: Array, rows: slice, a: Array, columns: slice, b: Array) -> Array:
-        array = matrix[rows, columns].reshape(a.shape + b.shape + matrix.shape[2:]).astype(b.dtype)
-        inputs = a.ndim + b.ndim
-        array = array.transpose(*range(inputs, array.ndim), *range(inputs))
-        return np.array(array) if call.returns_numpy else call.for_caller(array)  # type: ignore[return-value]
+    def block(
+        matrix: Array, rows: slice, a: Any, _: Any, columns: slice, b: Any, dtype: Any
+    ) -> Array:
+        array = matrix[..., rows, columns].reshape(matrix.shape[:-2] + a + b).astype(dtype)
+        return call.for_caller(array, of_x=True)
 
     def of_output(matrix: Array) -> PyTree:
+        matrix = namespace(matrix).moveaxis(matrix, (lead, lead + 1), (-2, -1))
         return call.unflatten(call.unflatten(block(matrix, *a, *b) for b in parts) for a in parts)
 
     return jax.tree.map(of_output, unflattened(matrices, output))

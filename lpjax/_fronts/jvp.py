@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from lpjax._base.arguments import Call, is_inexact, subtrees_at
-from lpjax._base.checks import known_true, nan_unless
+from lpjax._base.checks import is_known_fault, nan_unless
 from lpjax._base.layout import Vector, largest, unflattened
-from lpjax._base.namespace import no_float_warnings
+from lpjax._base.members import per_member
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import pipeline, problems, restrict
 from lpjax._estimator.options import Options, Settings, lists_options, validate
@@ -64,23 +64,25 @@ def lp_jvp(
 
 def _along_tangent(call: Call, settings: Settings, tangents: PyTree) -> tuple[PyTree, ...]:
     objective, units = restrict.objective_and_units(call, settings)
-    offset, size = restrict.normalised(_as_vector(call, tangents), units)
+    offset, size = restrict.normalised(_as_vector(call, tangents), units, call.layout)
     line = along_one_line(objective, offset, "the tangent")
     run = restrict.along_axes(line, settings).run()
-    is_stuck = line.domain.where_fixed(0, [np.ones(1, call.dtype)])[0] == 0  # type: ignore[list-item]
-    if known_true(is_stuck):
+    is_stuck = line.domain.where_fixed(0, [np.ones(1, call.dtype)])[0][..., 0] == 0  # type: ignore[list-item]
+    if is_known_fault(is_stuck):
         raise ValueError(
             "`tangents` leads out of f's domain both ways. Split it into parts that do not."
         )
-    rows = problems.checked_rows(run, rescale=lambda found: found.rescaled(size, largest(offset)))
+    factors = (per_member(a, 2) for a in (size, largest(offset, call.layout)))
+    rows = problems.checked_rows(run, rescale=lambda found: found.rescaled(*factors))
     output = pipeline.output_at_x(line)
-    change = call.for_caller(_change(rows[0][:, 0], size, is_stuck, output))
+    change = jax.tree.map(
+        call.for_caller, _change(rows[0][..., 0], size, is_stuck, output, line.output)
+    )
     return (output, change, line.centre.aux) if call.has_aux else (output, change)
 
 
-@no_float_warnings
-def _change(slopes: Array, size: Array, is_stuck: Array, output: PyTree) -> PyTree:
-    change = unflattened(nan_unless(~is_stuck, size * slopes), output)
+def _change(slopes: Array, size: Array, is_stuck: Array, output: PyTree, shapes: PyTree) -> PyTree:
+    change = unflattened(nan_unless(~is_stuck, per_member(size) * slopes), shapes)
     return jax.tree.map(
         lambda a, like: a.astype(like.dtype) if is_inexact(like) else a, change, output
     )
@@ -91,8 +93,8 @@ def _as_vector(call: Call, tangents: PyTree) -> Vector:
         leaves = subtrees_at(call.treedef, call.aligned("tangents", tangents))
     except ValueError as error:
         raise TypeError(f"`tangents` must have the structure of `primals`. {error}") from None
-    arrays = [call.array(leaves[number]) for number in call.moving]
-    parts = [part.astype(call.dtype) for part in call.real_parts(arrays)]
-    if (shapes := tuple(part.shape for part in parts)) != call.layout.shapes:
-        raise ValueError(f"`tangents` has shapes {shapes}, but `primals` has {call.layout.shapes}.")
-    return parts
+    given, shapes = (tuple(np.shape(a[n]) for n in call.moving) for a in (leaves, call.leaves))
+    if given != shapes:
+        raise ValueError(f"`tangents` has shapes {given}, but `primals` has {shapes}.")
+    arrays = call.for_all_members((call.array(leaves[number]) for number in call.moving), shapes)
+    return [part.astype(call.dtype) for part in call.real_parts(arrays)]

@@ -12,6 +12,7 @@ import optax
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
 from lpjax._base.layout import sharded_like
+from lpjax._base.namespace import namespace
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
@@ -148,8 +149,9 @@ def lp_transform(
 
         guess = state.guess if guess is None else guess
         if settings.one_point:
-            run, state = _against_baseline(pipeline.run(call, now, step_key), state, baseline)
-            grad = problems.derivative(run, guess)
+            previous = state.baseline, state.baseline_count > 0
+            grad, value = placement.run(_against_baseline, call, now, step_key, guess, *previous)
+            state = _with_baseline(state, value, baseline)
         else:
             is_first = state.count == 0
             grad, value, mse = placement.run(_gradient, call, now, step_key, guess, is_first)
@@ -179,13 +181,11 @@ def _validate(options: Options, baseline: str | None, reuse: bool) -> Settings:
     return settings
 
 
-def _gradient(
-    call: Call, settings: Settings, key: Key, guess: PyTree, is_first: Array
-) -> tuple[PyTree, Array, float]:
+def _gradient(job: pipeline.Job, guess: PyTree, is_first: Array) -> tuple[PyTree, Array, float]:
     """The gradient, f(x), and the relative mean squared error of the directions."""
-    run = pipeline.run(call, settings, key)
+    run, call = job.run(), job.objective.call
     grad = problems.derivative(run, guess)
-    noise_warning.warn_if_noisy(run, is_first)
+    noise_warning.warn_if_noisy(run, call.array(is_first))
     return grad, call.for_caller(pipeline.value_at_x(run)), run.design.relative_mse
 
 
@@ -228,19 +228,24 @@ def _keywords_for(objective: Function, extra: dict[str, Any]) -> dict[str, Any]:
 
 
 def _against_baseline(
-    run: pipeline.Run, state: LpState, kind: str | None
-) -> tuple[pipeline.Run, LpState]:
-    """Subtracts a baseline made of earlier values only, which keeps the estimate unbiased."""
-    weight = run.sample.stencil.weights[0]
-    value = run.sample.slopes[0, 0] / weight
-    previous = jnp.where(state.baseline_count > 0, state.baseline, value)
-    count = optax.safe_increment(jnp.asarray(state.baseline_count))
-    baseline = (
-        previous + (value - previous) / count.astype(value.dtype) if kind == "mean" else value
-    )
+    job: pipeline.Job, guess: PyTree, baseline: Array, has_baseline: Array
+) -> tuple[PyTree, Array]:
+    """The gradient, and the one value. A baseline of earlier values only keeps it unbiased."""
+    run, call = job.run(), job.objective.call
+    xp, weight = namespace(run.sample.slopes), run.sample.stencil.weights
+    value = (run.sample.slopes / xp.atleast_2d(weight))[..., 0, 0].astype(call.dtype)
+    change = xp.where(call.array(has_baseline), value - call.array(baseline), 0 * value)
+    sample = run.sample._replace(slopes=xp.atleast_2d(weight) * change[..., None, None])
+    return problems.derivative(run._replace(sample=sample), guess), call.for_caller(value)
+
+
+def _with_baseline(state: LpState, value: Array, kind: str | None) -> LpState:
+    count, baseline = optax.safe_increment(jnp.asarray(state.baseline_count)), value
+    if kind == "mean":
+        previous = jnp.where(state.baseline_count > 0, state.baseline, value)
+        baseline = previous + (value - previous) / count.astype(value.dtype)
     finite = jnp.isfinite(value)
-    sample = run.sample._replace(slopes=jnp.reshape(weight * (value - previous), (1, 1)))
-    return run._replace(sample=sample), state._replace(
+    return state._replace(
         baseline=jnp.where(finite, baseline, state.baseline),
         baseline_count=jnp.where(finite, count, state.baseline_count),
     )

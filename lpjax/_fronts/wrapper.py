@@ -5,18 +5,18 @@ import inspect
 import types
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from lpjax._base import containers, keys, loops
-from lpjax._base.arguments import Call, positions
-from lpjax._base.checks import is_traced
+from lpjax._base import containers, keys
+from lpjax._base.arguments import Call, in_slots, positions
 from lpjax._base.types import Function, Key, PyTree
 from lpjax._estimator import placement
 from lpjax._estimator.options import Settings
 from lpjax._evaluation.objective import Objective
+from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox, blackbox
 
 # (call, key, guess) → what the user's function returns.
@@ -53,24 +53,30 @@ def front(
         if has_key:  # Reading a signature takes longer than a cheap f.
             kwargs |= keys.for_objective(f, args, key)
         slots = positions(argnums, len(args))
-
-        def run(f: Function, returns_numpy: bool = False) -> Any:
-            options = {"has_aux": has_aux, "returns_numpy": returns_numpy, "nested": nested}
-            call = Call(f, args, kwargs, slots, scalar=scalar, selected=selected, **options)
-            return estimate(call, key, guess)
-
-        if host is not None:
-            x = jax.tree.map(args.__getitem__, slots)
-            if needs_x64(x, (args, kwargs, key, guess)):
-                return host.in_double_precision(functools.partial(run, host, returns_numpy=True))
-        return run(f)
+        returns_numpy = (
+            host is not None
+            and would_be_rounded(in_slots(slots, args))
+            and not callback.is_needed(*args, *kwargs.values(), key, guess)
+        )
+        call = Call(
+            cast(Blackbox, host) if returns_numpy else f,
+            args,
+            kwargs,
+            slots,
+            has_aux=has_aux,
+            scalar=scalar,
+            selected=selected,
+            returns_numpy=returns_numpy,
+            nested=nested,
+        )
+        return estimate(call, key, guess)
 
     _ESTIMATORS[estimator] = host is not None
     return like(f, estimator)
 
 
 def along_directions(estimate: Function, settings: Settings) -> Estimator:
-    """Runs `estimate(call, settings, key, guess)` on NumPy or on JAX, as `placement` decides."""
+    """Runs `estimate(job, guess)` on NumPy or on JAX, as `placement` decides."""
     return lambda call, key, guess: placement.run(estimate, call, settings, key, guess)
 
 
@@ -106,12 +112,12 @@ def on_host(f: Function) -> Blackbox | None:
     return blackbox(keys.nested()(f), progress=False)
 
 
-def needs_x64(x: PyTree, inputs: PyTree) -> bool:
-    """Whether x is float64 that JAX would round, in a call that no transformation is tracing."""
-    if jax.enable_x64.value or is_traced(containers.leaves(inputs)) or loops.is_staging():
+def would_be_rounded(x: PyTree) -> bool:
+    """Whether x holds float64 while x64 is off."""
+    if jax.enable_x64.value:
         return False
     doubles = np.float64, np.complex128, float, complex
-    leaves = jax.tree.leaves(containers.as_pytree(x))
+    leaves = jax.tree_util.tree_leaves(containers.as_pytree(x))
     return any(getattr(leaf, "dtype", type(leaf)) in doubles for leaf in leaves)
 
 

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -19,12 +19,14 @@ from lpjax._base.types import Function, PyTree
 from lpjax._host import callback, console, records, runner, stores
 from lpjax._host.cache import Lookup, Versions
 from lpjax._host.cache_keys import CacheKeys
+from lpjax._host.calls import Arguments, Calls, Task
+from lpjax._host.copies import in_numpy
 from lpjax._host.journal import Journal
-from lpjax._host.points import member_of
-from lpjax._host.rounds import Arguments, Round, Task
+from lpjax._host.rounds import Round
 
 # Whether it is the estimator, and not its caller, that has turned x64 on.
 _x64_is_ours = contextvars.ContextVar("x64_is_ours", default=False)
+_NOTHING = contextlib.nullcontext()
 
 
 def blackbox(
@@ -122,36 +124,34 @@ class Blackbox(HostFunction):
         return vars(self) | {"_store": None, "_versions": {}}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        def hosted(call: PyTree, members: int | None) -> PyTree:
-            if members is None:
-                return self._evaluate_calls([call])[0]
-            calls = [member_of(call, number) for number in range(members)]
-            return callback.stacked(self._evaluate_calls(calls), shapes())
+        if not callback.is_needed(*args, *kwargs.values()):
+            return self._evaluate_calls([in_numpy((args, kwargs))])[0]
+        seen = self.outputs_seen.get(callback.signature(*args, *kwargs.values()), 0.0)
+        expected = callback.shapes_of(seen if self.output is None else self.output)
 
-        @functools.cache
-        def shapes() -> PyTree:
-            seen = self.outputs_seen.get(callback.signature((args, kwargs)), 0.0)
-            return callback.shapes_of(seen if self.output is None else self.output)
+        def for_members(call: PyTree, members: int) -> PyTree:
+            calls = [callback.member_of(call, number) for number in range(members)]
+            return callback.stacked(self._evaluate_calls(calls), expected)
 
-        return callback.on_host(hosted, (args, kwargs), shapes)
+        return callback.call_back(for_members, (args, kwargs), expected)
 
     def _evaluate_calls(self, calls: list[tuple[tuple, dict[str, Any]]]) -> list[Any]:
         """fn for each pair of args and kwargs. A vectorized fn gets each as a stack of one."""
 
-        def arguments(task: Task) -> tuple[list, dict[str, Any]]:
+        def arguments(task: Task) -> Arguments:
             if isinstance(task, int):
                 args, kwargs = calls[task]
                 return list(args), kwargs
             (x, *rest), kwargs = calls[task[0]]
             stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
-            return [containers.restored(x, stacked, self.completion(x)), *rest], kwargs
+            return [containers.restored(x, stacked, self.completion(x, x)), *rest], kwargs
 
         shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
-        return self.evaluate(arguments, len(calls), shared=shared, group=lambda number: number)
+        return self.evaluate(Calls(self.label, len(calls), arguments, shared, batch=1))
 
-    def completion(self, x: PyTree) -> containers.Complete:
+    def completion(self, x: PyTree, twin: PyTree) -> containers.Complete:
         with _callers_precision():
-            return records.completion(x)
+            return records.completion(x, twin)
 
     @contextlib.contextmanager
     def for_many_rounds(self) -> Iterator["Blackbox"]:
@@ -160,92 +160,95 @@ class Blackbox(HostFunction):
         An error that ends them keeps its own type, even from a callback, and carries the results.
         """
         journal = Journal()
-        with console.Progress(self.progress, self._label) as progress:
+        with console.Progress(self.progress, self.label) as progress:
             twin = object.__new__(Blackbox)  # `copy.copy` would forget the checks of the cache.
             vars(twin).update(vars(self), _progress=progress, journal=journal)
             try:
                 yield twin
             except BaseException as caught:
                 error = journal.error or caught
-                journal.attach_results(error, self._label)
+                journal.attach_results(error, self.label)
                 if error is caught:
                     raise
                 raise error from error.__cause__
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         return self.name or getattr(self, "__name__", "blackbox")
 
     def in_double_precision(self, run: Callable[[], PyTree]) -> PyTree:
-        """Calls `run` with x64 on, except inside fn, and hands 64-bit results back in NumPy."""
-        token = _x64_is_ours.set(True)
+        """Calls `run` with x64 on, except inside fn."""
+        token = _x64_is_ours.set(_x64_is_ours.get() or not jax.enable_x64.value)
         try:
             with jax.enable_x64(True):
-                return containers.mapped(_in_numpy_if_double, run())
+                return run()
         finally:
             _x64_is_ours.reset(token)
 
-    def evaluate(
+    def evaluate(self, calls: Calls) -> list[Any]:
+        """The results of these calls of fn, as one round."""
+        results: dict[int, Any] = {}
+
+        def write(store: stores.Store, name: str) -> None:
+            self._lookup(calls, store, name, {}, {}).receive(results)
+
+        with (
+            _callers_precision(),
+            console.interrupts() as check_interrupt,
+            contextlib.nullcontext(self._progress)
+            if self._progress
+            else console.Progress(self.progress, self.label) as bar,
+            self.journal.recording(results, write if self._store is None else None)
+            if self.journal
+            else _NOTHING,
+        ):
+            if self._store is None and self.executor is None and not self.vectorized:
+                runner.in_plain_loop(self.fn, calls, results, bar, check_interrupt)
+            else:
+                self._as_round(calls, results, bar, check_interrupt)
+        return list(map(results.__getitem__, range(calls.count)))
+
+    def _as_round(
         self,
-        arguments: Arguments,
-        count: int,
-        *,
-        shared: Iterable[Any] = (),
-        group: Callable[[int], int] = lambda number: 0,
-        batch: int | None = None,
-        tolerant: Callable[[int], bool] = lambda number: False,
-        value_of: Callable[[Any], PyTree] = lambda result: result,
-    ) -> list[Any]:
-        """Returns the results of fn at the points numbered 0 to `count` − 1, as one round.
+        calls: Calls,
+        results: dict[int, Any],
+        bar: console.Progress,
+        check_interrupt: Callable[[], None],
+    ) -> None:
+        lookup = None
+        if self._store is not None:
+            lookup = self._lookup(calls, self._store, self.name, self._versions, results)
+        stacks = functools.partial(self._stacks, calls) if self.vectorized else None
+        work = Round(self.fn, calls, results, stacks, lookup, bar)
+        if not work.tasks:
+            return
+        with contextlib.closing(lookup) if lookup else _NOTHING:
+            if self.executor is None:
+                runner.run_serially(work, check_interrupt)
+            else:
+                runner.run_on(
+                    self.executor, work, check_interrupt, keep=bool(lookup or self.journal)
+                )
 
-        Args:
-            arguments: Gives the args and kwargs for a point, or for a list of stacked points.
-            count: The number of points.
-            shared: The arguments that are not made anew for each point.
-            group: Only points of one group can be stacked.
-            batch: The most points in a stack.
-            tolerant: Whether an exception at a point is returned as its result, and not raised.
-            value_of: The part of a result that must be finite for the result to be cached.
-        """
-        ids = frozenset(map(id, shared))
+    def _lookup(
+        self,
+        calls: Calls,
+        store: stores.Store,
+        name: str | None,
+        known: dict[str, Versions],
+        results: dict[int, Any],
+    ) -> Lookup:
+        keys = CacheKeys(self.fn, name, calls.shared)
+        if keys.identity not in known:
+            known[keys.identity] = Versions(store, keys.identity, is_named=bool(name))
+        points = [keys.of(*arguments) for arguments in calls.in_order()]
+        return Lookup(known[keys.identity], keys, points, calls.value_of, results)
 
-        def lookup_in(store: stores.Store, name: str | None, known: dict[str, Versions]) -> Lookup:
-            keys = CacheKeys(self.fn, name, ids)
-            if keys.identity not in known:
-                known[keys.identity] = Versions(store, keys.identity, is_named=bool(name))
-            points = [keys.of(*arguments(number)) for number in range(count)]
-            return Lookup(known[keys.identity], keys, points, value_of)
-
-        def write_results(store: stores.Store, name: str) -> None:
-            lookup_in(store, name, {}).receive(work.results)
-
-        lookup = None if self._store is None else lookup_in(self._store, self.name, self._versions)
-        stacks = functools.partial(self._stacks, group, batch) if self.vectorized else None
-        with contextlib.ExitStack() as exits:
-            bar = self._progress or exits.enter_context(
-                console.Progress(self.progress, self._label)
-            )
-            work = Round(self.fn, self._label, arguments, ids, stacks, tolerant, lookup, bar)
-            work.start(count)
-            check_interrupt = exits.enter_context(console.interrupts())
-            if lookup and work.tasks:
-                exits.callback(lookup.close)
-            if self.journal:
-                exits.enter_context(self.journal.recording(work, write_results))
-            with _callers_precision():
-                if self.executor is None or not work.tasks:
-                    runner.run_serially(work, check_interrupt)
-                else:
-                    keep = bool(lookup or self.journal)
-                    runner.run_on(self.executor, work, check_interrupt, keep=keep)
-        return list(map(work.results.__getitem__, range(count)))
-
-    def _stacks(
-        self, group: Callable[[int], int], batch: int | None, numbers: Sequence[int]
-    ) -> Iterator[Task]:
-        """Divides points into stacks of `batch`, or else as evenly as can be among the workers."""
+    def _stacks(self, calls: Calls, numbers: Sequence[int]) -> Iterator[Task]:
+        """Divides points into stacks of `calls.batch`, or else evenly among the workers."""
+        batch = calls.batch
         workers = runner.worker_count(self.executor) if numbers and not batch else 1
-        for _, together in itertools.groupby(numbers, group):
+        for _, together in itertools.groupby(numbers, calls.group):
             some = list(together)
             shares = min(math.ceil(workers * len(some) / len(numbers)), len(some))
             cuts = range(batch, len(some), batch) if batch else shares
@@ -253,13 +256,4 @@ class Blackbox(HostFunction):
 
 
 def _callers_precision() -> contextlib.AbstractContextManager:
-    return jax.enable_x64(jax.enable_x64.value and not _x64_is_ours.get())
-
-
-def _in_numpy_if_double(leaf: Any) -> Any:
-    """With x64 off again, JAX would round a 64-bit array at its next operation."""
-    is_known = isinstance(leaf, jax.Array | np.ndarray) and not checks.is_traced(leaf)
-    if not (is_known and leaf.dtype in (np.float64, np.complex128)):
-        return leaf
-    leaf = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
-    return leaf if leaf.ndim else leaf[()]
+    return jax.enable_x64(False) if _x64_is_ours.get() else _NOTHING

@@ -103,9 +103,10 @@ class Lookup:
         keys: CacheKeys,
         points: list[CacheKey],
         value_of: Callable[[Any], PyTree],
+        results: dict[int, Any],
     ) -> None:
         self._versions, self._keys, self._points, self._value_of = versions, keys, points, value_of
-        self.results: dict[int, Any] = {}
+        self.results = results
         self.checked_point: int | None = None
         # What each source holds for the checked point, and what fn has given there.
         self._stored: dict[str, Any] = {}
@@ -210,7 +211,7 @@ class Lookup:
 
     def _is_finite(self, result: Any) -> bool:
         """Only such results are stored and served, since a failure may not happen again."""
-        if isinstance(result, Exception):
+        if isinstance(result, BaseException):
             return False
         arrays = map(unmasked, containers.leaves(self._value_of(result)))
         return all(array.dtype.kind not in "fc" or np.isfinite(array).all() for array in arrays)

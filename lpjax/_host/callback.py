@@ -1,4 +1,4 @@
-"""Running a NumPy function on JAX's values: at once if they are known, or else in a callback."""
+"""Running a NumPy function on traced values, in a callback."""
 
 import functools
 import math
@@ -10,50 +10,62 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import batch, containers, loops
-from lpjax._base.batch import Batched
+from lpjax._base import containers, loops
 from lpjax._base.checks import is_traced, is_typed_key, max_over_batch
+from lpjax._base.members import PerMember
 from lpjax._base.types import Array, PyTree
 from lpjax._base.words import from_words, to_words
 from lpjax._host.copies import copied, to_numpy
 
-# A function of `operands` and `members` that runs on the host. Outside a callback, `members` is
-# None. Inside one, it is the size of the `vmap` batch, or 1, and the traced leaves are `Batched`.
-Hosted = Callable[[PyTree, Any], PyTree]
+# A function of `operands` and of the size of the `vmap` batch, or 1, that runs on the host. Leaves
+# that were traced are `PerMember`, and each array that it returns has a row for each member.
+Hosted = Callable[[PyTree, int], PyTree]
 
 
 class _Placeholder(int):
     """Stands in a tree for the array with this number in a separate list."""
 
 
-def on_host(fn: Hosted, operands: PyTree, shapes: Callable[[], PyTree]) -> PyTree:
-    """Calls fn with JAX arrays in NumPy. If that takes a callback, `shapes()` describes the result.
+def is_needed(*operands: PyTree) -> bool:
+    """Whether a host function of these has to wait until a program runs, or serve a `vmap`."""
+    return is_traced(containers.leaves(*operands)) or loops.is_staging()
+
+
+def call_back(fn: Hosted, operands: PyTree, expected: PyTree) -> PyTree:
+    """Calls fn in a callback. `expected` has the shapes of its result for one member.
 
     Only traced leaves pass through JAX, so the others keep their type and precision.
     """
-    operands, traced = _without_tracers(operands)
-    if not traced and not loops.is_staging():
-        return fn(operands, None)
-    return _in_callback(fn, operands, traced, shapes())
+    return _in_callback(fn, *_without_tracers(operands), expected)
 
 
 def in_one_callback(fn: Hosted, operands: PyTree) -> PyTree:
-    """Calls fn in a callback, after learning the shapes of its result from an empty batch."""
+    """`call_back`, after learning the shapes of the result from an empty batch."""
     operands, traced = _without_tracers(operands)
     empty = [np.zeros((0, *array.shape), array.dtype) for array in traced]
     with jax.core.eval_context():
         like, arrays = _taken_out(_is_host_array, _for_batch(fn, operands, empty, 0))
 
-    def arrays_only(operands: PyTree, members: int | None) -> list[Array]:
+    def arrays_only(operands: PyTree, members: int) -> list[Array]:
         return _taken_out(_is_host_array, fn(operands, members))[1]
 
-    return _put_back(like, _in_callback(arrays_only, operands, traced, shapes_of(arrays)))
+    expected = shapes_of([jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays])
+    return _put_back(like, _in_callback(arrays_only, operands, traced, expected))
+
+
+def member_of(value: PyTree, number: int) -> PyTree:
+    """Operands for one member of the batch."""
+
+    def own(leaf: Any) -> Any:
+        return leaf.rows[number, ...].copy() if isinstance(leaf, PerMember) else leaf
+
+    return containers.mapped(own, value)
 
 
 def _without_tracers(operands: PyTree) -> tuple[PyTree, list[Array]]:
     def converted(leaf: Any) -> Any:
         # Converted now, because JAX operations inside a callback can deadlock.
-        if not is_traced(leaf):
+        if not isinstance(leaf, jax.core.Tracer):
             return to_numpy(leaf)
         return jax.random.key_data(leaf) if is_typed_key(leaf) else leaf
 
@@ -62,7 +74,7 @@ def _without_tracers(operands: PyTree) -> tuple[PyTree, list[Array]]:
 
 
 def _is_host_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | Batched)
+    return isinstance(leaf, np.ndarray | np.generic)
 
 
 def _taken_out(is_wanted: Callable[[Any], bool], tree: PyTree) -> tuple[PyTree, list[Array]]:
@@ -83,7 +95,7 @@ def _put_back(tree: PyTree, arrays: list[Any]) -> PyTree:
 
 
 def _for_batch(fn: Hosted, operands: PyTree, rows: list[np.ndarray], members: int) -> PyTree:
-    return fn(_put_back(operands, list(map(batch.from_rows, rows))), members)
+    return fn(_put_back(operands, list(map(PerMember, rows))), members)
 
 
 def _in_callback(fn: Hosted, operands: PyTree, traced: list[Array], expected: PyTree) -> PyTree:
@@ -102,9 +114,9 @@ def _in_callback(fn: Hosted, operands: PyTree, traced: list[Array], expected: Py
             return array.reshape(members, *like.shape)
 
         def returned(like: jax.ShapeDtypeStruct, result: Array) -> np.ndarray:
-            if np.shape(result) != like.shape:
-                raise _unexpected(f"Expected shape {like.shape}, got {np.shape(result)}.")
-            rows = batch.as_rows(result, members).astype(like.dtype, order="C")
+            if result.shape != (members, *like.shape):
+                raise _unexpected(f"Expected shape {like.shape}, got {result.shape[1:]}.")
+            rows: Any = np.ascontiguousarray(result, like.dtype)
             return to_words(rows.reshape(batch_shape + like.shape))
 
         with jax.enable_x64(x64):
@@ -139,13 +151,13 @@ def _(primals: PyTree, tangents: PyTree) -> NoReturn:
 
 
 def stacked(results: list[PyTree], expected: PyTree) -> PyTree:
-    """Joins the results of the members of a batch into one result with `Batched` leaves."""
+    """Joins the results of the members of a batch into one result with a row for each."""
 
-    def stack(like: jax.ShapeDtypeStruct, *leaves: Array) -> Batched:
+    def stack(like: jax.ShapeDtypeStruct, *leaves: Array) -> np.ndarray:
         if shapes := {np.shape(leaf) for leaf in leaves} - {like.shape}:
             raise ValueError(f"Expected shape {like.shape}, got {shapes.pop()}.")
         rows = np.array(list(map(unmasked, leaves)), like.dtype)
-        return batch.from_rows(rows.reshape(len(leaves), *like.shape))
+        return rows.reshape(len(leaves), *like.shape)
 
     try:
         return jax.tree.map(stack, expected, *results)
@@ -186,8 +198,7 @@ def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(shape_of, tree)
 
 
-def signature(tree: PyTree) -> tuple:
-    """The shapes in `tree`, as a dict key. A PRNG key counts as the two words of its data."""
-    return tuple(
-        (2,) if is_typed_key(a) else getattr(a, "shape", ()) for a in containers.leaves(tree)
-    )
+def signature(*arguments: PyTree) -> tuple:
+    """The shapes in these, as a dict key. A PRNG key counts as the two words of its data."""
+    leaves = containers.leaves(*arguments)
+    return tuple([(2,) if is_typed_key(a) else getattr(a, "shape", ()) for a in leaves])

@@ -7,6 +7,7 @@ import signal
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,18 +16,22 @@ from typing import Any
 _QUIET_SECONDS = 2
 
 
-@contextlib.contextmanager
-def interrupts() -> Iterator[Callable[[], None]]:
+def interrupts() -> contextlib.AbstractContextManager[Callable[[], None]]:
     """Yields a function that raises KeyboardInterrupt if Ctrl-C has been pressed since entry.
 
     Python raises it in the main thread only, but under `jit` a callback may run in another.
     Only `faulthandler` lets any thread listen for a signal, and it passes the signal on.
     """
-    in_main = threading.current_thread() is threading.main_thread()
-    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if in_main or not has_default_handler or sys.platform == "win32":
-        yield lambda: None
-        return
+    is_needless = (
+        threading.current_thread() is threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        or sys.platform == "win32"
+    )
+    return contextlib.nullcontext(lambda: None) if is_needless else _listening()
+
+
+@contextlib.contextmanager
+def _listening() -> Iterator[Callable[[], None]]:
     with _LISTENER as size_of_log:
         before = size_of_log()
 
@@ -66,29 +71,44 @@ class _Listener:
 _LISTENER = _Listener()
 
 
-class Progress(contextlib.ExitStack):
+class Progress:
     """A progress bar for one or more rounds. By default only a long, watched run shows it."""
 
     def __init__(self, show: bool | None, label: str) -> None:
-        super().__init__()
         self._show, self._label = show, label
         self._bar: Any = None
+        self._done = self._total = 0
+        # Opening a bar takes longer than a cheap gradient, so it waits until it is to be seen.
+        self._opens_at = time.monotonic() + _QUIET_SECONDS if show is None else None
 
     def expect(self, count: int) -> None:
-        """Adds `count` evaluations to the total. The first ones open the bar."""
+        """Adds `count` evaluations to the total."""
+        self._total += count
         if self._bar is not None:
-            self._bar.total += count
-            return
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        is_wanted = watched if self._show is None else self._show
-        if count and is_wanted and (tqdm := load_tqdm()):
-            delay = 0 if self._show else _QUIET_SECONDS
-            bar = tqdm(total=count, desc=self._label, unit="eval", delay=delay, leave=False)
-            self._bar = self.enter_context(bar)
+            self._bar.total = self._total
+        elif self._show and count:
+            self._open()
 
     def advance(self, count: int) -> None:
+        self._done += count
         if self._bar is not None:
             self._bar.update(count)
+        elif self._opens_at is not None and time.monotonic() >= self._opens_at:
+            self._opens_at = None
+            if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+                self._open()
+
+    def _open(self) -> None:
+        if tqdm := load_tqdm():
+            counts = {"total": self._total, "initial": self._done}
+            self._bar = tqdm(desc=self._label, unit="eval", leave=False, **counts)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 def load_tqdm() -> type | None:

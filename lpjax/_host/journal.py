@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from lpjax._host.rounds import Round
 from lpjax._host.stores import InMapping, Store
 
 # Writes the results of one round into a store, under a name.
@@ -23,20 +22,21 @@ class Journal:
 
     def __init__(self) -> None:
         self._writers: list[Writer] = []
-        self.first_exception: Exception | None = None
+        self.first_exception: BaseException | None = None
         self.error: BaseException | None = None
 
     @contextlib.contextmanager
-    def recording(self, work: Round, write: Writer) -> Iterator[None]:
-        """Surrounds a round. Its results are kept here unless it has a cache of its own."""
+    def recording(self, results: dict[int, Any], write: Writer | None) -> Iterator[None]:
+        """Surrounds a round. Its results are kept here, unless it has a cache and so no `write`."""
         try:
             yield
         except BaseException as error:
             self.error = self.error or error
             raise
         finally:
-            self.first_exception = self.first_exception or work.first_exception
-            if work.results and not work.lookup:
+            failures = (result for result in results.values() if isinstance(result, BaseException))
+            self.first_exception = self.first_exception or next(failures, None)
+            if results and write:
                 self._writers.append(write)
 
     def attach_results(self, error: BaseException, name: str) -> None:

@@ -23,11 +23,13 @@ from lpjax._host.fingerprint import HiddenState, digest_of
 _ALWAYS_NEW = object()
 
 
-def completion(x: PyTree) -> containers.Complete:
-    """Returns a function that gives a newly built dataclass the attributes set later on `x`."""
-    set_later = {
-        id(record): _attributes_set_later(record) for record in containers.constructed_in(x)
-    }
+def completion(x: PyTree, twin: PyTree) -> containers.Complete:
+    """Returns a function that gives a newly built dataclass the attributes set later on `x`.
+
+    It takes the dataclasses in `twin`, which is x or a copy of it.
+    """
+    pairs = zip(containers.constructed_in(x), containers.constructed_in(twin), strict=True)
+    set_later = {id(copy): _attributes_set_later(record) for record, copy in pairs}
 
     def complete(record: Any, built: Any) -> Any:
         for name, initial in set_later[id(record)].items():

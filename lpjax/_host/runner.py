@@ -6,22 +6,26 @@ import copy
 import functools
 import inspect
 import os
+import pkgutil
 import queue
 import sys
 import time
 import uuid
 from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ProcessPoolExecutor
 from types import SimpleNamespace
 from typing import Any
 
 import jax
 
 from lpjax._base import containers
-from lpjax._base.arguments import Slot, by_slot
+from lpjax._base.arguments import HostFunction, Slot, by_slot
 from lpjax._base.types import Function
 from lpjax._host import worker
-from lpjax._host.rounds import Round, Task
+from lpjax._host.calls import Calls, Task, with_own_copies
+from lpjax._host.console import Progress
+from lpjax._host.copies import in_numpy
+from lpjax._host.rounds import Round
 
 # One task runs and one waits, so that a worker is never idle and few copies of arguments exist.
 _TASKS_PER_WORKER = 2
@@ -39,12 +43,30 @@ def run_serially(work: Round, check_interrupt: Callable[[], None]) -> None:
     while work.tasks:
         check_interrupt()
         task = work.tasks.popleft()
-        args, kwargs = work.arguments(task)
-        if work.shared:
-            args = list(map(work.own_copy, args))
-            kwargs = {name: work.own_copy(value) for name, value in kwargs.items()}
-        result, error = worker.attempt(work.fn, args, kwargs)
-        work.finish(task, result, error)
+        args, kwargs = with_own_copies(work.calls.shared, *work.calls.arguments(task))
+        work.finish(task, *worker.attempt(work.fn, args, kwargs))
+
+
+def in_plain_loop(
+    fn: Function,
+    calls: Calls,
+    results: dict[int, Any],
+    progress: Progress,
+    check_interrupt: Callable[[], None],
+) -> None:
+    """Fills `results`, for an fn with no cache and no executor that takes one point at a time."""
+    progress.expect(calls.count)
+    for number, (args, kwargs) in enumerate(calls.in_order()):
+        check_interrupt()
+        if calls.shared:
+            args, kwargs = with_own_copies(calls.shared, args, kwargs)
+        result, error = worker.attempt(fn, args, kwargs)
+        if error is not None and not calls.tolerates(number, error):
+            raise calls.with_call(error, number)
+        results[number] = (
+            result if isinstance(result, float) else in_numpy(result) if error is None else error
+        )
+        progress.advance(1)
 
 
 _source_of = functools.cache(inspect.getsource)
@@ -70,6 +92,7 @@ class _Pool:
     def __init__(self, executor: Any, work: Round) -> None:
         self._executor, self._work = executor, work
         self._largest_bytes = 1
+        self._fn = _findable(work.fn) if isinstance(executor, ProcessPoolExecutor) else work.fn
 
     def has_room(self, futures: Collection[Future]) -> bool:
         if workers := _max_workers(self._executor):
@@ -78,13 +101,23 @@ class _Pool:
         return waiting < max(_BACKLOG_BYTES // self._largest_bytes, _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        given = by_slot(*self._work.arguments(task))
-        arguments = {slot: self._work.own_copy(value) for slot, value in given.items()}
+        calls = self._work.calls
+        arguments = by_slot(*with_own_copies(calls.shared, *calls.arguments(task)))
         self._largest_bytes = max(self._largest_bytes, _rough_bytes(list(arguments.values())))
-        return self._executor.submit(_PortableRun(), _message(self._work.fn, arguments))
+        return self._executor.submit(_PortableRun(), _message(self._fn, arguments))
 
     def cancel_if_waiting(self, future: Future) -> bool:
         return future.cancel()
+
+
+def _findable(fn: Function) -> Function | str:
+    """fn; or its name, if that now stands for its blackbox, so that pickle would refuse it."""
+    name = f"{getattr(fn, '__module__', '')}:{getattr(fn, '__qualname__', '')}"
+    with contextlib.suppress(ValueError, AttributeError, ImportError):
+        found = pkgutil.resolve_name(name)
+        if isinstance(found, HostFunction) and getattr(found, "fn", None) is fn:
+            return name
+    return fn
 
 
 def _rough_bytes(arguments: list[Any]) -> int:
@@ -114,8 +147,8 @@ class _Dask:
         return len(futures) < _TASKS_PER_WORKER * max(sum(self._threads.values()), _MIN_BACKLOG)
 
     def submit(self, task: Task) -> Future:
-        fn, arguments = self._work.fn, by_slot(*self._work.arguments(task))
-        shared = [slot for slot, value in arguments.items() if id(value) in self._work.shared]
+        fn, arguments = self._work.fn, by_slot(*self._work.calls.arguments(task))
+        shared = [slot for slot, value in arguments.items() if id(value) in self._work.calls.shared]
         is_client = self._executor is self._client
         if not (shared or is_client):
             return self._executor.submit(_PortableRun(), _message(fn, arguments))
@@ -172,7 +205,7 @@ def _upload_task(value: Any) -> tuple[Any, ...]:
 
 
 def _message(
-    fn: Function | None, arguments: dict[Slot, Any], uploaded_slots: Sequence[Slot] = ()
+    fn: Function | str | None, arguments: dict[Slot, Any], uploaded_slots: Sequence[Slot] = ()
 ) -> SimpleNamespace:
     """What `worker.run` needs for one task. It is an object, as Dask would rebuild a container."""
     return SimpleNamespace(

@@ -9,6 +9,8 @@ import copy
 import importlib
 import os
 import pickle
+import pkgutil
+import signal
 import sys
 import traceback
 import uuid
@@ -23,13 +25,24 @@ def process_identity() -> tuple[str, int]:
     return _MODULE_ID, os.getpid()
 
 
-def attempt(fn: Callable[..., Any], args: list, kwargs: dict) -> tuple[Any, Exception | None]:
+def attempt(fn: Callable[..., Any], args: list, kwargs: dict) -> tuple[Any, BaseException | None]:
     """Returns fn's result or its exception. The result is copied, as fn may reuse a buffer."""
     try:
         result = fn(*args, **kwargs)
     except Exception as error:
         return None, error
+    except SystemExit as error:
+        if _is_from_signal(error):
+            raise
+        return None, error
     return (result if isinstance(result, float) else _deep_copy(result)), None
+
+
+def _is_from_signal(error: SystemExit) -> bool:
+    """Whether a signal's handler has raised it, to end the process and not only fn."""
+    handlers = (getattr(signal.getsignal(n), "__code__", None) for n in signal.valid_signals())
+    running = {frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return not running.isdisjoint(handlers)
 
 
 def _deep_copy(result: Any) -> Any:
@@ -45,12 +58,15 @@ def _deep_copy(result: Any) -> Any:
     return result
 
 
-def run(message: Any, *uploaded: Any) -> tuple[Any, Exception | None]:
+def run(message: Any, *uploaded: Any) -> tuple[Any, BaseException | None]:
     """`attempt` on an executor. What this raises is a fault of the executor, not of the point.
 
     `uploaded` holds what the worker keeps for many tasks: fn, and then the shared arguments.
     """
     fn = uploaded[0].value if uploaded else message.fn
+    if isinstance(fn, str):  # Its name is now that of the blackbox, at least in the sender.
+        fn = pkgutil.resolve_name(fn)
+        fn = fn.fn if type(fn).__name__ == "Blackbox" else fn
     arguments = dict(message.arguments)
     for slot, holder in zip(message.uploaded_slots, uploaded[1:], strict=True):
         arguments[slot] = copy.deepcopy(holder.value)
@@ -78,7 +94,7 @@ def _in_precision(x64: bool, fn: Callable[..., Any], args: list, kwargs: dict) -
         return attempt(fn, args, kwargs)
 
 
-def _picklable(error: Exception) -> Exception:
+def _picklable(error: BaseException) -> BaseException:
     """`error` in a form that survives pickling, with the traceback that pickling would drop."""
     trace = "".join(traceback.format_exception(error))
     try:

@@ -1,25 +1,27 @@
 """The check of a first pass: which inputs to search, by their own values or by the long line."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import loops
-from lpjax._base.layout import Vector, broadcast, flattened
+from lpjax._base.layout import Vector, broadcast, joined
 from lpjax._base.namespace import finite_or_zero, first_where, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.slopes import Sample, intercepts
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil
+from lpjax._evaluation.values import magnitude
 from lpjax._steps import long_line, rungs, scales
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines, Prediction, Tolerance
-from lpjax._steps.rungs import Rung
+from lpjax._steps.rungs import Rung, any_output
 from lpjax._steps.scales import DETECTABLE, WARNING_RTOL, Lengths
 from lpjax.directions import Design
+from lpjax.directions._on_host import over_outputs
 
 
 def is_one_line_each(design: Design) -> bool:
@@ -45,42 +47,40 @@ class Rules(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, design: Design, stencil: Stencil, *flags: bool) -> "Rules":
-        eps, arithmetic = objective.eps, float(jnp.finfo(objective.call.dtype).eps)
-        # No slope is asked to be better than a few times the usual error of its stencil.
-        usual = min(30 * scales.balanced_error(eps, stencil.order), 0.1)
-        rtol, gain = max(scales.slope_rtol(eps), usual, scales.SIGNIFICANT * arithmetic), 1.0
-        if not design.follows_axes:  # Those are the remedy for rounding, so a search gains little.
-            rtol, gain = 4 * rtol, design.request.N**-0.5
-        return cls(
-            Tolerance(eps, rtol, gain),
-            design.stride,
-            is_rung(design, stencil),
-            objective.is_fragile,
-            *flags,
-        )
+        dense = None if design.follows_axes else design.request.N
+        tolerance = _tolerance(objective.eps, objective.call.dtype, stencil.order, dense)
+        return cls(tolerance, design.stride, is_rung(design, stencil), objective.is_fragile, *flags)
+
+
+@functools.lru_cache(256)
+def _tolerance(eps: float, dtype: np.dtype, order: int, dense: int | None) -> Tolerance:
+    """`dense` is the number of directions, unless they are the axes."""
+    # No slope is asked to be better than a few times the usual error of its stencil.
+    usual = min(30 * scales.balanced_error(eps, order), 0.1)
+    rtol = max(scales.slope_rtol(eps), usual, scales.SIGNIFICANT * float(jnp.finfo(dtype).eps))
+    # Dense directions are the remedy for rounding, so a search gains little.
+    return Tolerance(eps, rtol, 1.0) if dense is None else Tolerance(eps, 4 * rtol, dense**-0.5)
 
 
 @jit_without_gradients(static=1)
 def line_and_moves(rules: Rules, ladder: Ladder, step: Vector) -> tuple[LongLines, Array]:
     """The long line, and how far the first pass moves each input."""
-    s, move = ladder.lengths, rules.stride * flattened(broadcast(step, ladder.layout))[:, None]
-    length = namespace(s, move).minimum(s.long, move) if rules.is_fragile else s.long
-    return long_line.through_all_inputs(
-        ladder.layout, ladder.eps, ladder.has_edges, s, length
-    ), move
+    s, layout = ladder.lengths, ladder.layout
+    move = rules.stride * joined(broadcast(step, layout), layout)[..., None]
+    move = move.astype(s.long.dtype, copy=False)
+    length = namespace(move).minimum(s.long, move) if rules.is_fragile else s.long
+    return long_line.through_all_inputs(layout, ladder.eps, ladder.has_edges, s, length), move
 
 
 @loops.jit_if_possible()
-def gradients_of(design: Design, sample: Sample) -> Array:
+def gradients_of(design: Design, slopes: Array) -> Array:
     """As (input, output), each times its move."""
-    slopes, request = sample.slopes, design.request
+    request = design.request
     if design.is_separable:
-        return slopes[: request.layout.d]
-    slopes = slopes - slopes.mean(axis=0)[None] if request.centred else slopes
-    return (
-        flattened(loops.vmap(slopes.shape[1], design.combine)(slopes.T), leading=1).T
-        * design.stride
-    )
+        return slopes[..., : request.layout.d, :]
+    slopes = slopes - slopes.mean(axis=-2, keepdims=True) if request.centred else slopes
+    vector = over_outputs(design, slopes.shape[-1], design.combine)(slopes.mT)
+    return joined(vector, request.layout).mT * design.stride
 
 
 # What the check says of an input: it has passed; only the long line is against it; its own values
@@ -118,31 +118,26 @@ def verdict(
     on_line: Array,
 ) -> Verdict:
     """`on_line` holds the values at the points of `line`."""
-    xp, s, tolerance = namespace(sample, gradients), ladder.lengths, rules.tolerance
+    xp, s, tolerance = namespace(move), ladder.lengths, rules.tolerance
     # f may be undefined at x alone, as sin(x)/x is at zero.
-    beside = (sample.values[0, 0] + sample.values[0, -1]) / 2
-    centre = xp.where(xp.isfinite(sample.centre), sample.centre, beside)
-    slope, pair = gradients * (1 / move), line.rungs(on_line, centre)
-    bend = xp.zeros_like(slope)
-    if sample.values.shape[1] > 1:
-        bend = abs(intercepts(sample.stencil.nodes, sample.values, centre))
-        bend = bend[: len(slope)] if tolerance.gain == 1 else xp.mean(bend, axis=0)[None]
+    beside = (sample.values[..., 0, 0, :] + sample.values[..., 0, -1, :]) / 2
+    sample = sample._replace(centre=xp.where(xp.isfinite(sample.centre), sample.centre, beside))
+    slope, centre = gradients * (1 / move), sample.centre[..., None, :]
+    pair, bend = line.rungs(on_line, centre), _bends(tolerance, sample, slope)
     expected = long_line.predict(tolerance, line, s, slope, move, bend)
-    size = xp.maximum(finite_or_zero(limbs.magnitude(centre, move.dtype))[None], expected.size)
+    size = xp.maximum(finite_or_zero(magnitude(centre, move.dtype)), expected.size)
     curved = _is_curvature(rules, line, pair, move, bend, size)
     faults = _own_faults(tolerance, s, slope, move, bend, curved, expected, size)
 
     # An output that is NaN throughout says nothing of the others, nor does one that is constant.
     varies = expected.steepness > 0
-    defined = varies | xp.isfinite(centre).all(axis=1)[None]
-    defined = defined | ~defined.any()
-    disagrees = (long_line.disagrees(tolerance, pair, expected, size) & defined).any()
-    bends, imprecise, failed = (
-        flags.any(axis=1, keepdims=True)
-        for flags in (faults[0] & defined, faults[1] & varies, ~xp.isfinite(slope) & defined)
-    )
-    dropped = ~(move > 0) | failed & rules.drops
-    suspect = bends | ~varies.any() | rules.searches_all
+    defined = varies | xp.isfinite(centre)
+    defined = defined | ~any_output(defined)
+    disagrees = any_output(long_line.disagrees(tolerance, pair, expected, size) & defined)
+    imprecise, dropped = any_output(faults[1] & varies), ~(move > 0)
+    if rules.drops:
+        dropped = dropped | any_output(~xp.isfinite(slope) & defined)
+    suspect = any_output(faults[0] & defined) | ~any_output(varies) | rules.searches_all
     codes = np.array([DROPPED, IMPRECISE, SUSPECT, UNLOCATED], np.int32)
     return Verdict(slope, size, first_where([dropped, imprecise, suspect, disagrees], list(codes)))
 
@@ -150,7 +145,7 @@ def verdict(
 @jit_without_gradients(static=1)
 def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found: Verdict) -> Walk:
     """The state from which the search goes on."""
-    xp, s, ratio = namespace(sample, found), ladder.lengths, ladder.ratio
+    xp, s, ratio = namespace(move), ladder.lengths, ladder.ratio
     walk = ladder.start(sample.centre, found.wanted | rules.reads_all & (found.code == PASSED))
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
     reach = xp.where(found.wanted & (not rules.is_fragile) | rules.searches_all, walk.reach, 0)
@@ -162,9 +157,20 @@ def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found:
     # The first pass is the lowest rung, unless there is no room for another, or its step was cut
     # to the size of a tiny input that f hardly feels.
     serves = (ratio * move <= s.far) & ~((found.code == IMPRECISE) & (ratio * move < s.first))
-    last = rungs.rung_of(ladder.table(move), sample.values, sample.centre)
+    last = rungs.rung_of(
+        ladder.table(move), rungs.changes_from(walk.centre, sample.values, move.dtype)
+    )
     step = xp.where(serves & (walk.step > 0), ratio * move, walk.step)
     return walk._replace(step=step, height=serves.astype(np.int32), last=last)
+
+
+def _bends(tolerance: Tolerance, sample: Sample, slope: Array) -> Array:
+    """For each input, how far f(x) is from the polynomial through its line's other values."""
+    if sample.values.shape[-2] == 1:
+        return namespace(slope).zeros_like(slope)
+    bend = abs(intercepts(sample.stencil, sample.values, sample.centre))
+    is_own = tolerance.gain == 1
+    return bend[..., : slope.shape[-2], :] if is_own else bend.mean(axis=-2, keepdims=True)
 
 
 def _is_curvature(
@@ -175,7 +181,7 @@ def _is_curvature(
     A second difference shrinks as the square of the step, a kink's as the step, and noise not at
     all. What shrinks faster than the power 1.5 counts as curvature.
     """
-    xp, eps, long = namespace(pair), rules.tolerance.eps, finite_or_zero(abs(pair[1].even))
+    xp, eps, long = namespace(move), rules.tolerance.eps, finite_or_zero(abs(pair[1].even))
     if rules.is_fragile:  # The line is no longer than the first pass, so its own rungs must tell.
         return abs(pair[0].even) <= long / line.ratio**1.5 + scales.rounding(eps, size)
     stretch = xp.maximum(abs(line.offset) / move, line.ratio)
@@ -193,7 +199,7 @@ def _own_faults(
     size: Array,
 ) -> tuple[Array, Array]:
     """For each entry, whether f bends too much on its line, and whether rounding spoils it."""
-    xp, (eps, rtol, gain), d = namespace(slope, bend), tolerance, len(slope)
+    xp, (eps, rtol, gain), d = namespace(slope), tolerance, slope.shape[-2]
     per_move, steepness = 1 / move, finite_or_zero(abs(slope))
 
     # Each slope is compared with itself, unless it is small by chance or near a minimum.
@@ -203,7 +209,7 @@ def _own_faults(
         (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)
     )
     near_minimum = xp.where(curved, gain * bend * per_move * s.long * per_move / 4, 0)
-    scale = move * xp.maximum(steepness.max(axis=1, keepdims=True) + near_minimum, by_chance)
+    scale = move * xp.maximum(steepness.max(axis=-1, keepdims=True) + near_minimum, by_chance)
 
     rounding = scales.rounding(eps, size)
     is_straight = curved | (gain * bend <= rtol**0.5 * scale + DETECTABLE * rounding)

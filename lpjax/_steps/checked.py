@@ -11,7 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from lpjax._base.layout import Vector, broadcast
-from lpjax._base.namespace import compiled, namespace, no_float_warnings
+from lpjax._base.members import per_member
+from lpjax._base.namespace import compiled, namespace
 from lpjax._base.no_gradients import as_constant, with_derivative_of
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Array
@@ -26,6 +27,7 @@ from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
+from lpjax._steps.rungs import any_output
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes
 
@@ -60,8 +62,7 @@ class Checked(Step):
         def again() -> Array:
             at_step = Pass.at(objective, design, stencil, sample.step)
             # As many points as in the first round, so that JAX can reuse its batched form of f.
-            count = sum(points.nodes.size for points in first.points[first.parts :])
-            values, _ = objective.at([*at_step.points(), first.line.origin(count)])
+            values, _ = objective.at([*at_step.points(), first.line.origin(first.points[-1].size)])
             return at_step.sample(values, values[-1][0, 0]).slopes
 
         return sample._replace(slopes=with_derivative_of(again, sample.slopes)), reading
@@ -72,7 +73,7 @@ class _FirstRound:
 
     Attributes:
         move: How far the pass moves each input.
-        parts: How many of `points` belong to the pass. The long line's come next.
+        points: Those of the pass, and last the long line's.
     """
 
     def __init__(self, rules: Rules, a_pass: Pass) -> None:
@@ -81,23 +82,24 @@ class _FirstRound:
         self.ladder = Ladder.along_axes(objective)
         self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step)
         self.centre = objective.known_centre and objective.centre.values
-        directions, at_x = a_pass.points(), [self.line.origin()] if self.centre is None else []
-        self.points, self.parts = [*directions, self.line.points(), *at_x], len(directions)
+        self.points = [*a_pass.points(), self.line.points(with_x=self.centre is None)]
 
     def sample(self, a_pass: Pass, values: list[Array]) -> Sample:
-        return a_pass.sample(values, values[-1][0, 0] if self.centre is None else self.centre)
+        return a_pass.sample(
+            values, values[-1][..., 0, -1, :] if self.centre is None else self.centre
+        )
 
     def verdict(self, sample: Sample, on_line: Array) -> Verdict:
-        found = sample, check.gradients_of(self.design, sample), on_line
+        found = sample, check.gradients_of(self.design, sample.slopes), on_line
         return check.verdict(self.rules, self.ladder, self.line, self.move, *found)
 
     def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], "_State"]]:
         sample = self.sample(self.a_pass, values)
-        found = self.verdict(sample, values[self.parts])
+        found = self.verdict(sample, values[-1])
 
         def start() -> _State:
             walk = check.first_walk(self.rules, self.ladder, self.move, sample, found)
-            last = None if is_one_line_each(self.design) else values[: self.parts]
+            last = None if is_one_line_each(self.design) else values[:-1]
             return _State(walk, found.code == UNLOCATED, last, np.True_)
 
         return self.rules.reads_all or found.wanted, start
@@ -116,19 +118,21 @@ def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading
         methods.append(last)
     values, state, spent = drivers.run_after(objective, first, *methods)
     if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
-        passed = dataclasses.replace(first.points[0], nodes=first.points[0].nodes[:1, :1])
+        nodes = np.atleast_2d(first.points[0].nodes)[..., :1, :1]
+        passed = dataclasses.replace(first.points[0], count=1, nodes=nodes)
         spent = spent + objective.at([passed])[1]
     reading = state and first.reading(state)
     if reading and state.last:
-        where = functools.partial(namespace(reading).where, reading.searched.any())
-        a_pass, values = last.at(reading), [*map(where, state.last, values), *values[first.parts :]]
+        is_searched = per_member(reading.searched.any(axis=-1), 3)
+        where = functools.partial(namespace(reading, values).where, is_searched)
+        a_pass, values = last.at(reading), [*map(where, state.last, values), values[-1]]
     return first.sample(a_pass, values).plus(spent), reading
 
 
 def _in_chunks(first: _FirstRound) -> tuple[Sample, Reading]:
     values, spent = as_constant(lambda: first.objective.at(first.points))
     sample = first.sample(first.a_pass, values)
-    found = chunks.verdict_by_outputs(first.verdict, sample, values[first.parts])
+    found = chunks.verdict_by_outputs(first.verdict, sample, values[-1])
     reading, more = chunks.search_by_inputs(
         first.objective, first.rules, first.ladder, first.move, sample, found
     )
@@ -175,9 +179,8 @@ class _Blocks(NamedTuple):
 
     def wanted(self, state: _State) -> list[LinePoints]:
         lines = self._through(state.unlocated)
-        return [lines.points(lines.sums(abs(lines.offset))[:, 0] > 0)]
+        return [lines.points(lines.sums(abs(lines.offset))[0] > 0)]
 
-    @no_float_warnings
     def update(self, state: _State, values: list[Array]) -> _State:
         walk: Any = state.walk
         first, lines = self.first, self._through(state.unlocated)
@@ -188,8 +191,8 @@ class _Blocks(NamedTuple):
         fails = long_line.disagrees(
             tolerance, lines.rungs(values[0], walk.centre), expected, walk.size
         )
-        fails = fails & np.isfinite(walk.centre).all(axis=1)[None]
-        is_cleared = state.unlocated & ~fails.any(axis=1, keepdims=True)[lines.blocks]
+        fails = any_output(fails & np.isfinite(walk.centre))
+        is_cleared = state.unlocated & ~fails[..., lines.blocks, :]
         step = np.where(is_cleared & (not first.rules.reads_all), 0, walk.step)
         walk = walk._replace(step=step, reach=np.where(is_cleared, 0, walk.reach))
         return state._replace(walk=walk, unlocated=np.False_)
@@ -208,7 +211,7 @@ class _LastPass(NamedTuple):
     step: Vector
 
     def is_pending(self, state: _State) -> AnyArray:
-        return state.is_stale & (state.walk.found.rungs > 0).any()
+        return state.is_stale & (state.walk.found.rungs > 0).any(axis=(-2, -1))
 
     def wanted(self, state: _State) -> list[LinePoints]:
         return self.at(self.first.reading(state)).points(self.is_pending(state))
@@ -233,7 +236,10 @@ def _steps_of(reading: Reading, step: Vector, design: Design) -> Vector:
     )
     new = jax.tree.map(xp.where, flags, found, broadcast(step, layout))
     # A direction stays low-rank only if its whole matrix has one step.
-    return [a if a.shape == old.shape else a.min() for a, old in zip(new, step, strict=True)]
+    return [
+        (a if a.shape == b.shape else a.min()).astype(b.dtype)
+        for a, b in zip(new, step, strict=True)
+    ]
 
 
 @compiled()
@@ -241,7 +247,7 @@ def _with_slopes_of(reading: Reading, sample: Sample, design: Axes) -> Sample:
     xp, step = namespace(reading, sample), _steps_of(reading, sample.step, design)
     axes, moves = design.moves(step)
     searched, value = reading.searched, reading.value
-    if len(axes) > len(value):
-        searched, value = searched[axes], value[axes]
-    slopes = xp.where(searched[:, None], value * moves[:, None], sample.slopes)
+    if len(axes) > searched.shape[-1]:
+        searched, value = searched[..., axes], value[..., axes, :]
+    slopes = xp.where(searched[..., None], value * moves[..., None], sample.slopes)
     return sample._replace(step=step, slopes=slopes)

@@ -14,7 +14,7 @@ from lpjax._base.namespace import first_where
 from lpjax._base.no_gradients import as_constant
 from lpjax._base.stacking import stacked, unstacked
 from lpjax._base.types import AnyArray, Array, PyTree
-from lpjax._evaluation.joining import joined, split_like
+from lpjax._evaluation.joining import as_one_list, split_like
 from lpjax._evaluation.objective import LinePoints, Objective
 
 
@@ -85,7 +85,7 @@ def _staged(objective: Objective, state: PyTree, methods: Sequence[Method]) -> t
 
 def _in_one_loop(objective: Objective, opening: Opening, methods: Sequence[Method]) -> PyTree:
     """XLA compiles f once for each place in which it stands, so all rounds share one place."""
-    blank = objective.blank_values(sum(points.nodes.size for points in opening.points), 1)
+    blank = objective.blank_values(sum(points.size for points in opening.points), 1)
     like = jax.eval_shape(lambda: opening.check(split_like(blank, opening.points))[1]())
 
     def one_round(carry: PyTree) -> PyTree:
@@ -95,7 +95,7 @@ def _in_one_loop(objective: Objective, opening: Opening, methods: Sequence[Metho
         flags = [is_first, *(loops.anywhere(m.is_pending(state)) for m in methods[:-1]), True]
         turn = first_where(flags, list(np.arange(len(flags), dtype=np.int32)))
         wanted = [opening.points, *(method.wanted(state) for method in methods)]
-        (values,), more = objective.at([joined(wanted, turn)])
+        (values,), more = objective.at([as_one_list(wanted, turn)])
 
         def first() -> PyTree:
             is_needed, start = opening.check(split_like(values, opening.points))

@@ -43,19 +43,17 @@ class Given(Fixed):
     def _step(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
         call = objective.call
         given = call.per_part("h", self.h)
-        defaults = (
-            unchecked_step(objective, design, stencil) if any(h is None for h in given) else call.x
-        )
+        if any(h is None for h in given):
+            defaults = call.unjoined(unchecked_step(objective, design, stencil))
+            given = [own if h is None else h for h, own in zip(given, defaults, strict=True)]
 
-        def step(h: ArrayLike | None, default: Array, shape: tuple[int, ...]) -> Array:
-            if h is None:
-                return default
+        def step(h: ArrayLike, part: Array) -> Array:
             # A low-rank direction stays so only if its whole matrix has one step.
-            stays_scalar = design.is_low_rank and is_factored(shape) and not np.ndim(h)
+            stays_scalar = design.is_low_rank and is_factored(part.shape) and not np.ndim(h)
             array = call.array(h, call.dtype)
-            return namespace(array).broadcast_to(array, () if stays_scalar else shape)
+            return namespace(array).broadcast_to(array, () if stays_scalar else part.shape)
 
-        return list(map(step, given, defaults, call.layout.shapes))
+        return list(map(step, call.spread(given), call.x))
 
     def is_below(self, eps: float, sigma: ArrayLike) -> bool:
         steps = jax.tree.leaves(containers.as_pytree(self.h))

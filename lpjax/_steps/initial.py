@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lpjax._base.layout import Vector, layout_of_shapes
+from lpjax._base.layout import Layout, Vector, layout_of_shapes, own_axes
+from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import Array
@@ -61,22 +62,23 @@ def unchecked_step(objective: Objective, design: Design, stencil: Stencil) -> Ve
     shrink = max(max(call.layout.d, 1) ** power, least) if stride == 1 else 1 / stride
     factor, floors = balanced_step(eps, stencil.order) * shrink, [1.0] * len(call.x)
     if is_half_precision(eps) and stride == 1 and call.layout.d >= _MANY_WEIGHTS:
-        factor, floors = factor / 2, _typical_sizes(call.x, call.dtype)
+        factor, floors = factor / 2, _typical_sizes(call.x, dtype=call.dtype, layout=call.layout)
     return _scaled(call.x, floors, factor, call.dtype, design.is_low_rank)
 
 
-@compiled("dtype")
-def _typical_sizes(x: Vector, dtype: np.dtype) -> Vector:
+@compiled("dtype", "layout")
+def _typical_sizes(x: Vector, *, dtype: np.dtype, layout: Layout) -> Vector:
     """The scale of each leaf of weights: its root mean square, from a quarter of that of x to 1.
 
     In half precision a step is a tenth of its scale, and weights are mostly far below 1.
     """
     xp = namespace(x)
-    squares = [xp.sum(part.astype(dtype) ** 2) for part in stop_gradient(x)]
-    overall = sum(squares) / sum(part.size for part in x)
-    pairs = zip(squares, x, strict=True)
-    typical = (xp.sqrt(xp.maximum(a / max(part.size, 1), overall / 16)) for a, part in pairs)
-    return [xp.where(size > 0, xp.minimum(size, 1), 1) for size in typical]
+    pairs = zip(stop_gradient(x), layout.shapes, strict=True)
+    squares = [(part.astype(dtype) ** 2).sum(own_axes(shape)) for part, shape in pairs]
+    overall, counts = sum(squares) / layout.d, map(math.prod, layout.shapes)
+    means = (total / max(count, 1) for total, count in zip(squares, counts, strict=True))
+    typical = (xp.sqrt(xp.maximum(mean, overall / 16)) for mean in means)
+    return [per_member(xp.where(size > 0, xp.minimum(size, 1), 1)) for size in typical]
 
 
 @compiled("dtype", "is_low_rank")
@@ -99,15 +101,17 @@ def checked_step(objective: Objective, design: Design, stencil: Stencil) -> Vect
     if not design.follows_axes:
         return unchecked_step(objective, design, stencil)
     call = objective.call
-    return _axis_step(objective.eps, stencil.order, design.stride, call.dtype, call.x)
+    return _axis_step(objective.eps, stencil.order, design.stride, call.dtype, call.layout, call.x)
 
 
-@jit_without_gradients(static=4)
-def _axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector) -> Vector:
+@jit_without_gradients(static=5)
+def _axis_step(
+    eps: float, order: int, stride: float, dtype: np.dtype, layout: Layout, x: Vector
+) -> Vector:
     # A forward difference cannot tell noise from curvature, and so keeps the balance.
-    xp = namespace(x)
+    xp = namespace(x[0])
     relative = balanced_step(eps, order) if order == 1 else short_step(eps, order)
-    allowance = _allowance_for_chance(sum(part.size for part in x) / 10)
+    allowance = _allowance_for_chance(layout.d / 10)
     fraction = min(SMALL_INPUT_SCALE * relative * allowance, _MAX_RELATIVE_MOVE)
     # Here and in the logarithm, NumPy is made to round as XLA does.
     per_stride = 1 / dtype.type(stride)
@@ -124,7 +128,7 @@ def _axis_step(eps: float, order: int, stride: float, dtype: np.dtype, x: Vector
         needs_grid = (_MIN_GRID_MOVE * spacing < move) & (move < _MAX_GRID_MOVE * spacing)
         return xp.where(needs_grid, on_grid, move) * per_stride
 
-    return list(map(step, sizes(x, dtype), *_jitter(tuple(part.shape for part in x), dtype)))
+    return list(map(step, sizes(x, dtype), *_jitter(layout.shapes, dtype)))
 
 
 @functools.lru_cache(16)
@@ -142,11 +146,11 @@ def _jitter(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> tuple[Vecto
     return layout.split(uneven.astype(dtype)), layout.split(off_grid.astype(dtype))
 
 
-@compiled()
-def group_units(x: Vector, units: Vector) -> Vector:
+@compiled("d")
+def group_units(x: Vector, units: Vector, d: int) -> Vector:
     """`units` for columns that move together, shorter for small inputs as in `checked_step`."""
     xp = namespace(x)
-    scale = SMALL_INPUT_SCALE * _allowance_for_chance(sum(part.size for part in x) / 100)
+    scale = SMALL_INPUT_SCALE * _allowance_for_chance(d / 100)
     return [
         xp.where(size > 0, xp.clip(scale * size, _MIN_GROUP_SCALE, unit), unit)
         for size, unit in zip(sizes(x, units[0].dtype), units, strict=True)

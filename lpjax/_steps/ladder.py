@@ -8,23 +8,21 @@ This is arithmetic only: a driver evaluates the points. Arrays are (line, output
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from lpjax._base import batch
+from lpjax._base import members
 from lpjax._base.layout import Layout, entry
 from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.stacking import fused_stack
 from lpjax._base.types import AnyArray, Array, PyTree
-from lpjax._evaluation import limbs
 from lpjax._evaluation.objective import AxisLines, LinePoints, Objective
+from lpjax._evaluation.values import magnitude
 from lpjax._steps import rungs, scales
-from lpjax._steps.rungs import Ratio, Rung
+from lpjax._steps.rungs import Ratio, Rung, any_output
 from lpjax._steps.scales import DETECTABLE, NEGLIGIBLE, SIGNIFICANT, WARNING_RTOL, Lengths
 
 # A line has at most this many rungs. All constants here are empirical.
@@ -87,7 +85,7 @@ class Walk(NamedTuple):
         noise: The largest misfit since the walk last started.
         last: The last rung.
         residual: What that did not explain of the rung before.
-        centre: f(x), as `limbs` holds it.
+        centre: f(x), as a row.
         size: That of each output, or of its terms.
     """
 
@@ -147,12 +145,12 @@ class Ladder:
     @jit_without_gradients()
     def start(self, centre: Array, wanted: AnyArray = np.True_) -> Walk:
         """A walk of the `wanted` lines, none of whose rungs is known."""
-        xp, first = namespace(self, centre, wanted), self.lengths.first
-        size = finite_or_zero(limbs.magnitude(centre, first.dtype))[None]
+        xp, first, centre = namespace(centre), self.lengths.first, centre[..., None, :]
+        size = finite_or_zero(magnitude(centre, first.dtype))
         zero, none = xp.zeros_like(first * size), xp.zeros_like(first, np.int32)
         nothing = Candidate(zero, zero + np.inf, zero, zero, zero, zero)
         found = Findings(none, nothing, zero, zero, zero > 0, zero.astype(np.int32))
-        step = xp.where(wanted & xp.isfinite(centre).all(axis=1).any(), first, 0)
+        step = xp.where(wanted & any_output(xp.isfinite(centre)), first, 0)
         reach = self.lengths.long
         return Walk(
             step, none, none, reach, zero, Rung(zero, zero), Rung(zero, zero), found, centre, size
@@ -162,13 +160,13 @@ class Ladder:
         return walk.step > 0
 
     def wanted(self, walk: Walk) -> list[LinePoints]:
-        xp, nodes = namespace(walk), self.table(walk.step)[0]
-        active = (walk.step > 0) & (nodes != 0)
-        lines = AxisLines(self.layout, self.axes, xp.where(walk.step > 0, walk.step, 0)[:, 0])
-        return [LinePoints(lines, namespace(nodes).broadcast_to(nodes, active.shape), active, True)]
+        nodes, goes_on = self.table(walk.step)[0], walk.step > 0
+        lengths = namespace(walk.step).where(goes_on, walk.step, 0)[..., 0]
+        lines = AxisLines(self.layout, self.axes, lengths)
+        return [LinePoints(lines, len(self.axes), nodes, goes_on & (nodes != 0), tolerant=True)]
 
     def update(self, walk: Walk, values: list[Array]) -> Walk:
-        return batch.only_where(self.is_pending(walk), _update, walk, self, *values)
+        return members.only_where(self.is_pending(walk), _update, walk, self, *values)
 
     def table(self, step: Array) -> list[AnyArray]:
         """`rungs.table` for these steps, which go one way where a bound is closer than they are."""
@@ -200,7 +198,8 @@ class _Pair(NamedTuple):
 
 @jit_without_gradients()
 def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
-    xp, rung = namespace(walk, values), rungs.rung_of(ladder.table(walk.step), values, walk.centre)
+    xp, changes = namespace(values), rungs.changes_from(walk.centre, values, walk.step.dtype)
+    rung = rungs.rung_of(ladder.table(walk.step), changes)
     pair = _compare(ladder, walk, rung)
     is_active = walk.step > 0
     found = _learn(ladder, walk, pair, is_active & (walk.height > 0))
@@ -214,7 +213,7 @@ def _update(walk: Walk, ladder: Ladder, values: Array) -> Walk:
 
 
 def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
-    xp, s, rung = namespace(walk, longer), ladder.lengths, walk.last
+    xp, s, rung = namespace(walk.step), ladder.lengths, walk.last
     fine, coarse = (map(walk.step.dtype.type, Ratio.of(ladder.ratio**n)) for n in (0.5, 1))
     ratio = _select(walk.stage == _FINE, Ratio(*fine), Ratio(*coarse))
     t, per_t = walk.step * ratio.down, ratio.up * (1 / walk.step)
@@ -257,7 +256,7 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
 
 def _learn(ladder: Ladder, walk: Walk, pair: _Pair, is_pair: Array) -> Findings:
     """Keeps the better of the new derivative and the best so far, where two rungs are known."""
-    xp, old, best, new = namespace(pair), walk.found, walk.found.best, pair.candidate
+    xp, old, best, new = namespace(walk.step), walk.found, walk.found.best, pair.candidate
     was_resolved, is_shorter = best.scale > 0, new.step < best.step
     is_better = xp.where(pair.resolved == was_resolved, ~(new.error > best.error), pair.resolved)
     # Noise can resolve by chance. A misfit as large on a shorter rung shows that it did.
@@ -283,8 +282,8 @@ def _learn(ladder: Ladder, walk: Walk, pair: _Pair, is_pair: Array) -> Findings:
 
 def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
     """`walk`, with where it goes next: down, back, up, to finer rungs, or nowhere."""
-    xp, s, best = namespace(pair), ladder.lengths, found.best
-    scale = xp.maximum(best.scale, NEGLIGIBLE * best.scale.max(axis=1, keepdims=True))
+    xp, s, best = namespace(walk.step), ladder.lengths, found.best
+    scale = xp.maximum(best.scale, NEGLIGIBLE * best.scale.max(axis=-1, keepdims=True))
     unfinished = ~(best.error <= ladder.goal * scale) | (scale == 0)
     down, back, lower = _goes_down(ladder, walk, pair, unfinished)
     up = _goes_up(ladder, walk, pair, found, unfinished, best.error < WARNING_RTOL * scale)
@@ -294,7 +293,7 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
     is_coarse = is_coarse & (
         (best.scale > 0) | found.sudden | (best.noise > DETECTABLE * pair.rounding)
     )
-    finer = xp.where(is_coarse, best.step, xp.inf).min(axis=1, keepdims=True) / ladder.ratio**0.5
+    finer = xp.where(is_coarse, best.step, xp.inf).min(axis=-1, keepdims=True) / ladder.ratio**0.5
     refines = (finer < xp.inf) & (walk.stage < _FINE)
 
     noise = xp.where(walk.height == 0, walk.noise, xp.maximum(pair.below, pair.misfit))
@@ -314,7 +313,7 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
 
 def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tuple[Array, ...]:
     """Whether the lowest rungs may be too long for f; whether to give up; and the step to try."""
-    xp, s, ratio, height = namespace(pair), ladder.lengths, ladder.ratio, walk.height
+    xp, s, ratio, height = namespace(walk.step), ladder.lengths, ladder.ratio, walk.height
     lowest = walk.step * xp.where(
         height == 1, ratio**-1, xp.where(height == 2, ratio**-2, ratio**-3)
     ).astype(walk.step.dtype)
@@ -331,7 +330,7 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     is_rounding = (pair.below <= DETECTABLE * pair.rounding) & (pair.below < xp.inf)
     votes = unfinished & ~is_rounding & ((height == 1) & is_large | rises | repeats)
     smooth = pair.resolved | (pair.misfit > ratio**2 * pair.below)
-    votes, smooth = (a.sum(axis=1, keepdims=True) for a in (votes, smooth))
+    votes, smooth = (a.sum(axis=-1, keepdims=True) for a in (votes, smooth))
     down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
     # If even the shortest rungs resolve nothing, the misfit was noise.
     back = down & at_bottom & (votes > 2 * smooth) & (walk.step > 0)
@@ -346,7 +345,7 @@ def _goes_up(
     ladder: Ladder, walk: Walk, pair: _Pair, found: Findings, unfinished: Array, is_usable: Array
 ) -> Array:
     """As far as the walk must reach, and then while it gains, until truncation shows."""
-    xp, s, best, change = namespace(pair), ladder.lengths, found.best, walk.last.change
+    xp, s, best, change = namespace(walk.step), ladder.lengths, found.best, walk.last.change
     must = 2 * walk.step < walk.reach
     # After a sudden misfit there may be another slope to resolve.
     is_unclear = found.sudden & ~(xp.maximum(pair.below, pair.misfit) < WARNING_RTOL / 10 * change)
@@ -357,8 +356,11 @@ def _goes_up(
     rises = (pair.misfit > _RISE * pair.below) & ~found.sudden
     limit = xp.where(is_usable | rises, 2 * s.near, s.far)
     has_room = walk.step * pair.ratio.up <= xp.minimum(limit, s.far)
-    return ((must | gains) & ~too_long & has_room).any(axis=1, keepdims=True) | (walk.height == 0)
+    return any_output((must | gains) & ~too_long & has_room) | (walk.height == 0)
 
 
 def _select(flags: Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(functools.partial(namespace(flags, new, old).where, flags), new, old)
+    """Of two tuples of arrays."""
+    where = namespace(flags).where
+    chosen = [where(flags, a, b) for a, b in zip(new, old, strict=True)]
+    return new._make(chosen) if hasattr(new, "_make") else tuple(chosen)

@@ -56,40 +56,47 @@ class LongLines:
 
     @compiled()
     def __call__(self, i: Array) -> Vector:
-        xp = namespace(self, i)
-        return self.layout.split(xp.where(self.blocks == i.astype(np.int32), self.offset[:, 0], 0))
+        offset = self.offset[:, 0]
+        if self.count > 1:
+            offset = namespace(i).where(self.blocks == i[..., None].astype(np.int32), offset, 0)
+        return self.layout.split(offset)
 
-    def points(self, active: AnyArray = None) -> LinePoints:
-        """The shorter rung, and then the longer."""
+    def points(self, active: AnyArray = None, *, with_x: bool = False) -> LinePoints:
+        """The shorter rung, the longer, and then x itself."""
         nodes = rungs.table(1, self.offset.dtype, self.sign)[0]
-        xp = namespace(nodes)
-        nodes = xp.concatenate([nodes / self.ratio, nodes], axis=1)
-        return LinePoints(self, xp.broadcast_to(nodes, (self.count, 4)), active, tolerant=2)
+        columns = [nodes / self.ratio, nodes, *[0 * nodes[..., 1:]] * with_x]
+        nodes = namespace(nodes).concatenate(columns, axis=-1)
+        return LinePoints(self, self.count, nodes, active, tolerant=True)
 
-    def origin(self, count: int = 1) -> LinePoints:
-        return LinePoints(self, np.zeros((1, count), self.offset.dtype), tolerant=1)
+    def origin(self, count: int) -> LinePoints:
+        return LinePoints(self, 1, np.zeros(count, self.offset.dtype), tolerant=True)
 
     def rungs(self, values: Array, centre: Array) -> list[Rung]:
-        table = rungs.table(1, self.offset.dtype, self.sign)
-        return [rungs.rung_of(table, values[:, n : n + 2], centre) for n in (0, 2)]
+        dtype = self.offset.dtype
+        table, changes = rungs.table(1, dtype, self.sign), rungs.changes_from(centre, values, dtype)
+        return [rungs.rung_of(table, changes[..., n : n + 2, :]) for n in (0, 2)]
 
     def sums(self, *terms: Array) -> Array:
-        """Of each (input, output) array, over the inputs of each line, as (line, term, output)."""
-        xp, size = namespace(self, terms), math.ceil(self.layout.d / self.count)
-        table = xp.where(self.offset[:, None] == 0, 0, xp.stack(terms, axis=1))
-        if spare := size * self.count - len(table):
-            table = xp.concatenate([table, xp.zeros((spare, *table.shape[1:]), table.dtype)])
-        return table.reshape(self.count, size, *table.shape[1:]).sum(axis=1)
+        """Of each (input, output) array, over the inputs of each line, as (term, line, output)."""
+        xp, size = namespace(terms[0]), math.ceil(self.layout.d / self.count)
+        table = xp.where(self.offset[None] == 0, 0, xp.stack(terms))
+        *leading, d, outputs = table.shape
+        if spare := size * self.count - d:
+            padding = xp.zeros((*leading, spare, outputs), table.dtype)
+            table = xp.concatenate([table, padding], axis=-2)
+        return table.reshape(*leading, self.count, size, outputs).sum(axis=-2)
 
 
 def through_all_inputs(
     layout: Layout, eps: float, has_edges: bool, s: Lengths, length: Array
 ) -> LongLines:
-    xp, (weight, sign) = namespace(s, length), _weights(layout.d, length.dtype)
-    crosses_bound = weight * length > s.both_ways
-    offset = weight * length * xp.where(crosses_bound, s.inward, sign)
-    one_way = crosses_bound.any(axis=0, keepdims=True).astype(length.dtype) if has_edges else None
-    return LongLines(layout, scales.rung_ratio(eps), 1, offset, one_way)
+    weight, sign = _weights(layout.d, length.dtype)
+    length, one_way = weight * length, None
+    if has_edges:
+        crosses_bound = length > s.both_ways
+        sign = namespace(length).where(crosses_bound, s.inward, sign)
+        one_way = crosses_bound.any(axis=-2, keepdims=True).astype(length.dtype)
+    return LongLines(layout, scales.rung_ratio(eps), 1, length * sign, one_way)
 
 
 @functools.lru_cache(16)
@@ -126,14 +133,14 @@ def predict(
     terms = xp.where(SIGNIFICANT * bend < abs(slope) * move, slope * xp.minimum(s.position, 1), 0)
     squares = (finite_or_zero(a) ** 2 for a in (shares, gains, slope, terms))
     sums = lines.sums(shares, *squares)
-    norms = finite_or_zero(xp.sqrt(sums[:, 1:]))
-    return Prediction(sums[:, 0], *(norms[:, n] for n in range(4)))
+    norms = finite_or_zero(xp.sqrt(sums[1:]))
+    return Prediction(sums[0], *(norms[n] for n in range(4)))
 
 
 def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array) -> Array:
     """For each long line and output, whether its slope is another. `size` is that of f."""
-    xp, (short, long), ratio = namespace(pair), pair, Ratio.of(scales.rung_ratio(tolerance.eps))
-    found = ratio.up * short.extrapolated(short.residual(long, ratio), ratio).odd
+    xp, (short, long), ratio = namespace(size), pair, Ratio.of(scales.rung_ratio(tolerance.eps))
+    found = ratio.up * (short.odd + (short.odd - long.odd * ratio.down) * ratio.weight)
     cubic, change = abs(long.odd - found), expected.norm + abs(long.even)
     noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.maximum(expected.gain, ratio.up)
     # The quintic term that is left is far below the cubic one, as long as the series converges.

@@ -8,6 +8,7 @@ from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Array
 from lpjax._steps import scales
 from lpjax._steps.ladder import Ladder, Walk
+from lpjax._steps.rungs import any_output
 from lpjax._steps.scales import DETECTABLE, NEGLIGIBLE, SIGNIFICANT, WARNING_RTOL
 
 # Beyond this many standard errors, a difference is real.
@@ -46,19 +47,21 @@ def error_scale(jacobian: Array, error: Array, units: Array) -> Array:
     size = finite_or_zero(abs(jacobian))
     # Another entry must be large both in the user's units and in those of x, since either could
     # hide a bad scale.
-    row = xp.minimum(size.max(axis=0)[None], (size * units).max(axis=0)[None] / units)
+    row = xp.minimum(
+        size.max(axis=-2, keepdims=True), (size * units).max(axis=-2, keepdims=True) / units
+    )
     # An entry that stands out from its error is no true zero, and is held to more.
     row = xp.where(size > STANDARD_ERRORS * error, row / SIGNIFICANT, row)
-    column = size.max(axis=1, keepdims=True)
+    column = size.max(axis=-1, keepdims=True)
     return xp.maximum(size, NEGLIGIBLE * xp.maximum(row, column))
 
 
 @jit_without_gradients()
 def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     """`is_dense` says that the estimate has dense directions."""
-    xp, s, found = namespace(ladder, walk), ladder.lengths, walk.found
+    xp, s, found = namespace(walk.step), ladder.lengths, walk.found
     best, searched, is_rough = found.best, found.rungs > 0, (found.roughness > 0) & ~found.sudden
-    is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre).all(axis=1)[None]
+    is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre)
     error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
     error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
@@ -72,7 +75,7 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     rounding, finer = scales.rounding(ladder.eps, walk.size), s.usual / ladder.ratio**2
     is_flat = is_zero & ~is_rough & ((best.noise <= DETECTABLE * rounding) | (best.step < finer))
     # Dense directions are the remedy for rounding, in which a small entry has no digits of its own.
-    typical = xp.mean(finite_or_zero(abs(value)), axis=0)[None]
+    typical = finite_or_zero(abs(value)).mean(axis=-2, keepdims=True)
     is_excused = is_dense & (best.noise <= SIGNIFICANT * rounding)
     scale = xp.where(is_excused, xp.maximum(scale, typical), scale)
     inaccurate = ~(error <= WARNING_RTOL * scale) & ~is_flat
@@ -81,14 +84,18 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     has_two = is_meant & (abs(found.other - best.value) > WARNING_RTOL * scale)
     conditions = {
         # An output that is not finite at x shows as NaN, and says nothing of the others.
-        "non-finite": ~xp.isfinite(best.value) & defined | ~defined.any(),
-        "all differences zero": found.sudden & is_flat & is_zero.all(),
+        "non-finite": ~xp.isfinite(best.value) & defined | ~any_output(defined),
+        "all differences zero": found.sudden & is_flat & is_zero.all(axis=(-2, -1), keepdims=True),
         "depends on step": has_two,
-        "not smooth": (2 * (inaccurate & is_rough).sum(axis=1) > inaccurate.sum(axis=1))[:, None],
+        "not smooth": (2 * (inaccurate & is_rough).sum(axis=-1) > inaccurate.sum(axis=-1))[
+            ..., None
+        ],
         "noisy": inaccurate,
     }
-    searched = searched | ~defined.any()
-    status = first_that_holds({name: (searched & a).any(axis=1) for name, a in conditions.items()})
+    searched = searched | ~any_output(defined)
+    status = first_that_holds(
+        {name: any_output(searched & a)[..., 0] for name, a in conditions.items()}
+    )
 
     steps = best.step
     if ladder.derivative == 2:
@@ -101,10 +108,10 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
         steps, error = steps * xp.sqrt(share), error / share
         steps = xp.where(is_flat, xp.minimum(best.step, ladder.ratio * s.first), steps)
     # The shortest of the outputs' steps, but an output that was never resolved has no say.
-    longest = steps.max(axis=1, keepdims=True)
-    step = xp.where(best.scale > 0, steps, longest).min(axis=1)
-    other_step = xp.where(has_two, found.other_step, 0).max(axis=1)
+    longest = steps.max(axis=-1, keepdims=True)
+    step = xp.where(best.scale > 0, steps, longest).min(axis=-1)
+    other_step = xp.where(has_two, found.other_step, 0).max(axis=-1)
     other_step = xp.where(other_step > 0, other_step, step)
     others = xp.where(has_two, found.other, value)
     noise = xp.where(is_rough, rounding, best.noise / 2)
-    return Reading(searched[:, 0], value, error, noise, step, others, other_step, status)
+    return Reading(searched[..., 0], value, error, noise, step, others, other_step, status)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation import limbs
+from lpjax._evaluation.values import difference
 
 # For each derivative, both ways and one way: the nodes, and their weights for each term.
 _TABLES = {
@@ -58,30 +58,50 @@ class Rung(NamedTuple):
         )
 
 
+def any_output(flags: Array) -> Array:
+    """For each line, as a column."""
+    return flags if flags.shape[-1] == 1 else flags.any(axis=-1, keepdims=True)
+
+
 def table(derivative: int, dtype: np.dtype, sign: Array | None) -> list[AnyArray]:
     """Nodes, odd weights and even weights, which broadcast to (line, node).
 
     A line goes one way, that of its `sign`, where this is not zero. None stands for all zeros.
     """
-    both_ways, one_way = (np.array(rows, dtype)[:, None] for rows in _TABLES[derivative])
+    central, both_ways, one_way = _tables(derivative, dtype)
     if sign is None:
-        return list(both_ways[:, :, :2])
+        return central
     xp, factors = namespace(sign), (sign, sign, abs(sign))
     rows = zip(both_ways, one_way, factors, strict=True)
-    return [xp.where(sign == 0, central, factor * inward) for central, inward, factor in rows]
+    return [xp.where(sign == 0, row, factor * inward) for row, inward, factor in rows]
 
 
-def rung_of(table: list[AnyArray], values: Array, centre: Array) -> Rung:
-    """From `values` at the table's nodes, as (line, node, output, limb), and f(x)."""
-    nodes, *weights = table
-    xp, changes = namespace(values, centre), limbs.minus(values, centre, nodes.dtype)
-    if nodes.shape[1] > 2:
-        changes = xp.where(nodes[:, :, None] == 0, 0, changes)
+@functools.cache
+def _tables(derivative: int, dtype: np.dtype) -> tuple[list[AnyArray], AnyArray, AnyArray]:
+    both_ways, one_way = (np.array(rows, dtype)[:, None] for rows in _TABLES[derivative])
+    return list(both_ways[:, :, :2]), both_ways, one_way
 
-    def weighted(row: Array) -> Array:  # A sum of slices, which XLA fuses with what follows.
+
+def changes_from(centre: Array, values: Array, dtype: np.dtype) -> Array:
+    """`values`, as (line, node, output), less f(x), as (1, output)."""
+    centre = centre[..., None, :]
+    xp, changes = namespace(values), difference(values, centre, dtype)
+    # An output that is not finite at x has no derivative, and must not steer the others.
+    return xp.where(xp.isfinite(centre), changes, 0)
+
+
+def rung_of(table: list[AnyArray], changes: Array) -> Rung:
+    """From `changes_from` f(x) at the table's nodes."""
+    nodes, odd, even = table
+    xp = namespace(changes)
+    if nodes.shape[-1] > 2:
+        changes = xp.where(nodes[..., None] == 0, 0, changes)
+
+    def weighted(row: Array) -> Array:
+        if xp is np:
+            return (row[..., None] * changes).sum(axis=-2)
+        # A sum of slices, which XLA fuses with what follows.
         terms = (row[:, n, None] * changes[:, n] for n in range(nodes.shape[1]))
         return functools.reduce(operator.add, terms)
 
-    # An output that is not finite at x has no derivative, and must not steer the others.
-    defined = xp.isfinite(centre).all(axis=1)[None]
-    return Rung(*(xp.where(defined, weighted(row), 0) for row in weights))
+    return Rung(weighted(odd), weighted(even))

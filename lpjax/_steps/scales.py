@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base.layout import Vector, flattened
+from lpjax._base.layout import Layout, Vector, joined
 from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.stacking import fused_stack
@@ -103,23 +103,21 @@ class Lengths(NamedTuple):
 
 def lengths_of(objective: Objective, derivative: int = 1) -> Array:
     """The `Lengths` of the axes of `objective`, stacked."""
-    extents = objective.domain.extents(objective.call.layout.d, objective.call.dtype)
-    return _lengths(objective.eps, derivative, objective.is_fragile, objective.positions(), extents)
+    static = objective.call.layout, objective.eps, derivative, objective.is_fragile
+    return _lengths(*static, objective.positions(), objective.domain.extents(objective.dtype))
 
 
-@jit_without_gradients(static=3)
+@jit_without_gradients(static=4)
 def _lengths(
+    layout: Layout,
     eps: float,
     derivative: int,
     is_fragile: bool,
     positions: tuple[Vector, Vector],
     extents: tuple[Array, ...],
 ) -> Array:
-    xp = namespace(positions, extents)
-    size, position = (flattened(vector)[:, None] for vector in positions)
-    both_ways, one_way, inward = (
-        xp.asarray(a)[:, None] if xp is not np else a[:, None] for a in extents
-    )
+    size, position = (joined(vector, layout)[..., None] for vector in positions)
+    xp, (both_ways, one_way, inward) = namespace(size), (a[..., None] for a in extents)
     # A small x may be its own scale, unless a move by a part of it would vanish in a sum with 1.
     own, to_zero = (xp.where(a > eps**0.75, a, 1) for a in (size, position))
     unit = xp.maximum(size, 1)
@@ -130,7 +128,7 @@ def _lengths(
     )
     shortest = xp.maximum(min(40 * eps, short_step(eps)) * position, at_zero)
     # `h="fixed"` moves by the balanced step in any case, so an f that allows it allows this too.
-    near = xp.clip(to_zero / 2, balanced_step(eps, 2, derivative) * unit, unit / 2)
+    near = xp.minimum(xp.maximum(to_zero / 2, balanced_step(eps, 2, derivative) * unit), unit / 2)
     far = xp.minimum(near if is_fragile else MAX_DISTANCE * unit, one_way)
     near = xp.minimum(near, far)
     long = xp.minimum(long_step(eps) * xp.minimum(10 * own, unit), xp.minimum(own / 2, near))

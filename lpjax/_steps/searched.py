@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 
 from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, any_true, looked_up
+from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import passes
 from lpjax._evaluation.domain import Box
-from lpjax._evaluation.objective import Centre, Objective, one_line, sizes
+from lpjax._evaluation.objective import Centre, LinePoints, Objective, one_line, sizes
 from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._evaluation.slopes import Sample
@@ -33,9 +34,9 @@ _CLOSE = 1 / 16
 def search(
     objective: Objective, ladder: Ladder | None = None, wanted: AnyArray = np.True_
 ) -> tuple[Reading, AnyArray]:
-    """The reading of each axis, and the evaluations spent."""
+    """The reading of each axis, and the evaluations spent. `wanted` is one flag."""
     ladder, centre = ladder or Ladder.along_axes(objective), objective.centre.values
-    walk, spent = drivers.run(objective, ladder.start(centre, wanted), ladder)
+    walk, spent = drivers.run(objective, ladder.start(centre, per_member(wanted, 2)), ladder)
     return read(ladder, walk), spent
 
 
@@ -45,10 +46,11 @@ def measure_noise(objective: Objective, wanted: AnyArray = np.True_) -> tuple[Ar
     offset = objective.domain.inward_offset(_sizes_or_one(call.x, call.dtype, objective.eps))
     line, spent = along_one_line(objective, offset), cast(AnyArray, 0)
     if objective.known_centre is None:  # This may be within a branch, from which nothing is kept.
-        values, spent = objective.along(one_line(offset), 1, np.zeros(1), wanted, tolerant=True)
-        line.centre = Centre(values[0, 0], None, None)
+        at_x = LinePoints(one_line(offset), 1, np.zeros(1), per_member(wanted, 2), tolerant=True)
+        values, spent = objective.along(at_x)
+        line.known_centre = Centre(values[..., 0, 0, :], None, None)
     reading, more = search(line, wanted=wanted)
-    return finite_or_zero(reading.noise[0]), spent + more
+    return finite_or_zero(reading.noise[..., 0, :]), spent + more
 
 
 @compiled("dtype")
@@ -94,7 +96,7 @@ class Guarded(Step):
             ladder = Ladder.along_axes(line)
             ladder = ladder.with_lengths(long=0 * ladder.lengths.long)
             reading, spent = search(line, ladder, is_close)
-            is_sharp = is_close & (reading.step[0] < ladder.lengths.first[0, 0] / 2)
+            is_sharp = is_close & (reading.step[..., 0] < ladder.lengths.first[..., 0, 0] / 2)
 
             def shorten(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
                 step, more = _search_blocks(objective, design, state[0], is_sharp)
@@ -102,17 +104,17 @@ class Guarded(Step):
 
             return loops.when(is_sharp, shorten, (state[0], spent))
 
-        step, spent = loops.when(is_close, test, (step, jnp.int32(0)))
+        step, spent = loops.when(is_close, test, (step, np.int32(0)))
         step = passes.times(objective, sigma, step)
         return Pass.at(objective, design, stencil, step).run().plus(spent), None
 
 
-@jax.jit
+@compiled()
 def _away_from_close_bounds(box: Box, units: Vector) -> tuple[Vector, Array]:
     """A move of one unit for the coordinates that are close to a bound; and whether any is."""
     close = jax.tree.map(lambda near, unit: (near > 0) & (near < _CLOSE * unit), box.near, units)
-    lengths = jax.tree.map(lambda flag, unit: jnp.where(flag, unit, 0), close, units)
-    return box.inward_offset(lengths), any_true(close)
+    lengths = jax.tree.map(lambda flag, unit: namespace(unit).where(flag, unit, 0), close, units)
+    return box.inward_offset(lengths), any_true(close, box.layout)
 
 
 def _search_blocks(
@@ -122,7 +124,7 @@ def _search_blocks(
     call, d = objective.call, objective.call.layout.d
     size = math.ceil(d / min(d, design.request.N))
     units = objective.domain.inward_offset(initial.units(call.x, call.dtype))
-    blocks = _block_numbers(size, call.layout)
+    blocks = _block_numbers(units[0], size=size, layout=call.layout)
     reading, spent = search(
         Restricted(objective, units, blocks, math.ceil(d / size)), wanted=wanted
     )
@@ -132,7 +134,8 @@ def _search_blocks(
         line = along_one_line(objective, objective.domain.inward_offset(step))
         ladder = Ladder.along_axes(line)
         joint, more = search(line, _up_to_one(ladder), wanted)
-        step, spent = [jnp.minimum(joint.step[0], 1) * part for part in step], spent + more
+        factor = per_member(namespace(step).minimum(joint.step[..., 0], 1))
+        step, spent = [factor * part for part in step], spent + more
     step = _usable(step, default, call.x, objective.eps, design.stride)
     return step, spent
 
@@ -145,24 +148,25 @@ def _up_to_one(ladder: Ladder) -> Ladder:
     return ladder.with_lengths(usual=first, first=first, long=far, near=far, far=far)
 
 
-@jax.jit(static_argnums=(0, 1))
-def _block_numbers(size: int, layout: Layout) -> Vector:
-    return [(index // jnp.uint32(size)).astype(jnp.int32) for index in layout.indices()]
+@compiled("size", "layout")
+def _block_numbers(like: Array, *, size: int, layout: Layout) -> Vector:
+    return [(a // np.uint32(size)).astype(np.int32) for a in layout.indices(namespace(like))]
 
 
-@jax.jit
+@compiled()
 def _for_each_coordinate(relative: Array, units: Vector, blocks: Vector) -> Vector:
-    return jax.tree.map(lambda unit, n: looked_up(relative, n) * jnp.abs(unit), units, blocks)
+    return jax.tree.map(lambda unit, n: looked_up(relative, n) * abs(unit), units, blocks)
 
 
-@jax.jit
+@compiled()
 def _usable(moves: Vector, default: Vector, x: Vector, eps: float, stride: float) -> Vector:
     """The step for these moves, each long enough to change x; `default` where there is none."""
 
     def step(move: Array, default: Array, size: Array) -> Array:
         least = scales.DETECTABLE * eps * size + float(jnp.finfo(size.dtype).tiny) ** 0.75
-        found = jnp.where(move > 0, jnp.maximum(move, least) / stride, default)
+        xp = namespace(move)
+        found = xp.where(move > 0, xp.maximum(move, least) / stride, default).astype(default.dtype)
         # A direction stays low-rank only if its whole matrix has one step.
         return found if found.shape == default.shape else found.min()
 
-    return list(map(step, moves, default, sizes(x, moves[0].dtype)))
+    return list(map(step, moves, default, sizes(x, default[0].dtype)))

@@ -105,7 +105,7 @@ def pseudo_inverse(matrix: Parameter, scale: Parameter, rank: Parameter) -> Para
         invert = _invert_regular if rank == len(matrix) else _invert_singular
         return invert(matrix, scale, rank)
     # A matrix of NaN has rank zero, and would otherwise get an inverse of zeros.
-    return nan_unless(jnp.isfinite(matrix), _traced_pseudo_inverse(matrix, scale, rank))
+    return nan_unless(jnp.isfinite(matrix).all(), _traced_pseudo_inverse(matrix, scale, rank))
 
 
 @jax.custom_jvp

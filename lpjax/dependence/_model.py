@@ -225,7 +225,7 @@ def _run(
     checks = Checks({"`x` must be finite": jnp.isfinite(x)}) | checks
     passed = jnp.stack([flags.all() for flags in checks.values()])
     only_warns = np.array([isinstance(message, WarningText) for message in checks])
-    return nan_unless(passed | only_warns, result), passed.all(), checks
+    return nan_unless((passed | only_warns).all(), result), passed.all(), checks
 
 
 _shared_run = jax.jit(_run, static_argnums=1)

@@ -53,7 +53,7 @@ def scalar(value: ArrayLike, name: str) -> Parameter:
 def require(array: Parameter, ok: Parameter, message: Callable[[], str]) -> Parameter:
     """`array` if `ok` holds everywhere; otherwise an error, or NaN under a trace."""
     if is_traced((array, ok)):
-        return nan_unless(ok, array)
+        return nan_unless(ok.all(), array)
     if not np.all(ok):
         raise ValueError(message())
     return array

@@ -1,6 +1,7 @@
 """One coordinate at a time."""
 
 import dataclasses
+import functools
 import math
 from typing import cast
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base import bits
-from lpjax._base.layout import Vector, entry, flattened, sharded_like
+from lpjax._base.layout import Vector, entry, joined, sharded_like
 from lpjax._base.namespace import compiled, namespace, scattered
 from lpjax._base.pytrees import pytree
 from lpjax._base.types import Array
@@ -112,7 +113,7 @@ class Axes(OrthogonalDesign):
     @jax.jit
     def combine(self, slopes: Array) -> Vector:
         if self.drawn is None:
-            return self.fitted(slopes, jnp.ones(slopes.shape, bool))
+            return self.fitted(slopes)
         if self.relative_mse:
             return Design.combine(self, slopes)
         layout, axes = self.request.layout, self.drawn[0]
@@ -122,27 +123,28 @@ class Axes(OrthogonalDesign):
 
     # The methods below are for a separable design.
 
-    def fitted(self, slopes: Array, kept: Array) -> Vector:
+    def fitted(self, slopes: Array, kept: Array | None = None) -> Vector:
         """Each entry by least squares from its kept rows, or zero. Rows are the last axis."""
-        xp, layout = namespace(slopes, kept), self.request.layout
-        slopes = xp.where(kept, slopes, 0)
+        xp, layout = namespace(slopes), self.request.layout
+        slopes = slopes if kept is None else xp.where(kept, slopes, 0)
         if self.request.rank > layout.d:
             axis, length = self.axes(xp.arange(self.request.N))
             length = length[(None,) * (slopes.ndim - 1)]
 
-            def total(terms: Array) -> Array:
-                return scattered("add", 0, (layout.d, *terms.T.shape[1:]), axis, terms.T).T
-
-            weight = total(xp.where(kept, length**2, 0))
+            total = functools.partial(scattered, "add", 0, (layout.d,), axis)
+            weight = total(length**2 if kept is None else xp.where(kept, length**2, 0))
             slopes = total(length * slopes) / xp.where(weight > 0, weight, 1)
         return layout.split(slopes[..., : layout.d] / self.stride)
 
     @compiled()
     def moves(self, step: Vector) -> tuple[Array, Array]:
         """The axis of each row, and how far it moves at this step."""
-        axis, length = self.axes(namespace(step).arange(self.request.N, dtype=np.int32))
-        flat = flattened(step)
-        return axis, (flat if len(flat) == len(axis) else flat[axis]) * (length * self.stride)
+        flat = joined(step, self.request.layout)
+        numbers = namespace(flat).arange(self.request.N, dtype=np.int32)
+        if self.request.layout.d == self.request.N:
+            return numbers, flat * self.stride
+        axis, length = self.axes(numbers)
+        return axis, flat[..., axis] * (length * self.stride)
 
 
 def separable(design: Design) -> Axes | None:

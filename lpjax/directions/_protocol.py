@@ -11,6 +11,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector
+from lpjax._base.namespace import namespace
 from lpjax._base.types import Array
 
 
@@ -80,6 +81,12 @@ class Design(abc.ABC):
         return 1.0
 
 
+@loops.jit_if_possible()
+def rows_of(design: Design, numbers: Array) -> Array:
+    """The directions with these numbers, as the rows of one array."""
+    return jax.vmap(lambda i: design.request.layout.join(design.row(i)))(numbers)
+
+
 def mean_of_rows(request: Request, slopes: Array, row: Callable[[Array], Vector]) -> Vector:
     def add(i: Array, total: Vector) -> Vector:
         weight = slopes[i] / request.N
@@ -89,6 +96,16 @@ def mean_of_rows(request: Request, slopes: Array, row: Callable[[Array], Vector]
     zero = 0 * jnp.isnan(slopes[0]).astype(request.dtype)
     zeros = [zero + part for part in request.layout.zeros(request.dtype)]
     return loops.repeat(request.N, add, zeros)
+
+
+def kept_part(slopes: Array, kept: Array, centred: bool) -> Array:
+    """`slopes`, zero where not kept, less their mean if `centred`. Directions are the last axis."""
+    xp = namespace(slopes, kept)
+    slopes = xp.where(kept, slopes, 0)
+    if not centred:
+        return slopes
+    count = kept.sum(axis=-1, keepdims=True, dtype=slopes.dtype)
+    return xp.where(kept, slopes - slopes.sum(axis=-1, keepdims=True) / count, 0)
 
 
 class OrthogonalDesign(Design):

@@ -15,7 +15,7 @@ from lpjax._base import checks, loops
 from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import Array
-from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
+from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, rows_of
 
 # Orthogonalising stores the directions. This many entries take 256 MiB in float32.
 MAX_ORTHOGONAL_ENTRIES = 2**26
@@ -65,7 +65,7 @@ class Sampled:
             design: Independent = _UsersIndependent(request, self.law, _folded(key, N))
         else:
             design = _seeded(request, self.law, key)
-        return _orthogonalise(request, _rows(design, jnp.arange(N))) if orthogonal else design
+        return _orthogonalise(request, rows_of(design, jnp.arange(N))) if orthogonal else design
 
 
 @pytree
@@ -110,18 +110,13 @@ class _UsersIndependent(Independent):
         size = max(SMALL_LEAF // request.layout.d, 1)
         for start in range(0, request.N, size):
             numbers = jnp.arange(start, min(start + size, request.N))
-            total += jnp.matmul(slopes[numbers], _rows(self, numbers), precision="highest")
+            total += jnp.matmul(slopes[numbers], rows_of(self, numbers), precision="highest")
         return request.layout.split(total / request.N)
 
 
 @jax.jit(static_argnums=1)
 def _folded(key: Array, count: int) -> Array:
     return jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(count))
-
-
-@loops.jit_if_possible()
-def _rows(design: Design, numbers: Array) -> Array:
-    return jax.vmap(lambda i: design.request.layout.join(design.row(i)))(numbers)
 
 
 @pytree

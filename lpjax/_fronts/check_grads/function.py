@@ -61,7 +61,7 @@ class CheckedFunction(abc.ABC):
     title = ""
     is_random = False
     evaluations = 1
-    exception: Exception | None = None
+    exception: BaseException | None = None
 
     def __init__(
         self, inputs: FlatTree, outputs: FlatTree, box: Bounds, step: float | None, inner_eps: float
@@ -75,7 +75,7 @@ class CheckedFunction(abc.ABC):
         self.largest = min(float(jnp.finfo(array.dtype).max) for array in arrays)
 
     @abc.abstractmethod
-    def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | Exception]:
+    def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | BaseException]:
         """For each point, the differentiated leaves of f's output, or the exception raised."""
 
     @abc.abstractmethod
@@ -95,8 +95,8 @@ class CheckedFunction(abc.ABC):
         values = (next(results) if moved else self.outputs.values for moved in moves)
         return np.array(list(map(no_float_warnings(reduce), values)))
 
-    def _flat(self, result: list[Array] | Exception) -> np.ndarray:
-        if not isinstance(result, Exception):
+    def _flat(self, result: list[Array] | BaseException) -> np.ndarray:
+        if not isinstance(result, BaseException):
             return self.outputs.flat(result)
         self.exception = self.exception or result
         return np.full_like(self.outputs.values, np.nan)

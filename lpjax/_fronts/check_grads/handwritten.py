@@ -16,6 +16,7 @@ from lpjax._fronts.check_grads.function import CheckedFunction, VectorMap, flat_
 from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox, blackbox
+from lpjax._host.calls import Calls, Tolerance
 
 
 class HandWritten(CheckedFunction):
@@ -40,6 +41,7 @@ class HandWritten(CheckedFunction):
         self.inputs = self._first_arguments(f, args, 1)
         (output,) = self._run(self._f, [self.inputs.values])
         (result,) = self._run(self._grad, [self.inputs.values])
+        self._output_axes = containers.axes_of(jax.tree.leaves(output))
         with jax.enable_x64(True):
             self.outputs = FlatTree.of_output(_as_floats(output))
         if any(self.outputs.call.is_complex):
@@ -75,15 +77,21 @@ class HandWritten(CheckedFunction):
             return build(inputs.arrays(chosen), None)
 
         shared = () if self._in_jax else call.others.values()
-        return fn.evaluate(arguments, len(points), shared=shared, tolerant=lambda _: tolerant)
+        tolerance = Tolerance.ANYTHING if tolerant else Tolerance.NOTHING
+        return fn.evaluate(Calls(fn.label, len(points), arguments, shared, tolerance))
 
-    def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | Exception]:
+    def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | BaseException]:
         for result in self._run(self._f, list(points), tolerant=True):
-            yield result if isinstance(result, Exception) else jax.tree.leaves(_as_floats(result))
+            if isinstance(result, BaseException):
+                yield result
+            else:
+                leaves = containers.all_in_order_of(jax.tree.leaves(result), self._output_axes)
+                yield jax.tree.leaves(_as_floats(jax.tree.structure(result).unflatten(leaves)))
 
     def _jacobian(self, result: Any) -> Any:
         """What grad returned, as an (output, input) matrix, which may be one of SciPy's sparse."""
         call, output = self.inputs.call, self.outputs.call.tree
+        call.output_axes = self._output_axes
         if hasattr(result, "tocsr") and result.shape == (len(self.outputs.values), call.layout.d):
             return result.tocsr()
         if jax.tree_util.all_leaves([call.tree, output]) and not containers.is_pandas(result):

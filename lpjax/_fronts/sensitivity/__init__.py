@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lpjax._base import keys
+from lpjax._base.namespace import on_cpu
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key
 from lpjax._estimator.options import Settings, validate
@@ -85,8 +86,10 @@ def sensitivity(
     if other_estimator and not isinstance(given.like, dict):
         given = given._replace(like=None)  # That estimator traces x, so it cannot be a Series.
 
-    x64 = model._takes_float64 if isinstance(f, Blackbox) else jax.enable_x64.value
-    with jax.enable_x64(x64):  # Bad points are reported before f runs.
+    precision: Any = contextlib.nullcontext
+    if isinstance(f, Blackbox):
+        precision = functools.partial(on_cpu, x64=model._takes_float64)
+    with precision():  # Bad points are reported before f runs.
         at_points = ModelValues(model, given)
         copula = at_points.copula
         departure = None if r is None else first_departure(model, given, copula)
@@ -100,7 +103,7 @@ def sensitivity(
     with f.for_many_rounds() if isinstance(f, Blackbox) else contextlib.nullcontext(f) as watched:
         sweep = Sweep(watched, given, settings, key)
         values, rows, grads = _values_and_gradients(sweep, other_estimator)
-        with jax.enable_x64(x64):
+        with precision():
             totals = at_points.totals(grads)
         sample = Sample(
             given.table[rows],

@@ -9,19 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base import batch, keys
+from lpjax._base import keys
 from lpjax._base.arguments import Call
 from lpjax._base.checks import typed_key
-from lpjax._base.layout import flattened
-from lpjax._base.namespace import namespace
+from lpjax._base.flat_call import FlatCall
+from lpjax._base.layout import joined
+from lpjax._base.members import PerMember
+from lpjax._base.namespace import namespace, no_float_warnings
 from lpjax._base.types import AnyArray, Array, Function, Key, PyTree
-from lpjax._estimator import pipeline
+from lpjax._estimator import pipeline, placement
 from lpjax._estimator.options import Settings
+from lpjax._estimator.plan import plan_for
 from lpjax._estimator.problems import Problems, report
 from lpjax._evaluation.objective import coarsest_eps
+from lpjax._evaluation.values import as_real
 from lpjax._fronts.sensitivity.inputs import Points
 from lpjax._host.blackbox import Blackbox
+from lpjax._host.calls import Tolerance
 from lpjax._host.host_objective import HostObjective
+from lpjax.directions import Design
 
 Method = TypeVar("Method", bound=Function)
 
@@ -94,8 +100,8 @@ class Sweep:
 
     @functools.cached_property
     def _on_axes(self) -> bool:
-        """Whether the estimates run on NumPy, where they need no key."""
-        return self._on_host and pipeline.has_separate_axes(self._first, self.settings)
+        """Whether the estimates need neither a key nor JAX."""
+        return self._on_host and plan_for(self._first, self.settings).axes is not None
 
     @functools.cached_property
     def is_random(self) -> bool:
@@ -116,10 +122,10 @@ class Sweep:
         return Call(self.f, [self.points.as_point(row)], keywords, 0, scalar=None, like=like)
 
     def _batch(self, rows: np.ndarray, own_keys: AnyArray) -> Call:
-        x, others = self.points.as_point(batch.from_rows(rows)), []
+        leaves, others = map(PerMember, jax.tree.leaves(self.points.as_point(rows))), []
         if self._first.others:
-            others = [batch.from_rows(np.asarray(jax.random.key_data(own_keys[:, 0])))]
-        return self._first.for_batch(jax.tree.leaves(x), others, len(rows))
+            others = [PerMember(np.asarray(jax.random.key_data(own_keys[:, 0])))]
+        return FlatCall(self._first, len(rows), (list(leaves), others))
 
     @_in_precision_of_f
     def values(self) -> Values:
@@ -138,8 +144,8 @@ class Sweep:
     def _values(self, table: np.ndarray, own_keys: AnyArray, *, tolerant: bool) -> Values:
         if self._on_host:
             objective: Any = self.settings.objective(self._batch(table, own_keys), None)
-            found = batch.as_rows(objective.values_at_x(tolerant=tolerant), len(table))
-            return Values(found.sum(axis=-1), _one_array(objective.output))
+            found = objective.values_at_x(Tolerance.EXCEPTIONS if tolerant else Tolerance.NOTHING)
+            return Values(found, _one_array(objective.output))
         outputs = []
 
         def at_point(row: Array, own: AnyArray) -> Array:
@@ -149,42 +155,41 @@ class Sweep:
             return values
 
         found = in_chunks(jax.jit(jax.vmap(at_point)), table.shape[1] ** 2, table, own_keys)
-        return Values(found.astype(float).sum(axis=-1), outputs[0])
+        return Values(as_real(found.astype(np.result_type(found, float))), outputs[0])
 
     @_in_precision_of_f
     def estimated(self, values: Values, rows: np.ndarray) -> Gradients:
         """The gradients at these points, as `lp_jacobian` gives them."""
 
+        repeats = range(1, 2 + self.is_random)
+
+        @no_float_warnings
         def at_points(table: np.ndarray, own_keys: AnyArray, known: np.ndarray) -> Gradients:
-            call = self._batch(table, own_keys)
-            found = self._measured(call, [None], Values(batch.from_rows(known), values.output))
-            return jax.tree.map(lambda array: batch.as_rows(array, len(table)), found)
+            call, found = self._batch(table, own_keys), []
+            for repeat in repeats:
+                job = pipeline.Job.of(call, self.settings, self._design(call, own_keys, repeat))
+                cast(HostObjective, job.objective).set_centre(known, values.output)
+                found.append(_measured(job))
+            return _together(found, axis=1)
 
-        def at_point(row: Array, own: AnyArray, known: Array) -> Gradients:
-            shared, *draws = own if len(own) else [None] * 3
-            call, repeats = self._call(row, shared), 1 + self.is_random
-            return self._measured(call, draws[:repeats], Values(known, values.output))
+        def at_point(row: Array, own: AnyArray, _: Array) -> Gradients:
+            own = own if len(own) else [None] * 3
+            call = self._call(row, own[0])
+            return _together(
+                [placement.run(_measured, call, self.settings, own[n]) for n in repeats]
+            )
 
-        each: Any = at_points if self._on_axes else jax.vmap(at_point)
+        each: Any = at_points if self._on_host else jax.vmap(at_point)
         return self._over(each, values, rows, values.table[rows])
 
-    def _measured(self, call: Call, draws: list[Key | None], centre: Values) -> Gradients:
-        def once(draw: Key | None) -> tuple[Array, Problems]:
-            plan = pipeline.plan(call, self.settings, draw)
-            if self._on_host:
-                cast(HostObjective, plan.objective).set_centre(*centre)
-            _ = plan.objective.centre  # First, so that the choice of step can use it.
-            run = plan.run()
-            measured = run.measurement()
-            return flattened(measured.rows, leading=1), Problems.of(run, measured)
-
-        grads, (first, *rest) = zip(*map(once, draws), strict=True)
-        for other in rest:
-            first = first._replace(
-                dropped=first.dropped + other.dropped,
-                not_sparse=first.not_sparse | other.not_sparse,
-            )
-        return Gradients(namespace(grads).stack(grads), first)
+    def _design(self, call: Call, own_keys: AnyArray, repeat: int) -> Design:
+        """The directions of a blackbox at a batch of points."""
+        if self._on_axes:
+            return pipeline.draw(call, self.settings, None)
+        draw = functools.partial(
+            placement.drawn_for_host, self._first, self.settings, is_known=False
+        )
+        return (jax.vmap(draw)(own_keys[:, repeat]) if own_keys.size else draw(None)).for_call(call)
 
     @_in_precision_of_f
     def from_estimator(self, estimator: Function, values: Values, rows: np.ndarray) -> Gradients:
@@ -225,14 +230,27 @@ class Sweep:
             None if problems.too_short is None else problems.too_short.any(),
             problems.dropped.max(),
             problems.not_sparse.any(axis=0),
-            jax.tree.map(
-                batch.from_rows, problems.diagnosis
-            ),  # Its warning picks the worst of a batch.
+            problems.diagnosis,  # Its warning picks the worst of a batch.
         )
         report(self._first, self.settings, worst_of_all, self._name)
 
     def _name(self, column: int) -> str:
         return str(self.points.columns[column])
+
+
+def _measured(job: pipeline.Job) -> tuple[Array, Problems]:
+    run = job.run(with_value=True)
+    measured = run.measurement()
+    return joined(measured.rows, job.design.request.layout), Problems.of(run, measured)
+
+
+def _together(repeats: list[tuple[Array, Problems]], axis: int = 0) -> Gradients:
+    grads, (first, *rest) = zip(*repeats, strict=True)
+    for other in rest:
+        first = first._replace(
+            dropped=first.dropped + other.dropped, not_sparse=first.not_sparse | other.not_sparse
+        )
+    return Gradients(namespace(grads).stack(grads, axis), first)
 
 
 def _one_array(output: PyTree) -> Any:

@@ -1,0 +1,87 @@
+"""The calls of a blackbox at some `Points`: its arguments, rebuilt around each point."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lpjax._base import containers
+from lpjax._base.checks import is_traced
+from lpjax._base.flat_call import FlatCall
+from lpjax._base.types import PyTree
+from lpjax._evaluation.points import Points
+from lpjax._host import callback
+from lpjax._host.calls import Arguments, Calls, Task, Tolerance
+from lpjax._host.copies import copied, in_numpy
+
+
+class Builders:
+    """For each member, what makes fn's arguments from the moving leaves of a point.
+
+    Attributes:
+        shared: The arguments that several points have in common.
+    """
+
+    def __init__(self, call: FlatCall) -> None:
+        # The other arguments and the fixed leaves of x: once, or for each member if they differ.
+        has_fixed_leaves = len(call.moving) < len(call.leaves)
+        each = [(list(call.others.values()), call.leaves if has_fixed_leaves else None)]
+        if call.others or has_fixed_leaves:
+            if not call.members:
+                each = in_numpy(each)
+            elif is_traced(containers.leaves(each)):
+                each = [callback.member_of(each[0], number) for number in range(*call.members)]
+        self.shared = [value for others, _ in each for value in others]
+        self._each = [
+            (call.builder(dict(zip(call.others, others, strict=True))), leaves)
+            for others, leaves in each
+        ]
+
+    def of(self, member: int | None) -> Any:
+        build, leaves = self._each[member if member and len(self._each) > 1 else 0]
+        return (lambda moved: build(moved, copied(leaves))) if leaves else build
+
+
+class PointCalls(Calls):
+    """Each call gets its own copy of the point, as fn may change it."""
+
+    def __init__(
+        self,
+        label: str,
+        call: FlatCall,
+        builders: Builders,
+        points: Points,
+        tolerance: Tolerance,
+        batch: int | None,
+    ) -> None:
+        super().__init__(label, len(points), None, builders.shared, tolerance, batch)
+        self._call, self._builders, self._points = call.original, builders, points
+
+    def arguments(self, task: Task) -> Arguments:
+        points, is_one = self._points, isinstance(task, int)
+        rows = points[task] if is_one else np.array([points[number] for number in task])  # type: ignore[index, union-attr]
+        build = self._builders.of(self.group(task if is_one else task[0]))  # type: ignore[index, arg-type]
+        return build(map(np.array, self._leaves(rows)))
+
+    def in_order(self) -> Iterator[Arguments]:
+        for chunk in self._points.chunks:
+            rows = self._points.formed(chunk)
+            copies = [map(np.array, leaf) for leaf in self._leaves(rows)]
+            each = zip(*copies, strict=True) if copies else itertools.repeat((), len(rows))
+            yield from map(self._builders.of(chunk.member), each)
+
+    def _leaves(self, rows: np.ndarray) -> list[np.ndarray]:
+        return self._call.from_real_parts(self._call.layout.split(rows), lambda a, b: a + 1j * b)
+
+    def tolerance(self, number: int) -> Tolerance:
+        is_check = self._points.chunk_of(number).part.tolerant
+        return Tolerance.ANYTHING if is_check else self._tolerance
+
+    def group(self, number: int) -> int | None:
+        return self._points.chunk_of(number).member
+
+    def value_of(self, result: Any) -> PyTree:
+        if not self._call.has_aux:
+            return result
+        return result[0] if isinstance(result, tuple | list) and len(result) == 2 else np.nan
