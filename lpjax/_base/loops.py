@@ -29,9 +29,24 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic, int)
 
 _skips_constants = contextvars.ContextVar("skips_constants", default=False)
 
+# JAX 0.10 moved it.
+_trace_state = (
+    getattr(jax.extend.core, "get_opaque_trace_state", None)
+    or vars(jax.core)["get_opaque_trace_state"]
+)
+with jax.core.eval_context():
+    _TOP_LEVEL = _trace_state()
+
+
+def is_top_level() -> bool:
+    """Whether no transformation is under way, so that nothing is traced."""
+    return _trace_state() == _TOP_LEVEL
+
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
+    if is_top_level():
+        return False
     # This operation compiles nothing.
     return _skips_constants.get() or is_traced(checkpoint_name(np.int32(0), ""))
 

@@ -21,11 +21,15 @@ from lpjax._base.checks import is_traced, max_over_batch
 from lpjax._base.types import Array
 
 
+# `np.errstate` puts a frame of its own between two of lpjax's.
+_OURS = "lpjax", "numpy._core."
+
+
 def warn(message: str) -> None:
     """Warns now. Python shows a warning once for each line, so it names the user's line."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    depth = len(list(itertools.takewhile(lambda name: name.startswith("lpjax"), modules)))
+    depth = len(list(itertools.takewhile(lambda name: name.startswith(_OURS), modules)))
     warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
 
 

@@ -50,11 +50,11 @@ class Assessment(NamedTuple):
 
 def assess(job: Job, guess: PyTree = None) -> Assessment:
     """Runs `job`, and reads each axis; or else measures the noise and runs it at a second step."""
-    settings, objective, design = job
-    step, centre = settings.step_for(design), objective.centre.values
+    settings, objective, design, step = job
+    centre = objective.centre.values
     spent, second = 1, None
     if isinstance(step, Checked) and is_rung(design, settings.stencil):
-        run = job.run(dataclasses.replace(step, reads_all=True))
+        run = job._replace(step=dataclasses.replace(step, reads_all=True)).run()
     else:
         (noise, more), run = measure_noise(objective), job.run()
         shorter = [SECOND_STEP * part for part in run.sample.step]

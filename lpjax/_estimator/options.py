@@ -1,5 +1,6 @@
 """The options that every estimator takes, and their validation."""
 
+import functools
 import inspect
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
@@ -75,6 +76,7 @@ class Options(TypedDict, total=False):
     sparsity: int | None
 
 
+_checked = functools.cache(Checked)
 _DEFAULTS = dict.fromkeys(Options.__annotations__) | {"sigma": 1.0, "on_failure": "raise"}
 
 
@@ -109,7 +111,7 @@ class Settings:
         if design.request.layout.d == 0:
             return Fixed()
         if not design.relative_mse and (self.step is None or self.step.searches):
-            return Checked(self.drop, searches_all=self.step is not None)
+            return _checked(self.drop, searches_all=self.step is not None)
         if self.step is not None:
             return self.step
         return Fixed() if self.bounds is None else Guarded()

@@ -30,21 +30,23 @@ class Job(NamedTuple):
     settings: Settings
     objective: Objective
     design: Design
+    step: Step
 
     @classmethod
     def of(cls, call: Call, settings: Settings, design: Design) -> "Job":
-        return cls(settings, settings.objective(call, settings.step_for(design)), design)
+        step = settings.step_for(design)
+        return cls(settings, settings.objective(call, step), design, step)
 
-    def run(self, step: Step | None = None, *, with_value: bool = False) -> "Run":
-        """Chooses the step, by default as the settings say, and evaluates all directions.
+    def run(self, *, with_value: bool = False) -> "Run":
+        """Chooses the step, and evaluates all directions.
 
         `with_value` evaluates f(x) first, so that the choice of step can use it.
         """
-        settings, objective, design = self
+        settings, objective, design, step = self
         if with_value:
             _ = objective.centre
-        step = step or settings.step_for(design)
-        return Run(*self, *step.apply(objective, design, settings.stencil, settings.sigma))
+        found = step.apply(objective, design, settings.stencil, settings.sigma)
+        return Run(settings, objective, design, *found)
 
 
 class Run(NamedTuple):

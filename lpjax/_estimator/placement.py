@@ -96,9 +96,7 @@ def _with_directions(
 
 
 def _is_known(call: Call, *operands: PyTree) -> bool:
-    if call.returns_numpy:  # The front has seen that nothing else is traced.
-        return not is_traced(operands)
-    return not callback.is_needed(*call.leaves, *call.others.values()) and not is_traced(operands)
+    return not callback.is_needed(call.leaves, call.others, *operands)
 
 
 def _placed(

@@ -47,6 +47,8 @@ def checked_rows(
 
     `rescale` converts a diagnosis to the units of x, if the axes of `run` are other lines.
     """
+    if run.sample.rows is not None and guess is None:
+        return run.sample.rows
     call, found = run.objective.call, run.measurement(guess)
     if call.on_host and not call.members and not all(np.isfinite(a).all() for a in call.x):
         raise ValueError("x holds NaN, infinity or a missing value. Pass finite numbers.")

@@ -46,7 +46,7 @@ def along_axes(restricted: Restricted, settings: Settings) -> pipeline.Job:
     design = pipeline.draw(restricted.call, settings, None)
     if settings.h is not None:
         settings = dataclasses.replace(settings, step=Given(1 / design.stride))
-    return pipeline.Job(settings, restricted, design)
+    return pipeline.Job(settings, restricted, design, settings.step_for(design))
 
 
 @compiled("layout")

@@ -225,7 +225,7 @@ class JaxObjective(Objective):
         active = np.concatenate(
             [np.full(a.shape, a.active is None or a.active).ravel() for a in parts]
         )
-        tolerant = np.repeat([a.tolerant for a in parts], [a.size for a in parts])
+        tolerant = np.concatenate([a.is_tolerant(np.arange(a.size) // a.shape[1]) for a in parts])
 
         def values(numbers: range) -> AnyArray:
             if not active[numbers].any():

@@ -68,6 +68,7 @@ class LinePoints:
         nodes: They broadcast to (line, node), as does `active`.
         active: Those whose values are needed, or None for all. A batch may evaluate the others too.
         tolerant: Whether they only test an estimate, so that any failure at one gives NaN.
+        vital: How many of the first lines are not tolerant, all the same.
     """
 
     lines: Lines
@@ -75,6 +76,7 @@ class LinePoints:
     nodes: AnyArray
     active: AnyArray = None
     tolerant: bool = static(default=False)
+    vital: int = static(default=0)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,6 +85,9 @@ class LinePoints:
     @property
     def size(self) -> int:
         return self.count * self.nodes.shape[-1]
+
+    def is_tolerant(self, line: AnyArray) -> AnyArray:
+        return self.tolerant & (line >= self.vital)
 
 
 class Centre(NamedTuple):

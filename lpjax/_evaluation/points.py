@@ -39,14 +39,20 @@ class Points:
         """x is flat, and so is each of the `bounds`, if there are any. Points have its dtype."""
         self._x, self._bounds, self._layout, self.parts = x, bounds, layout, parts
         self._leading, self._latest = x.shape[:-1], (range(0), x)
-        self._wanted = [self._active(part) for part in parts]
-        self.chunks, self.starts = list[Chunk](), [0]
+        self._wanted = list(map(self._active, parts))
+        self.chunks: list[Chunk] = []
+        self.starts = [0]
         pairs = list(zip(parts, self._wanted, strict=True))
-        counts = [a.size if flags is None else flags.sum(axis=(-2, -1)) for a, flags in pairs]
-        self.spent: AnyArray = np.full(self._leading, sum(counts), np.int32)
-        for member in np.flatnonzero(self.spent).tolist() if self._leading else [None]:
+        if not self._leading:
             for part, flags in pairs:
-                self._add(member, part, flags if flags is None or member is None else flags[member])
+                self._add(None, part, flags)
+            self.spent: AnyArray = np.int32(self.starts[-1])
+            return
+        counts = [a.size if flags is None else flags.sum(axis=(1, 2)) for a, flags in pairs]
+        self.spent = np.full(self._leading, sum(counts), np.int32)
+        for member in np.flatnonzero(self.spent).tolist():
+            for part, flags in pairs:
+                self._add(member, part, flags if flags is None else flags[member])
 
     def _active(self, part: LinePoints) -> np.ndarray | None:
         if part.active is None:
@@ -71,6 +77,12 @@ class Points:
 
     def chunk_of(self, number: int) -> Chunk:
         return self.chunks[bisect.bisect(self.starts, number) - 1]
+
+    def is_tolerant(self, number: int) -> bool:
+        place = bisect.bisect(self.starts, number) - 1
+        _, part, lines, wanted = self.chunks[place]
+        each = np.repeat(lines, part.shape[1] if wanted is None else wanted.sum(axis=1))
+        return bool(part.is_tolerant(each[number - self.starts[place]]))
 
     def __getitem__(self, number: int) -> np.ndarray:
         """One point. It is a view, and the points after it are then at hand."""
@@ -101,6 +113,8 @@ class Points:
         """A row for each point → (line, node, output) for each part, and NaN where not active."""
         leading, outputs = self._leading, values.shape[-1]
         sizes = [part.size for part in self.parts]
+        if not leading and sizes == [len(values)]:
+            return [values.reshape(*self.parts[0].shape, outputs)]
         if len(values) == sum(sizes) * self.spent.size:
             table = values.reshape(*leading, sum(sizes), outputs)
         else:

@@ -84,6 +84,7 @@ class Sample(NamedTuple):
         spent: The evaluations so far, apart from `Objective.centre`.
         summed: For each output, the mean of slope times direction, if it was formed on the way.
         centre: f(x), if it was evaluated with these.
+        rows: The gradient of each output, if it is at hand and known to have no problem.
     """
 
     step: Vector
@@ -93,6 +94,7 @@ class Sample(NamedTuple):
     spent: AnyArray
     summed: Vector | None = None
     centre: AnyArray = None
+    rows: Vector | None = None
 
     def plus(self, spent: AnyArray) -> "Sample":
         return self._replace(spent=self.spent + spent)

@@ -147,7 +147,7 @@ class Blackbox(HostFunction):
             return [containers.restored(x, stacked, self.completion(x, x)), *rest], kwargs
 
         shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
-        return self.evaluate(Calls(self.label, len(calls), arguments, shared, batch=1))
+        return self.evaluate(arguments, len(calls), shared=shared, batch=1)
 
     def completion(self, x: PyTree, twin: PyTree) -> containers.Complete:
         with _callers_precision():
@@ -185,7 +185,13 @@ class Blackbox(HostFunction):
         finally:
             _x64_is_ours.reset(token)
 
-    def evaluate(self, calls: Calls) -> list[Any]:
+    def evaluate(
+        self, arguments: Callable[[Any], Arguments], count: int, **options: Any
+    ) -> list[Any]:
+        """`run`, given fn's args and kwargs for each task. The options are those of `Calls`."""
+        return self.run(Calls(self.label, count, arguments, **options))
+
+    def run(self, calls: Calls) -> list[Any]:
         """The results of these calls of fn, as one round."""
         results: dict[int, Any] = {}
 

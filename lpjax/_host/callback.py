@@ -28,6 +28,8 @@ class _Placeholder(int):
 
 def is_needed(*operands: PyTree) -> bool:
     """Whether a host function of these has to wait until a program runs, or serve a `vmap`."""
+    if loops.is_top_level():
+        return False
     return is_traced(containers.leaves(*operands)) or loops.is_staging()
 
 

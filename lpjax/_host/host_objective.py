@@ -54,9 +54,9 @@ class HostObjective(Objective):
 
     def representable(self, step: Vector, stride: float) -> Vector:
         """`step`, but zero where it would not change x, and NaN where x is not finite."""
-        resolution, pairs = self.eps / (2 * stride), zip(step, self.call.x, strict=True)
-        sizes = ((part, abs(x).astype(part.dtype, copy=False)) for part, x in pairs)
-        return [np.where(part > resolution * size, part, 0 * size) for part, size in sizes]  # type: ignore[misc]
+        pairs = zip(step, self.call.x, strict=True)
+        least = [self.eps / (2 * stride) * abs(x).astype(a.dtype, copy=False) for a, x in pairs]
+        return [np.where(a > b, a, 0 * b) for a, b in zip(step, least, strict=True)]  # type: ignore[misc]
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Any], Any]:
         if self.call.members and self.output is None:
@@ -94,7 +94,7 @@ class HostObjective(Objective):
             self._blackbox.label, self.call, self._builders, points, tolerance, batch
         )
         with np.errstate(**self.call.float_errors):
-            return calls, self._blackbox.evaluate(calls)
+            return calls, self._blackbox.run(calls)
 
     def _evaluate(self, points: Points, tolerance: Tolerance) -> tuple[AnyArray, list[Any]]:
         """The values as (point, output), with NaN where a point has failed; and fn's results."""
@@ -102,20 +102,14 @@ class HostObjective(Objective):
         rows, failed = list(results), []
         for number, result in enumerate(results):
             kind = (result.shape, result.dtype) if type(result) is np.ndarray else type(result)
-            if kind == self._kind:  # Validation is slow beside a cheap fn.
-                continue
-            rows[number] = (
-                None if isinstance(result, BaseException) else self._row(result, calls, number)
-            )
-            if rows[number] is None:
-                failed.append(number)
-            elif type(result) is np.ndarray or isinstance(result, float):
-                self._kind = self._kind or kind
+            if kind != self._kind:  # Validation is slow beside a cheap fn.
+                rows[number] = self._row(result, kind, calls, number)
+                failed += [number] * (rows[number] is None)
         self.last_point_raised = failed[-1:] == [len(rows) - 1]
         if self.output is None:
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 if not isinstance(results[0], BaseException):
-                    self._validated_leaves(results[0])
+                    self._checked(self._as_arrays(results[0]))
                 raise results[0]
             self.check_output(_SCALAR)
         return self._table(rows, failed), results
@@ -129,36 +123,44 @@ class HostObjective(Objective):
         except ValueError:  # Results that were taken as they are have another shape than the rest.
             return np.array(list(map(np.ravel, rows)), np.float64)
 
-    def _row(self, result: PyTree, calls: Calls, number: int) -> Any:
-        """The values in a result; or None if it is malformed, at a point where it may be."""
+    def _row(self, result: PyTree, kind: Any, calls: Calls, number: int) -> Any:
+        """The values in a result; or None if it is an exception, or malformed where it may be."""
+        if isinstance(result, BaseException):
+            return None
+        is_plain = not self.call.has_aux and (
+            type(result) is np.ndarray or isinstance(result, float)
+        )
         try:
-            leaves = self._validated_leaves(result)
+            output = self._checked(np.asarray(result) if is_plain else self._as_arrays(result))
         except (TypeError, ValueError):
             if calls.tolerance(number) < Tolerance.ANYTHING:
                 raise
             return None
         self._blackbox.outputs_seen[self._signature] = result
-        if type(result) is np.ndarray or isinstance(result, float):
+        if is_plain:
+            self._kind = kind
             return result
-        return np.concatenate([np.float64(leaf).ravel() for leaf in leaves])
+        return np.concatenate([np.float64(leaf).ravel() for leaf in jax.tree.leaves(output)])
 
-    def _validated_leaves(self, result: PyTree) -> list[np.ndarray]:
-        leaves, treedef = jax.tree_util.tree_flatten(self.split_aux(result)[0])
+    def _as_arrays(self, result: PyTree) -> PyTree:
+        """The output in a result. Tables are put in the order of the first result's labels."""
+        leaves, treedef = jax.tree.flatten(self.split_aux(result)[0])
         if self._validated is None:
             self.call.output_axes = containers.axes_of(leaves)
-        if self.call.output_axes:
-            leaves = containers.all_in_order_of(leaves, self.call.output_axes)
-        output = treedef.unflatten(map(callback.unmasked, leaves))
+        leaves = containers.all_in_order_of(leaves, self.call.output_axes)
+        return treedef.unflatten(map(callback.unmasked, leaves))
+
+    def _checked(self, output: PyTree) -> PyTree:
         may_be_scalar = isinstance(output, np.ndarray | list) and self.call.scalar is not False
-        if may_be_scalar and np.size(output) == 1:
-            output = np.asarray(output).reshape(())
+        if may_be_scalar and (array := np.asarray(output)).size == 1:
+            output = array.reshape(())
         leaves, treedef = jax.tree_util.tree_flatten(output)
         kind = treedef, [(leaf.shape, leaf.dtype) for leaf in leaves]
         if kind != self._validated:
             self.check_output(output)
             self.warn_if_coarser(output)
             self._validated = kind
-        return leaves
+        return output
 
     def _declare_output(self, *, with_aux: bool) -> PyTree:
         """Fixes the output's shapes before fn runs, as tracing demands. Returns a sample aux."""

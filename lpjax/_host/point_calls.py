@@ -75,8 +75,7 @@ class PointCalls(Calls):
         return self._call.from_real_parts(self._call.layout.split(rows), lambda a, b: a + 1j * b)
 
     def tolerance(self, number: int) -> Tolerance:
-        is_check = self._points.chunk_of(number).part.tolerant
-        return Tolerance.ANYTHING if is_check else self._tolerance
+        return Tolerance.ANYTHING if self._points.is_tolerant(number) else self._tolerance
 
     def group(self, number: int) -> int | None:
         return self._points.chunk_of(number).member

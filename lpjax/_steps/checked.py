@@ -21,7 +21,7 @@ from lpjax._evaluation.objective import LinePoints, Objective
 from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.stencil import Stencil
-from lpjax._steps import check, chunks, drivers, initial, long_line
+from lpjax._steps import check, chunks, drivers, initial, long_line, short_way
 from lpjax._steps.check import UNLOCATED, Rules, Verdict, is_one_line_each
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
@@ -53,7 +53,12 @@ class Checked(Step):
     ) -> tuple[Sample, Reading | None]:
         step = passes.times(objective, sigma, initial.checked_step(objective, design, stencil))
         rules = Rules.of(objective, design, stencil, self.drops, self.searches_all, self.reads_all)
-        first = _FirstRound(rules, Pass.at(objective, design, stencil, step))
+        evaluated = None
+        if short_way.applies(objective, rules):
+            evaluated = short_way.first_round(objective, rules, step)
+            if isinstance(evaluated, Sample):
+                return evaluated, None
+        first = _FirstRound(rules, Pass.at(objective, design, stencil, step), evaluated)
         last, is_large = _LastPass(first, stencil, step), chunks.are_needed(objective)
         sample, reading = _in_chunks(first) if is_large else _all_at_once(first, last)
         if reading and is_one_line_each(design):
@@ -76,8 +81,9 @@ class _FirstRound:
         points: Those of the pass, and last the long line's.
     """
 
-    def __init__(self, rules: Rules, a_pass: Pass) -> None:
+    def __init__(self, rules: Rules, a_pass: Pass, evaluated: Any) -> None:
         objective = self.objective = a_pass.objective
+        self.evaluated = evaluated
         self.rules, self.a_pass, self.design = rules, a_pass, a_pass.design
         self.ladder = Ladder.along_axes(objective)
         self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step)

@@ -29,9 +29,14 @@ class Method(Protocol):
 
 
 class Opening(Protocol):
-    """A first round. From its values, `check` says if methods are needed, and how they start."""
+    """A first round. From its values, `check` says if methods are needed, and how they start.
+
+    Attributes:
+        evaluated: What `Objective.at` gives for `points`, if that is known already.
+    """
 
     points: list[LinePoints]
+    evaluated: Any
 
     def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], Any]]: ...
 
@@ -55,7 +60,9 @@ def run_after(
     if objective.is_compiled:
         return as_constant(lambda: _in_one_loop(objective, opening, methods))
     evaluate = functools.partial(objective.at, opening.points)
-    values, spent = as_constant(evaluate) if _is_staged(objective) else evaluate()
+    values, spent = opening.evaluated or (
+        as_constant(evaluate) if _is_staged(objective) else evaluate()
+    )
     is_needed, start = opening.check(values)
     if loops.is_ruled_out(loops.anywhere(is_needed)):
         return values, None, spent

@@ -37,6 +37,7 @@ _MIN_GROUP_SCALE = 1e-4
 # A move is put on float32's grid if it spans between these numbers of float32's spacings. Below,
 # the grid would change it too much; above, float32 is exact enough without.
 _MIN_GRID_MOVE, _MAX_GRID_MOVE = 4, 1e5
+_SINGLE_BITS = np.finfo(np.float32).nmant
 
 
 @compiled("dtype")
@@ -108,11 +109,7 @@ def checked_step(objective: Objective, design: Design, stencil: Stencil) -> Vect
 def _axis_step(
     eps: float, order: int, stride: float, dtype: np.dtype, layout: Layout, x: Vector
 ) -> Vector:
-    # A forward difference cannot tell noise from curvature, and so keeps the balance.
-    xp = namespace(x[0])
-    relative = balanced_step(eps, order) if order == 1 else short_step(eps, order)
-    allowance = _allowance_for_chance(layout.d / 10)
-    fraction = min(SMALL_INPUT_SCALE * relative * allowance, _MAX_RELATIVE_MOVE)
+    xp, (relative, fraction, least) = namespace(x[0]), _fractions(eps, order, layout.d, dtype)
     # Here and in the logarithm, NumPy is made to round as XLA does.
     per_stride = 1 / dtype.type(stride)
 
@@ -120,15 +117,23 @@ def _axis_step(
         move = relative * xp.maximum(size, 1) * uneven
         if not has_spare_digits(eps):
             return move * per_stride
-        if_small = fraction * xp.maximum(size, float(np.finfo(dtype).tiny) ** 0.5)
-        move = xp.where(size > 0, xp.minimum(move, if_small), move)
+        move = xp.where(size > 0, xp.minimum(move, fraction * xp.maximum(size, least)), move)
         # An f that casts x to float32 still moves by this, yet it is no short binary number.
-        spacing = 2.0 ** (xp.floor(xp.log(size) * (1 / math.log(2))) - np.finfo(np.float32).nmant)
-        on_grid = xp.rint(move / spacing) * spacing * off_grid
-        needs_grid = (_MIN_GRID_MOVE * spacing < move) & (move < _MAX_GRID_MOVE * spacing)
-        return xp.where(needs_grid, on_grid, move) * per_stride
+        spacing = 2.0 ** (xp.floor(xp.log(size) * (1 / math.log(2))) - _SINGLE_BITS)
+        spacings = move / spacing
+        needs_grid = (_MIN_GRID_MOVE < spacings) & (spacings < _MAX_GRID_MOVE)
+        return xp.where(needs_grid, xp.rint(spacings) * spacing * off_grid, move) * per_stride
 
     return list(map(step, sizes(x, dtype), *_jitter(layout.shapes, dtype)))
+
+
+@functools.lru_cache(256)
+def _fractions(eps: float, order: int, d: int, dtype: np.dtype) -> tuple[float, float, float]:
+    """The move for an input of size 1; that for a small one, over its size; and the least size."""
+    # A forward difference cannot tell noise from curvature, and so keeps the balance.
+    relative = balanced_step(eps, order) if order == 1 else short_step(eps, order)
+    fraction = min(SMALL_INPUT_SCALE * relative * _allowance_for_chance(d / 10), _MAX_RELATIVE_MOVE)
+    return relative, fraction, float(np.finfo(dtype).tiny) ** 0.5
 
 
 @functools.lru_cache(16)

@@ -90,7 +90,7 @@ class LongLines:
 def through_all_inputs(
     layout: Layout, eps: float, has_edges: bool, s: Lengths, length: Array
 ) -> LongLines:
-    weight, sign = _weights(layout.d, length.dtype)
+    weight, sign = weights(layout.d, length.dtype)
     length, one_way = weight * length, None
     if has_edges:
         crosses_bound = length > s.both_ways
@@ -100,7 +100,7 @@ def through_all_inputs(
 
 
 @functools.lru_cache(16)
-def _weights(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+def weights(d: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     """Sizes from 0.6 to 1, and signs. They keep the errors of different inputs from cancelling."""
     word = bits.hashed(np.zeros(2, np.uint32), np.arange(d, dtype=np.uint32)[:, None])  # type: ignore[arg-type]
     return (0.6 + 0.4 * 2.0**-24 * (word >> 8)).astype(dtype), bits.sign_of(word).astype(dtype)

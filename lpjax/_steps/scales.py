@@ -55,9 +55,15 @@ def short_step(eps: float, order: int = 2, derivative: int = 1) -> float:
     return (0.25 if has_spare_digits(eps) else 0.6) * balanced_step(eps, order, derivative)
 
 
-def long_step(eps: float) -> float:
-    """The t at which two rungs leave an error of t⁴ = ε^(4/7): small, but above ε/t."""
-    return eps ** (1 / 7)
+def own_scale(eps: float, size: Array) -> Array:
+    """A small x may be its own scale, unless a move by a part of it would vanish in a sum with 1."""
+    return namespace(size).where(size > eps**0.75, size, 1)
+
+
+def long_move(eps: float, size: Array) -> Array:
+    """At t = ε^(1/7), two rungs leave an error of t⁴ = ε^(4/7): small, but above ε/t."""
+    xp, own = namespace(size), own_scale(eps, size)
+    return xp.minimum(eps ** (1 / 7) * xp.minimum(10 * own, xp.maximum(size, 1)), own / 2)
 
 
 def slope_rtol(eps: float) -> float:
@@ -65,11 +71,13 @@ def slope_rtol(eps: float) -> float:
     return eps**0.4 / 2
 
 
-def rounding(eps: float, size: Array, change: AnyArray = 0) -> Array:
+def rounding(eps: float, size: Array, change: AnyArray = None) -> Array:
     """The standard error of a difference of values of f, from rounding alone.
 
     `size` is that of f or of its terms. The difference, `change`, may be held in a coarser dtype.
     """
+    if change is None:
+        return eps / 4 * size
     return eps / 4 * size + max(eps, float(np.finfo(size.dtype).eps)) / 2 * change
 
 
@@ -118,8 +126,7 @@ def _lengths(
 ) -> Array:
     size, position = (joined(vector, layout)[..., None] for vector in positions)
     xp, (both_ways, one_way, inward) = namespace(size), (a[..., None] for a in extents)
-    # A small x may be its own scale, unless a move by a part of it would vanish in a sum with 1.
-    own, to_zero = (xp.where(a > eps**0.75, a, 1) for a in (size, position))
+    own, to_zero = own_scale(eps, size), own_scale(eps, position)
     unit = xp.maximum(size, 1)
     usual = short_step(eps, 2, derivative) * xp.minimum(SMALL_INPUT_SCALE * own, 1)
     # At zero any move is exact, and about 1e-30 is below every scale in practical units.
@@ -131,7 +138,7 @@ def _lengths(
     near = xp.minimum(xp.maximum(to_zero / 2, balanced_step(eps, 2, derivative) * unit), unit / 2)
     far = xp.minimum(near if is_fragile else MAX_DISTANCE * unit, one_way)
     near = xp.minimum(near, far)
-    long = xp.minimum(long_step(eps) * xp.minimum(10 * own, unit), xp.minimum(own / 2, near))
+    long = xp.minimum(long_move(eps, size), near)
     first = xp.minimum(usual * unit, far / (2 * rung_ratio(eps)))
     found = Lengths(position, unit, usual, first, long, shortest, near, far, both_ways, inward)
     return fused_stack(found)

@@ -55,7 +55,7 @@ def measure_noise(objective: Objective, wanted: AnyArray = np.True_) -> tuple[Ar
 
 @compiled("dtype")
 def _sizes_or_one(x: Vector, dtype: np.dtype, eps: float) -> Vector:
-    return [namespace(x).where(size > eps**0.75, size, 1) for size in sizes(x, dtype)]
+    return [scales.own_scale(eps, size) for size in sizes(x, dtype)]
 
 
 @pytree

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
@@ -31,12 +32,12 @@ class Request:
     dtype: np.dtype
     centred: bool
 
-    @property
+    @functools.cached_property
     def rank(self) -> int:
         """The number of independent slopes: centring uses one up."""
         return self.N - self.centred
 
-    @property
+    @functools.cached_property
     def orthogonal_mse(self) -> float:
         """The `Design.relative_mse` of orthogonal directions: d/rank − 1, or zero."""
         return max(self.layout.d / self.rank - 1, 0.0)

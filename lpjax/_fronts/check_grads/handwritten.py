@@ -16,7 +16,7 @@ from lpjax._fronts.check_grads.function import CheckedFunction, VectorMap, flat_
 from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox, blackbox
-from lpjax._host.calls import Calls, Tolerance
+from lpjax._host.calls import Tolerance
 
 
 class HandWritten(CheckedFunction):
@@ -78,7 +78,7 @@ class HandWritten(CheckedFunction):
 
         shared = () if self._in_jax else call.others.values()
         tolerance = Tolerance.ANYTHING if tolerant else Tolerance.NOTHING
-        return fn.evaluate(Calls(fn.label, len(points), arguments, shared, tolerance))
+        return fn.evaluate(arguments, len(points), shared=shared, tolerance=tolerance)
 
     def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | BaseException]:
         for result in self._run(self._f, list(points), tolerant=True):
