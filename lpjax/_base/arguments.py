@@ -15,7 +15,7 @@ from jax import lax
 from lpjax._base import containers
 from lpjax._base.checks import is_traced, is_typed_key
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.namespace import complex_of, namespace, no_float_warnings
+from lpjax._base.namespace import complex_of, in_jax, namespace, no_float_warnings
 from lpjax._base.types import AnyArray, Function, PyTree
 
 # A position or a keyword in a call.
@@ -177,7 +177,7 @@ class Call:
                 f"{leaf.dtype if is_array else type(leaf).__name__}. {' '.join(fixes)}"
             )
         if not self.on_host or is_traced(leaf):
-            return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+            return in_jax(leaf)
         array = np.asarray(leaf)
         if self.returns_numpy or isinstance(leaf, jax.Array):
             return array

@@ -216,7 +216,8 @@ def root_sum_squares(numbers: Array, axis: int | None = None) -> Array:
 def entry(array: Array, i: Array) -> Array:
     """`array[i]`, also where `i` is mapped over an explicit mesh and JAX asks for the sharding."""
     if namespace(array, i) is np:
-        return array[i]
+        # Lines for several members have their floats as (member, 1, …), and are given a row `i`.
+        return array[:, 0, i[0]] if np.ndim(i) == 2 and array.dtype.kind == "f" else array[i]
     mesh = jax.typeof(i).sharding.mesh
     if not mesh.explicit_axes:
         return jnp.asarray(array)[i]

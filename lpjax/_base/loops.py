@@ -64,6 +64,8 @@ def constants_unstaged() -> Iterator[None]:
 
 def is_ruled_out(condition: AnyArray) -> bool:
     """Whether `condition` is known to be false everywhere, so that work for it can be skipped."""
+    if type(condition) is np.ndarray:
+        return not np.count_nonzero(condition)
     return not (isinstance(condition, jax.core.Tracer) or known_true(condition))
 
 

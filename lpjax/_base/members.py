@@ -24,14 +24,9 @@ def per_member(number: AnyArray, ndim: int = 1) -> AnyArray:
     return number[(..., *[None] * ndim)] if getattr(number, "ndim", 0) else number
 
 
-def member(tree: PyTree, number: int) -> PyTree:
-    """Lines or directions for one member. Their tables of integers are the same for all."""
-
-    def own(leaf: Any) -> Any:
-        return leaf[number] if leaf.dtype.kind == "f" else leaf
-
-    leaves, treedef = jax.tree_util.tree_flatten(tree)
-    return treedef.unflatten(map(own, leaves))
+def of_members(tree: PyTree, index: AnyArray) -> PyTree:
+    """Lines or directions for these members. Their tables of integers are the same for all."""
+    return jax.tree.map(lambda leaf: leaf[index] if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def only_where(flags: AnyArray, fn: Function, state: PyTree, *args: Any) -> PyTree:

@@ -17,12 +17,14 @@ from jax import lax
 
 from lpjax._base.types import AnyArray, Array, Function, PyTree
 
+_OF_NUMPY = np.ndarray, np.generic
+
 AnyFunction = TypeVar("AnyFunction", bound=Function)
 
 
 def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:  # The quickest way to ask.
+    if len(trees) == 1 and isinstance(trees[0], _OF_NUMPY):  # The quickest way to ask.
         return np
     for leaf in jax.tree_util.tree_leaves(trees):
         if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
@@ -66,6 +68,11 @@ def on_cpu(*, x64: bool) -> Iterator[None]:
         device = None
     with jax.default_device(device), jax.enable_x64(x64):
         yield
+
+
+def in_jax(value: Any) -> Array:
+    """`jnp.asarray`, which is slow even where it has nothing to do."""
+    return value if isinstance(value, jax.Array) else jnp.asarray(value)
 
 
 def views_in_numpy(tree: PyTree) -> PyTree:

@@ -87,7 +87,7 @@ def _with_directions(
     source: HostDesign | Key | None,
     *operands: PyTree,
 ) -> Result:
-    if isinstance(source, HostDesign):
+    if type(source) is HostDesign:
         return estimate(Job.of(call, settings, source.for_call(call)), *operands)
     # In half precision the default step follows the scale of each leaf.
     if not call.x_in_numpy and settings.ignores_leaves and all(a.itemsize > 2 for a in call.dtypes):

@@ -43,7 +43,7 @@ def recover(design: Hartley | HostDesign, slopes: Array, kept: Array, sparsity: 
     layout, leading = design.request.layout, slopes.shape[:-1]
     flat, error, fails = np.zeros((*leading, layout.d)), np.zeros(leading), np.zeros(leading, bool)
     for at in np.ndindex(leading):  # Each output, of each member if there are any.
-        own = members.member(design, at[0]) if at[1:] else design
+        own = members.of_members(design, at[0]) if at[1:] else design
         vector, error[at], fails[at] = _pursue(own, slopes[at], kept[at], sparsity)
         flat[at] = joined(vector, layout)
     return Recovered(layout.split(flat), error, fails)  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from lpjax._base.checks import is_traced, known_true
 from lpjax._base.factored import Factored, formed
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import LARGE_D, Vector, entry, joined
-from lpjax._base.namespace import compiled, namespace, stop_gradient, views_in_numpy
+from lpjax._base.namespace import compiled, in_jax, namespace, stop_gradient, views_in_numpy
 from lpjax._base.types import AnyArray, Array, Function, PyTree
 from lpjax._evaluation import devices, precision
 from lpjax._evaluation.domain import Box, Domain
@@ -35,6 +35,7 @@ from lpjax._evaluation.objective import (
     unreduced,
 )
 from lpjax._evaluation.points import Points
+from lpjax._evaluation.precision import Facts
 from lpjax._evaluation.sharing import Interpreter
 from lpjax._evaluation.sharing_rules import Perturbed
 from lpjax._evaluation.traced import Traced
@@ -103,19 +104,18 @@ class JaxObjective(Objective):
                     error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
                     error.add_note("    lpjax.lp_grad(lpjax.blackbox(f))")
                 raise
+        self._facts = precision.facts_of(self._traced.jaxpr.jaxpr) if self._traceable else Facts()
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
-        if self._traceable and is_step_automatic:
-            self.eps = max(self.eps, precision.eps_of_products(self._traced.jaxpr.jaxpr))
+        if is_step_automatic:
+            self.eps = max(self.eps, self._facts.eps_of_products)
 
     @property
     def is_nested(self) -> bool:
-        return self.call.nested or (
-            self._traceable and precision.holds_estimate(self._traced.jaxpr.jaxpr)
-        )
+        return self.call.nested or self._facts.has_estimate
 
-    @functools.cached_property
+    @property
     def is_fragile(self) -> bool:
-        return self._traceable and precision.may_raise_or_hang(self._traced.jaxpr.jaxpr)
+        return self._facts.may_raise or self._facts.has_loop
 
     def _for_f(self, point: Vector) -> Vector:
         return point if self._call is self.call else self.call.unjoined(point)
@@ -123,11 +123,9 @@ class JaxObjective(Objective):
     def _call_f(self, point: Vector) -> tuple[PyTree, PyTree]:
         """f's output and aux."""
         with keys.nested(), self._precision():
-            result = self._call.at(list(map(jnp.asarray, point)))
+            result = self._call.at(list(map(in_jax, point)))
         output, aux = self.split_aux(result)
-        output = jax.tree.map(
-            lambda a: np.asarray(a) if isinstance(a, str) else jnp.asarray(a), output
-        )
+        output = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, str) else in_jax(a), output)
         self.check_output(output)
         if not is_traced(point) and not self._traceable:
             self.warn_if_coarser(output)
@@ -218,28 +216,24 @@ class JaxObjective(Objective):
             else []
         )
         whole = [
-            a if a.active is None else LinePoints(a.lines, a.count, np.where(a.active, a.nodes, 0))
+            a
+            if a.active is None
+            else dataclasses.replace(a, nodes=np.where(a.active, a.nodes, 0), active=None)
             for a in parts
         ]
         points = Points(joined(self._x, layout), bounds, layout, whole)
         active = np.concatenate(
             [np.full(a.shape, a.active is None or a.active).ravel() for a in parts]
         )
-        tolerant = np.concatenate([a.is_tolerant(np.arange(a.size) // a.shape[1]) for a in parts])
-
-        def values(numbers: range) -> AnyArray:
-            if not active[numbers].any():
-                return self._zero_values(np, len(numbers))
-            return self._values(
-                layout.split(np.array([points[n] for n in numbers])), tolerant[numbers]
-            )
-
-        size = self._size_of_batch(len(points), layout.d)
-        batches = [
-            range(len(points))[start : start + size] for start in range(0, len(points), size)
-        ]
-        found = list(map(values, batches))
-        spent = sum(len(numbers) for numbers in batches if active[numbers].any())
+        size, found, spent = self._size_of_batch(len(points), layout.d), [], 0
+        for start in range(0, len(points), size):
+            span = slice(start, stop := min(start + size, len(points)))
+            if not active[span].any():
+                found.append(self._zero_values(np, stop - start))
+                continue
+            rows = layout.split(points.between(start, stop))
+            found.append(self._values(rows, points.tolerant[span]))
+            spent += stop - start
         return split_like(namespace(found).concatenate(found)[:, None], parts), np.int32(spent)
 
     def blank_values(self, *leading: int) -> Array:

@@ -38,8 +38,9 @@ class AxisLines:
     def __call__(self, i: AnyArray) -> Vector:
         if not (type(i) is type(self.lengths) is np.ndarray):
             return self._in_jax(i)
-        offsets = np.zeros((len(i), self.layout.d), self.lengths.dtype)
-        offsets[np.arange(len(i)), self.axes[i]] = self.lengths[i]
+        lengths = entry(self.lengths, i)
+        offsets = np.zeros((*lengths.shape, self.layout.d), lengths.dtype)
+        offsets[..., np.arange(i.size), self.axes[i.ravel()]] = lengths
         return self.layout.split(offsets)
 
     @jax.jit

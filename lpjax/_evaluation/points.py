@@ -1,13 +1,14 @@
 """Points on lines, formed in NumPy a few at a time."""
 
 import bisect
-import itertools
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpjax._base import members
 from lpjax._base.layout import Layout, joined
+from lpjax._base.members import of_members
 from lpjax._base.namespace import no_float_warnings
 from lpjax._base.types import AnyArray
 from lpjax._evaluation.objective import LinePoints
@@ -17,19 +18,29 @@ _CHUNK_ENTRIES = 2**14
 
 
 class Chunk(NamedTuple):
-    """Some `lines` of one part, for one member if there are any. None `wanted` stands for all."""
+    """Some `lines` of one part, for some `members` if there are any.
 
-    member: int | None
+    Attributes:
+        wanted: The active points among those, as (member, line, node); or None for all.
+    """
+
     part: LinePoints
+    members: np.ndarray | None
     lines: np.ndarray
     wanted: np.ndarray | None
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The member and the line of each point."""
+        members = np.zeros(1, int) if self.members is None else self.members
+        shape = len(members), len(self.lines), self.part.shape[1]
+        rows, columns, _ = (np.ones(shape, bool) if self.wanted is None else self.wanted).nonzero()
+        return members[rows], self.lines[columns]
+
 
 class Points:
-    """The active points of some parts, numbered by member, part, line and node.
+    """The active points of some parts, numbered by part, member, line and node.
 
     Attributes:
-        starts: The number of the first point of each chunk, and then that of all points.
         spent: How many points each member has.
     """
 
@@ -38,96 +49,106 @@ class Points:
     ) -> None:
         """x is flat, and so is each of the `bounds`, if there are any. Points have its dtype."""
         self._x, self._bounds, self._layout, self.parts = x, bounds, layout, parts
-        self._leading, self._latest = x.shape[:-1], (range(0), x)
-        self._wanted = list(map(self._active, parts))
+        self._leading, self._starts = x.shape[:-1], [0]
         self.chunks: list[Chunk] = []
-        self.starts = [0]
-        pairs = list(zip(parts, self._wanted, strict=True))
-        if not self._leading:
-            for part, flags in pairs:
-                self._add(None, part, flags)
-            self.spent: AnyArray = np.int32(self.starts[-1])
-            return
-        counts = [a.size if flags is None else flags.sum(axis=(1, 2)) for a, flags in pairs]
-        self.spent = np.full(self._leading, sum(counts), np.int32)
-        for member in np.flatnonzero(self.spent).tolist():
-            for part, flags in pairs:
-                self._add(member, part, flags if flags is None else flags[member])
+        # For each part: its active points, and the last of its chunks from which one was asked for.
+        self._wanted = list(map(self._add, parts))
+        self._latest: dict[int, tuple[int, np.ndarray]] = {}
+        self.spent: AnyArray = np.int32(self._starts[-1])
+        if self._leading:
+            pairs = zip(parts, self._wanted, strict=True)
+            counts = [a.size if flags is None else flags.sum(axis=(1, 2)) for a, flags in pairs]
+            self.spent = np.full(self._leading, sum(counts), np.int32)
 
-    def _active(self, part: LinePoints) -> np.ndarray | None:
-        if part.active is None:
-            return None
-        flags = np.empty(self._leading + part.shape, bool)
-        flags[...] = part.active
-        return flags
-
-    def _add(self, member: int | None, part: LinePoints, wanted: np.ndarray | None) -> None:
-        width = part.nodes.shape[-1]
+    def _add(self, part: LinePoints) -> np.ndarray | None:
+        (count, width), wanted = part.shape, None
+        if part.active is not None:
+            wanted = np.empty((*(self._leading or (1,)), count, width), bool)
+            wanted[...] = part.active
         size = max(_CHUNK_ENTRIES // (self._layout.d * width or 1), 1)
-        numbers = np.arange(part.count) if wanted is None else wanted.any(axis=1).nonzero()[0]
-        for start in range(0, len(numbers), size):
-            lines = numbers[start : start + size]
-            flags = None if wanted is None else wanted[lines]
-            self.chunks.append(Chunk(member, part, lines, flags))
-            count = len(lines) * width if flags is None else int(np.count_nonzero(flags))
-            self.starts.append(self.starts[-1] + count)
+        groups: list[Any] = [None]
+        if self._leading:
+            members = (
+                np.arange(*self._leading) if wanted is None else wanted.any((1, 2)).nonzero()[0]
+            )
+            groups = _cut(members, max(size // count, 1))
+        for some in groups:
+            flags = wanted if wanted is None or some is None else wanted[some]
+            numbers = np.arange(count) if flags is None else flags.any(axis=(0, 2)).nonzero()[0]
+            for lines in _cut(numbers, size):
+                own = None if flags is None else flags[:, lines]
+                whole = len(lines) * width * (1 if some is None else len(some))
+                self.chunks.append(Chunk(part, some, lines, own))
+                self._starts.append(self._starts[-1] + (whole if own is None else int(own.sum())))
+        return wanted
 
     def __len__(self) -> int:
-        return self.starts[-1]
-
-    def chunk_of(self, number: int) -> Chunk:
-        return self.chunks[bisect.bisect(self.starts, number) - 1]
-
-    def is_tolerant(self, number: int) -> bool:
-        place = bisect.bisect(self.starts, number) - 1
-        _, part, lines, wanted = self.chunks[place]
-        each = np.repeat(lines, part.shape[1] if wanted is None else wanted.sum(axis=1))
-        return bool(part.is_tolerant(each[number - self.starts[place]]))
+        return self._starts[-1]
 
     def __getitem__(self, number: int) -> np.ndarray:
-        """One point. It is a view, and the points after it are then at hand."""
-        if number not in self._latest[0]:
-            place = bisect.bisect(self.starts, number) - 1
-            self._latest = range(*self.starts[place : place + 2]), self.formed(self.chunks[place])
-        numbers, rows = self._latest
-        return rows[number - numbers.start]
+        """One point. It is a view, and the points around it are then at hand."""
+        place = bisect.bisect(self._starts, number) - 1
+        return self._rows(place)[number - self._starts[place]]
+
+    def between(self, start: int, stop: int) -> np.ndarray:
+        """The points with these numbers, as rows."""
+        first, last = (bisect.bisect(self._starts, number) - 1 for number in (start, stop - 1))
+        rows = np.concatenate(list(map(self._rows, range(first, last + 1))))
+        return rows[start - self._starts[first] : stop - self._starts[first]]
+
+    def _rows(self, place: int) -> np.ndarray:
+        chunk = self.chunks[place]
+        known, rows = self._latest.get(id(chunk.part), (-1, self._x))
+        if known != place:
+            _, rows = self._latest[id(chunk.part)] = place, self.formed(chunk)
+        return rows
+
+    @functools.cached_property
+    def members(self) -> list[int]:
+        """That of each point."""
+        return [member for chunk in self.chunks for member in chunk.places()[0].tolist()]
+
+    @functools.cached_property
+    def tolerant(self) -> np.ndarray:
+        """Whether each point is."""
+        return np.concatenate([chunk.part.is_tolerant(chunk.places()[1]) for chunk in self.chunks])
 
     @no_float_warnings
     def formed(self, chunk: Chunk) -> np.ndarray:
         """The points of a chunk, as rows."""
-        member, part, numbers, wanted = chunk
+        part, some, numbers, wanted = chunk
         x, bounds, lines, nodes = self._x, self._bounds, part.lines, part.nodes
-        if member is not None:
-            x, *bounds = (a[member] if a.ndim > 1 else a for a in (x, *bounds))
-            lines, nodes = members.member(lines, member), nodes[member] if nodes.ndim > 2 else nodes
-        if nodes.ndim == 2 and len(nodes) > 1:
-            nodes = nodes[numbers]
+        if nodes.ndim > 1 and nodes.shape[-2] > 1:
+            nodes = nodes[some[:, None], numbers] if nodes.ndim > 2 else nodes[numbers]  # type: ignore[index]
+        elif nodes.ndim > 2:
+            nodes = nodes[some]
+        shape = len(numbers), nodes.shape[-1]
+        if some is not None:
+            x, *bounds = (a[some, None, None] if a.ndim > 1 else a for a in (x, *bounds))
+            lines, numbers, shape = (
+                of_members(lines, some[:, None]),
+                numbers[None],
+                (len(some), *shape),
+            )
         offsets: Any = joined(lines(numbers), self._layout)  # type: ignore[arg-type]
-        points = np.multiply(offsets[..., None, :], nodes[..., None], dtype=x.dtype)
-        points += x
-        points = points.reshape(len(numbers) * nodes.shape[-1], len(x))
-        points = points if wanted is None else points[wanted.ravel()]
-        return np.clip(points, *bounds) if bounds else points
+        points = x + np.multiply(offsets[..., None, :], nodes[..., None], dtype=x.dtype)
+        points = np.clip(points, *bounds) if bounds else points
+        points = points.reshape(math.prod(shape), self._layout.d)
+        return points if wanted is None else points[wanted.ravel()]
 
     def by_part(self, values: AnyArray) -> list[AnyArray]:
         """A row for each point → (line, node, output) for each part, and NaN where not active."""
-        leading, outputs = self._leading, values.shape[-1]
-        sizes = [part.size for part in self.parts]
-        if not leading and sizes == [len(values)]:
-            return [values.reshape(*self.parts[0].shape, outputs)]
-        if len(values) == sum(sizes) * self.spent.size:
-            table = values.reshape(*leading, sum(sizes), outputs)
-        else:
-            flags = [
-                np.ones((*leading, size), bool)
-                if wanted is None
-                else wanted.reshape(*leading, size)
-                for size, wanted in zip(sizes, self._wanted, strict=True)
-            ]
-            table = np.full((*leading, sum(sizes), outputs), np.nan, values.dtype)
-            table[np.concatenate(flags, axis=-1)] = values
-        spans = zip(self.parts, itertools.accumulate(sizes), sizes, strict=True)
-        return [
-            table[..., end - size : end, :].reshape(*leading, *part.shape, outputs)
-            for part, end, size in spans
-        ]
+        tables, start = [], 0
+        for part, wanted in zip(self.parts, self._wanted, strict=True):
+            shape = *self._leading, *part.shape, values.shape[-1]
+            count = math.prod(shape[:-1]) if wanted is None else int(wanted.sum())
+            table = values[start : (start := start + count)]
+            if wanted is not None:
+                table, found = np.full((*wanted.shape, shape[-1]), np.nan, values.dtype), table
+                table[wanted] = found
+            tables.append(table.reshape(shape))
+        return tables
+
+
+def _cut(numbers: np.ndarray, size: int) -> list[np.ndarray]:
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]

@@ -1,8 +1,10 @@
 """What f's program shows: where it is less precise than its dtype, and whether it can fail."""
 
 import contextlib
+import functools
+import weakref
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,62 +31,64 @@ def highest_unless_chosen() -> contextlib.AbstractContextManager[None]:
 
     By default, accelerators round the operands of a float32 product to 8 or 11 bits.
     """
-    chosen = jax.config.values["jax_default_matmul_precision"] is not None
+    chosen = jax.config.jax_default_matmul_precision is not None
     return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 
-def eps_of_products(jaxpr: Jaxpr) -> float:
-    """The coarsest precision of a product that depends on the inputs, on any platform; or zero."""
-    return max(
-        (
-            _eps_of(atom.aval.dtype, eqn.params["precision"])
-            for eqn in _dependent_equations(jaxpr)
-            if eqn.primitive.name in ("dot_general", "conv_general_dilated")
-            for atom in (*eqn.invars, *eqn.outvars)
-        ),
-        default=0.0,
-    )
+class Facts(NamedTuple):
+    """Of a program. Each ε is zero if there is nothing to which it applies.
+
+    Attributes:
+        eps_of_products: The coarsest precision, on any platform, of a product of the inputs.
+        eps_of_values: That of the coarsest dtype among the values that depend on the inputs.
+        has_loop: Whether a loop of unknown length depends on the inputs.
+        may_raise: Whether it holds a callback or an error check.
+        has_estimate: Whether it holds one of lpjax's.
+    """
+
+    eps_of_products: float = 0.0
+    eps_of_values: float = 0.0
+    has_loop: bool = False
+    may_raise: bool = False
+    has_estimate: bool = False
 
 
-def eps_of_values(jaxpr: Jaxpr) -> float:
-    """The precision of the coarsest dtype among the values that depend on the inputs; or zero."""
-    results = (atom.aval for eqn in _dependent_equations(jaxpr) for atom in eqn.outvars)
-    return max((_eps_of(a.dtype, None) for a in results if hasattr(a, "dtype")), default=0.0)
+# The programs of jitted functions last from one call to the next, and can be long.
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr, Facts] = weakref.WeakKeyDictionary()
 
 
-def may_raise_or_hang(jaxpr: Jaxpr) -> bool:
-    """Whether f holds a callback, an error check, or a loop of unknown length on its inputs."""
-    names = (eqn.primitive.name for eqn in _equations(jaxpr))
-    if any(name == "check" or name.endswith("callback") for name in names):
-        return True
-    return any(eqn.primitive.name == "while" for eqn in _dependent_equations(jaxpr))
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+def facts_of(jaxpr: Jaxpr) -> Facts:
+    if (known := _KNOWN.get(jaxpr)) is not None:
+        return known
+    dependent, each = set(jaxpr.invars), [Facts()]
     for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in _inner_jaxprs(eqn.params.values()):
-            yield from _equations(inner)
-
-
-def _dependent_equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    dependent = set(jaxpr.invars)
-    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        is_estimate = name == "name" and eqn.params["name"] == _ESTIMATE
+        may_raise = name == "check" or name.endswith("callback")
+        inner = list(map(facts_of, _inner_jaxprs(eqn.params.values())))
         if any(not isinstance(atom, Literal) and atom in dependent for atom in eqn.invars):
             dependent.update(eqn.outvars)
-            yield eqn
-            for inner in _inner_jaxprs(eqn.params.values()):
-                yield from _dependent_equations(inner)
+            each += [Facts(*_precisions(eqn), name == "while", may_raise, is_estimate), *inner]
+        else:
+            each.append(Facts(may_raise=may_raise, has_estimate=is_estimate))
+            each += [Facts(may_raise=a.may_raise, has_estimate=a.has_estimate) for a in inner]
+    _KNOWN[jaxpr] = known = Facts._make(map(max, zip(*each, strict=True)))
+    return known
+
+
+def _precisions(eqn: Any) -> tuple[float, float]:
+    """Those of an equation as a product, and of its results."""
+    results = [atom.aval for atom in eqn.outvars if hasattr(atom.aval, "dtype")]
+    of_values = max((_eps_of(aval.dtype, None) for aval in results), default=0.0)
+    if eqn.primitive.name not in ("dot_general", "conv_general_dilated"):
+        return 0.0, of_values
+    atoms = *eqn.invars, *eqn.outvars
+    return max(_eps_of(atom.aval.dtype, eqn.params["precision"]) for atom in atoms), of_values
 
 
 def marked_as_estimate(slopes: Array) -> Array:
     """`slopes`, with a mark in the traced program that outlasts `jit` and any wrapper."""
     return checkpoint_name(slopes, _ESTIMATE) if isinstance(slopes, jax.Array) else slopes
-
-
-def holds_estimate(jaxpr: Jaxpr) -> bool:
-    marks = (eqn for eqn in _equations(jaxpr) if eqn.primitive.name == "name")
-    return any(eqn.params["name"] == _ESTIMATE for eqn in marks)
 
 
 def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Jaxpr]:
@@ -95,6 +99,7 @@ def _inner_jaxprs(params: Iterable[Any]) -> Iterator[Jaxpr]:
             yield from _inner_jaxprs(value)
 
 
+@functools.cache
 def _eps_of(dtype: Any, precision: Any) -> float:
     """The ε of a product. An algorithm with three passes doubles the digits of its operands."""
     if not jnp.issubdtype(dtype, jnp.inexact):

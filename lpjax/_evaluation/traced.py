@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from lpjax._base.layout import Vector
+from lpjax._base.namespace import in_jax
 from lpjax._base.types import Array, PyTree
 
 
@@ -38,8 +38,7 @@ class Traced:
         return self._replayed(x)
 
     def _replayed(self, point: Vector) -> tuple[PyTree, PyTree]:
-        results = jaxpr_as_fun(self.jaxpr)(*point)
-        leaves: list[Any] = [a if isinstance(a, jax.Array) else jnp.asarray(a) for a in results]
+        leaves: list[Any] = list(map(in_jax, jaxpr_as_fun(self.jaxpr)(*point)))
         for number, leaf in self._others.items():
             leaves.insert(number, leaf)
         return self._structure.unflatten(leaves)

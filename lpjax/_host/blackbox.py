@@ -254,7 +254,7 @@ class Blackbox(HostFunction):
         """Divides points into stacks of `calls.batch`, or else evenly among the workers."""
         batch = calls.batch
         workers = runner.worker_count(self.executor) if numbers and not batch else 1
-        for _, together in itertools.groupby(numbers, calls.group):
+        for _, together in itertools.groupby(sorted(numbers, key=calls.group), calls.group):
             some = list(together)
             shares = min(math.ceil(workers * len(some) / len(numbers)), len(some))
             cuts = range(batch, len(some), batch) if batch else shares

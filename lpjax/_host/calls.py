@@ -54,9 +54,9 @@ class Calls:
     def tolerance(self, number: int) -> Tolerance:
         return self._tolerance
 
-    def group(self, number: int) -> int | None:
+    def group(self, number: int) -> int:
         """Only points of one group can be stacked."""
-        return None
+        return 0
 
     def value_of(self, result: Any) -> PyTree:
         """The part of a result that must be finite for the result to be cached."""

@@ -10,7 +10,7 @@ from lpjax._base import containers
 from lpjax._base.checks import is_traced
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.types import PyTree
-from lpjax._evaluation.points import Points
+from lpjax._evaluation.points import Chunk, Points
 from lpjax._host import callback
 from lpjax._host.calls import Arguments, Calls, Task, Tolerance
 from lpjax._host.copies import copied, in_numpy
@@ -21,6 +21,7 @@ class Builders:
 
     Attributes:
         shared: The arguments that several points have in common.
+        differ: Whether the members have other arguments of their own.
     """
 
     def __init__(self, call: FlatCall) -> None:
@@ -37,9 +38,10 @@ class Builders:
             (call.builder(dict(zip(call.others, others, strict=True))), leaves)
             for others, leaves in each
         ]
+        self.differ = len(each) > 1
 
-    def of(self, member: int | None) -> Any:
-        build, leaves = self._each[member if member and len(self._each) > 1 else 0]
+    def of(self, member: int) -> Any:
+        build, leaves = self._each[member]
         return (lambda moved: build(moved, copied(leaves))) if leaves else build
 
 
@@ -59,26 +61,30 @@ class PointCalls(Calls):
         self._call, self._builders, self._points = call.original, builders, points
 
     def arguments(self, task: Task) -> Arguments:
-        points, is_one = self._points, isinstance(task, int)
-        rows = points[task] if is_one else np.array([points[number] for number in task])  # type: ignore[index, union-attr]
-        build = self._builders.of(self.group(task if is_one else task[0]))  # type: ignore[index, arg-type]
+        points, first = self._points, task if isinstance(task, int) else task[0]
+        rows = points[task] if isinstance(task, int) else np.array([points[n] for n in task])
+        build = self._builders.of(self.group(first) if self._builders.differ else 0)
         return build(map(np.array, self._leaves(rows)))
 
     def in_order(self) -> Iterator[Arguments]:
-        for chunk in self._points.chunks:
-            rows = self._points.formed(chunk)
-            copies = [map(np.array, leaf) for leaf in self._leaves(rows)]
-            each = zip(*copies, strict=True) if copies else itertools.repeat((), len(rows))
-            yield from map(self._builders.of(chunk.member), each)
+        if self._builders.differ:
+            return super().in_order()
+        return itertools.chain.from_iterable(map(self._of_chunk, self._points.chunks))
+
+    def _of_chunk(self, chunk: Chunk) -> Iterator[Arguments]:
+        rows = self._points.formed(chunk)
+        copies = [map(np.array, leaf) for leaf in self._leaves(rows)]
+        each = zip(*copies, strict=True) if copies else itertools.repeat((), len(rows))
+        return map(self._builders.of(0), each)
 
     def _leaves(self, rows: np.ndarray) -> list[np.ndarray]:
         return self._call.from_real_parts(self._call.layout.split(rows), lambda a, b: a + 1j * b)
 
     def tolerance(self, number: int) -> Tolerance:
-        return Tolerance.ANYTHING if self._points.is_tolerant(number) else self._tolerance
+        return Tolerance.ANYTHING if self._points.tolerant[number] else self._tolerance
 
-    def group(self, number: int) -> int | None:
-        return self._points.chunk_of(number).member
+    def group(self, number: int) -> int:
+        return self._points.members[number]
 
     def value_of(self, result: Any) -> PyTree:
         if not self._call.has_aux:

@@ -47,6 +47,8 @@ def _is_from_signal(error: SystemExit) -> bool:
 
 def _deep_copy(result: Any) -> Any:
     """A part that cannot be copied, such as a solver's handle, is passed as it is."""
+    if type(result).__name__ == "ndarray" and not result.dtype.hasobject:
+        return result.copy("K")  # The same, but quicker.
     with contextlib.suppress(Exception):
         return copy.deepcopy(result)
     if isinstance(result, dict):

@@ -199,18 +199,23 @@ def _own_faults(
     size: Array,
 ) -> tuple[Array, Array]:
     """For each entry, whether f bends too much on its line, and whether rounding spoils it."""
-    xp, (eps, rtol, gain), d = namespace(slope), tolerance, slope.shape[-2]
+    xp, (eps, rtol, gain) = namespace(slope), tolerance
     per_move, steepness = 1 / move, finite_or_zero(abs(slope))
 
     # Each slope is compared with itself, unless it is small by chance or near a minimum.
-    typical = expected.steepness / d**0.5
-    chance = max(min(d, WARNING_RTOL / 2 / rtol), 1)
-    by_chance = xp.where(
-        (slope == 0) | (gain < 1), typical, xp.minimum(typical, chance * steepness)
-    )
+    by_chance = if_small_by_chance(tolerance, slope, steepness, expected.steepness)
     near_minimum = xp.where(curved, gain * bend * per_move * s.long * per_move / 4, 0)
     scale = move * xp.maximum(steepness.max(axis=-1, keepdims=True) + near_minimum, by_chance)
 
     rounding = scales.rounding(eps, size)
     is_straight = curved | (gain * bend <= rtol**0.5 * scale + DETECTABLE * rounding)
     return ~(is_straight & xp.isfinite(slope)), ~(gain * rounding < rtol * scale)
+
+
+def if_small_by_chance(tolerance: Tolerance, slope: Array, size: Array, norm: Array) -> Array:
+    """The size with which to compare each slope, given its own and the norm of its gradient."""
+    xp, d = namespace(slope), slope.shape[-2]
+    typical, chance = norm / d**0.5, max(min(d, WARNING_RTOL / 2 / tolerance.rtol), 1)
+    return xp.where(
+        (slope == 0) | (tolerance.gain < 1), typical, xp.minimum(typical, chance * size)
+    )

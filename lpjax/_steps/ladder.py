@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax._base import members
+from lpjax._base import loops, members
 from lpjax._base.layout import Layout, entry
 from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
@@ -314,6 +314,9 @@ def _moved(ladder: Ladder, walk: Walk, pair: _Pair, found: Findings) -> Walk:
 def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tuple[Array, ...]:
     """Whether the lowest rungs may be too long for f; whether to give up; and the step to try."""
     xp, s, ratio, height = namespace(walk.step), ladder.lengths, ladder.ratio, walk.height
+    may_turn = (walk.step > 0) & (height <= 3) & (walk.stage < _BACK)
+    if loops.is_ruled_out(may_turn):
+        return may_turn, may_turn, walk.step
     lowest = walk.step * xp.where(
         height == 1, ratio**-1, xp.where(height == 2, ratio**-2, ratio**-3)
     ).astype(walk.step.dtype)
@@ -331,9 +334,9 @@ def _goes_down(ladder: Ladder, walk: Walk, pair: _Pair, unfinished: Array) -> tu
     votes = unfinished & ~is_rounding & ((height == 1) & is_large | rises | repeats)
     smooth = pair.resolved | (pair.misfit > ratio**2 * pair.below)
     votes, smooth = (a.sum(axis=-1, keepdims=True) for a in (votes, smooth))
-    down, at_bottom = (votes > 0) & (walk.stage < _BACK), lowest <= ratio * s.shortest
+    down, at_bottom = (votes > 0) & may_turn, lowest <= ratio * s.shortest
     # If even the shortest rungs resolve nothing, the misfit was noise.
-    back = down & at_bottom & (votes > 2 * smooth) & (walk.step > 0)
+    back = down & at_bottom & (votes > 2 * smooth)
     return (
         down & ~at_bottom,
         back,
@@ -361,6 +364,8 @@ def _goes_up(
 
 def _select(flags: Array, new: PyTree, old: PyTree) -> PyTree:
     """Of two tuples of arrays."""
+    if loops.is_ruled_out(flags):
+        return old
     where = namespace(flags).where
     chosen = [where(flags, a, b) for a, b in zip(new, old, strict=True)]
     return new._make(chosen) if hasattr(new, "_make") else tuple(chosen)

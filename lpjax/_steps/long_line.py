@@ -56,7 +56,7 @@ class LongLines:
 
     @compiled()
     def __call__(self, i: Array) -> Vector:
-        offset = self.offset[:, 0]
+        offset = self.offset[..., 0]
         if self.count > 1:
             offset = namespace(i).where(self.blocks == i[..., None].astype(np.int32), offset, 0)
         return self.layout.split(offset)

@@ -62,8 +62,8 @@ def own_scale(eps: float, size: Array) -> Array:
 
 def long_move(eps: float, size: Array) -> Array:
     """At t = ε^(1/7), two rungs leave an error of t⁴ = ε^(4/7): small, but above ε/t."""
-    xp, own = namespace(size), own_scale(eps, size)
-    return xp.minimum(eps ** (1 / 7) * xp.minimum(10 * own, xp.maximum(size, 1)), own / 2)
+    xp, t = namespace(size), eps ** (1 / 7)
+    return xp.minimum(t * xp.maximum(size, 1), min(10 * t, 1 / 2) * own_scale(eps, size))
 
 
 def slope_rtol(eps: float) -> float:

@@ -1,7 +1,7 @@
 """The default's first round for a few inputs in NumPy, where its overhead can exceed f's cost.
 
 It evaluates the same points as `checked.py`, from a table that the shapes settle. If they pass the
-check with none of its excuses, their slopes are the answer. If not, that file reads them in full.
+check with no allowance for curvature or failures, their slopes are the answer. If not, that file reads them in full.
 """
 
 import functools
@@ -16,9 +16,9 @@ from lpjax._base.types import AnyArray
 from lpjax._evaluation.objective import LinePoints, Objective
 from lpjax._evaluation.slopes import AppliedStencil, Sample
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
-from lpjax._evaluation.values import difference, magnitude
+from lpjax._evaluation.values import as_real, difference
 from lpjax._steps import long_line, scales
-from lpjax._steps.check import Rules
+from lpjax._steps.check import Rules, if_small_by_chance
 from lpjax._steps.long_line import Prediction, Tolerance
 from lpjax._steps.rungs import Rung
 
@@ -69,7 +69,8 @@ def first_round(
     None says that some input cannot move, and that nothing was evaluated.
     """
     call, dtype, d = objective.call, objective.dtype, objective.call.layout.d
-    step = objective.representable(step, rules.stride)
+    if not call.on_host:  # A blackbox's points are in float64, which can make this move.
+        step = objective.representable(step, rules.stride)
     move, size = rules.stride * step[0], abs(call.x[0]).astype(dtype, copy=False)
     if np.count_nonzero(move * 0 < move) < d:  # That also fails for infinity and NaN.
         return None
@@ -82,41 +83,53 @@ def first_round(
     (values,), spent = objective.at([points])
     on_axes, centre = values[: 2 * d].reshape(d, 2, -1), known.values if known else values[-1, 0]
     if type(values) is type(centre) is np.ndarray:  # f may close over a traced array.
-        changes = difference(values[: 2 * d + 4], centre, dtype).reshape(d + 2, 2, -1)
-        odd, even = (table.terms @ changes).swapaxes(0, 1)
-        slope = odd[:d].T / move
-        if _passes(rules.tolerance, Rung(odd, even), slope, move, offset, size, centre):
-            stencil = AppliedStencil.of(CENTRAL_DIFFERENCE, objective)
-            return Sample(step, stencil, on_axes, odd[:d], spent, None, centre, [slope])
+        # A single output goes without its axis, since NumPy is far quicker with scalars.
+        outputs = slice(None) if len(centre) > 1 else 0
+        changes = difference(values[: 2 * d + 4, 0, outputs], centre[outputs], dtype).T
+        terms = changes.reshape(*changes.shape[:-1], d + 2, 2) @ table.terms
+        odd, even = terms[..., 0], terms[..., 1]
+        slope, size_at_x = odd[..., :d] / move, abs(as_real(centre[outputs]))
+        if _passes(rules.tolerance, odd, even, slope, move, offset, size, size_at_x):
+            stencil, slopes = (
+                AppliedStencil.of(CENTRAL_DIFFERENCE, objective),
+                odd.T[:d].reshape(d, -1),
+            )
+            return Sample(
+                step, stencil, on_axes, slopes, spent, None, centre, [slope.reshape(-1, d)]
+            )
     return [on_axes, values[None, 2 * d :, 0]], spent
 
 
 def _rows(lines: np.ndarray, numbers: AnyArray) -> list[AnyArray]:
-    return [lines[numbers]]
+    return [lines if len(numbers) == len(lines) else lines[numbers]]
 
 
 def _passes(
     tolerance: Tolerance,
-    rungs: Rung,
+    odd: AnyArray,
+    even: AnyArray,
     slope: AnyArray,
     move: AnyArray,
     offset: AnyArray,
     position: AnyArray,
-    centre: AnyArray,
+    size_at_x: AnyArray,
 ) -> bool:
     """Implies that `check.verdict` passes every input. A value that is not finite fails here.
 
-    The last two `rungs` are the long line's. `slope` is (output, input).
+    The last axis is that of the inputs. In `odd` and `even`, the long line's two rungs follow.
     """
-    (eps, rtol, _), (odd, even) = tolerance, rungs
-    change, bend, squares = abs(odd[:-2]), abs(even[:-2]), slope * slope
-    terms = squares * (scales.SIGNIFICANT * bend < change).T @ np.minimum(position, 1) ** 2
-    size = np.maximum(np.sqrt(terms), magnitude(centre, odd.dtype))
-    scale = change if change.shape[1] == 1 else change.max(axis=1, keepdims=True)
-    is_sound = np.maximum(bend * rtol**0.5, scales.rounding(eps, size)) < rtol * scale
-    if np.count_nonzero(is_sound) < is_sound.size:
-        return False
-    gains, norm = offset / move, np.sqrt(squares @ (offset * offset))
+    eps, rtol, _ = tolerance
+    change, bend, squares = abs(odd[..., :-2]), abs(even[..., :-2]), slope * slope
+    terms = (squares * (scales.SIGNIFICANT * bend < change)) @ np.minimum(position, 1) ** 2
+    size = np.maximum(terms**0.5, size_at_x)
+    scale = change.max(axis=0) if change.ndim > 1 else change
+    least = np.maximum(bend / rtol**0.5, (scales.rounding(eps, size) / rtol)[..., None])
+    if np.count_nonzero(least < scale) < least.size:
+        columns = np.atleast_2d(slope).T
+        typical = if_small_by_chance(tolerance, columns, abs(columns), squares.sum(axis=-1) ** 0.5)
+        if not (least < np.maximum(scale, move * typical.T)).all():
+            return False
+    gains, norm = offset / move, (squares @ (offset * offset)) ** 0.5
     expected = Prediction(slope @ offset, norm, (gains @ gains) ** 0.5, norm, size)
-    pair = [Rung(odd[-2], even[-2]), Rung(odd[-1], even[-1])]
+    pair = [Rung(odd.T[n], even.T[n]) for n in (-2, -1)]
     return not np.count_nonzero(long_line.disagrees(tolerance, pair, expected, size))

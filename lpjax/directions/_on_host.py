@@ -10,7 +10,7 @@ import numpy as np
 
 from lpjax._base import loops
 from lpjax._base.arguments import Call
-from lpjax._base.layout import Vector, joined
+from lpjax._base.layout import Vector, entry, joined
 from lpjax._base.namespace import on_cpu
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Function
@@ -66,7 +66,7 @@ class HostDesign(Design):
         return HostDesign(request, self.facts, matrix)
 
     def row(self, i: AnyArray) -> Vector:
-        return self.request.layout.split(self.matrix[i])
+        return self.request.layout.split(entry(self.matrix, i))
 
     def combine(self, slopes: AnyArray) -> Vector:
         if self.relative_mse:

@@ -41,7 +41,7 @@ class JaxFunction(CheckedFunction):
             # f may branch on x, and then runs without `jit`. Other faults have shown already.
             with contextlib.suppress(Exception):
                 jitted = jax.jit(self._leaves)
-                inner_eps = precision.eps_of_values(jitted.trace(*self._x).jaxpr.jaxpr)
+                inner_eps = precision.facts_of(jitted.trace(*self._x).jaxpr.jaxpr).eps_of_values
                 # Compiled code rounds differently, and all values must come from the same code.
                 outputs.values = outputs.flat(jitted(*self._x))
                 self.evaluations += 1
