@@ -134,19 +134,22 @@ class Call:
     def _completion(self, twin: PyTree) -> containers.Complete:
         return cast(HostFunction, self.f).completion(self._given, twin)
 
-    def with_ones_for_tracers(self) -> "Call":
-        """A copy that a callback may keep after the trace has ended."""
+    def with_ones_for_tracers(self) -> tuple["Call", dict[int, AnyArray]]:
+        """A copy that a callback may keep after the trace; and the tracers, by their stand-ins' ids."""
+        tracers = {}
 
         def stand_in(leaf: Any) -> Any:
             if not isinstance(leaf, jax.core.Tracer):
                 return leaf
             like = jax.eval_shape(jax.random.key_data, leaf) if is_typed_key(leaf) else leaf
-            return np.broadcast_to(np.ones((), like.dtype), like.shape)
+            ones = np.broadcast_to(np.ones((), like.dtype), like.shape)
+            tracers[id(ones)] = leaf
+            return ones
 
         twin, names = copy.copy(self), ["arguments", "others", "_given", "tree", "leaves", "x"]
         vars(twin).update(containers.mapped(stand_in, {name: vars(self)[name] for name in names}))
         twin._complete = self._complete and self._completion(twin._given)
-        return twin
+        return twin, tracers
 
     def array(self, value: Any, dtype: Any = None) -> AnyArray:
         """An option as an array of the library that holds x."""
@@ -256,7 +259,7 @@ class Call:
 
     def builder(self, others: Mapping[Slot, Any]) -> Callable[..., tuple[list, dict[str, Any]]]:
         """(moving leaves, all leaves if some are fixed) → the args and kwargs for a host function."""
-        if self._complete or not isinstance(slot := self._slots, int):
+        if self._complete or not (isinstance(slot := self._slots, int) and self.moving):
             return lambda moved, rest=None: self.with_tree(
                 self.unflatten(moved, rest, as_point=True), others
             )

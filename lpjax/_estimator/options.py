@@ -133,8 +133,9 @@ class Settings:
                 "`mesh` divides work among JAX devices, but a blackbox runs on the host. Leave "
                 "out `mesh`, and pass `executor` to `blackbox` instead."
             )
+        stack_size = self.batch_size and self.batch_size * len(self.stencil)
         return HostObjective(
-            cast(FlatCall, call), readings, self.batch_size, drops=self.drop, trusts_eps=trusts_eps
+            cast(FlatCall, call), readings, stack_size, drops=self.drop, trusts_eps=trusts_eps
         )
 
     @property

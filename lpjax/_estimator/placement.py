@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import jax
 
+from lpjax._base import containers
 from lpjax._base.arguments import Call
 from lpjax._base.checks import is_seed, is_traced, typed_key
 from lpjax._base.flat_call import FlatCall
@@ -107,8 +108,10 @@ def _placed(
     if not call.on_host:
         return estimate(call, settings, *rest)
     inputs = (call.leaves, list(call.others.values())), settings, *rest
-    on_batch = functools.partial(_on_batch, estimate, call.with_ones_for_tracers())
-    return callback.in_one_callback(on_batch, inputs)
+    twin, tracers = call.with_ones_for_tracers()
+    result = callback.in_one_callback(functools.partial(_on_batch, estimate, twin), inputs)
+    # A dataclass in the result keeps those attributes of x that are not differentiated.
+    return containers.mapped(lambda leaf: tracers.get(id(leaf), leaf), result)
 
 
 @no_float_warnings

@@ -133,11 +133,13 @@ class JaxObjective(Objective):
 
     def _at_centre(self) -> Centre:
         x = self._for_f(self.domain.clip(self._x))
-        output, aux = self._traced.with_aux(x) if self._traceable else self._call_f(x)
+        replays = self._traceable and self._traced.has_plain_aux and self._traced.applies_to(x)
+        output, aux = self._traced.replayed(x) if replays else self._call_f(x)
         return Centre(self._as_values(output), output, aux)
 
     def _output(self, point: Vector) -> PyTree:
-        return self._traced.output(point) if self._traceable else self._call_f(point)[0]
+        replays = self._traceable and self._traced.applies_to(point)
+        return (self._traced.replayed(point) if replays else self._call_f(point))[0]
 
     def _as_values(self, output: PyTree, leading: int = 0) -> Array:
         """In NumPy if x is, unless f closes over a traced array."""

@@ -12,9 +12,18 @@ from lpjax._base.layout import Vector
 from lpjax._base.namespace import in_jax
 from lpjax._base.types import Array, PyTree
 
+_PLAIN = str | bytes | numbers.Number | np.ndarray | np.generic
+
 
 class Traced:
-    """`evaluate` returns an output and aux. `jaxpr` gives the arrays in those, in that order."""
+    """`evaluate` returns an output and aux. `jaxpr` gives the arrays in those, in that order.
+
+    It must be in no cycle of references. For as long as a trace lives, JAX gives later ones its
+    copy of each NumPy constant, even if the array has since been changed.
+
+    Attributes:
+        has_plain_aux: If not, some object in aux could hold arrays of the trace, out of reach.
+    """
 
     def __init__(self, evaluate: Callable[[Vector], tuple[PyTree, PyTree]], x: Vector) -> None:
         def arrays(x: Vector) -> list[Array]:
@@ -22,28 +31,17 @@ class Traced:
             self._others = {n: a for n, a in enumerate(leaves) if not isinstance(a, jax.Array)}
             return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 
-        self._evaluate, self._mesh = evaluate, jax.sharding.get_abstract_mesh()
+        self._mesh = jax.sharding.get_abstract_mesh()
         self.jaxpr = jax.make_jaxpr(arrays)(x)
+        self.has_plain_aux = all(isinstance(leaf, _PLAIN) for leaf in self._others.values())
 
-    def output(self, point: Vector) -> PyTree:
-        if not self._applies_to(point):
-            return self._evaluate(point)[0]
-        return self._replayed(point)[0]
+    def applies_to(self, point: Vector) -> bool:
+        """Within a `shard_map`, points can have other types than x."""
+        has_types = list(map(jax.typeof, point)) == list(self.jaxpr.in_avals)
+        return has_types and jax.sharding.get_abstract_mesh() == self._mesh
 
-    def with_aux(self, x: Vector) -> tuple[PyTree, PyTree]:
-        # Any other object in aux could hold arrays of the trace, where they cannot be replaced.
-        plain = str | bytes | numbers.Number | np.ndarray | np.generic
-        if not (self._applies_to(x) and all(isinstance(a, plain) for a in self._others.values())):
-            return self._evaluate(x)
-        return self._replayed(x)
-
-    def _replayed(self, point: Vector) -> tuple[PyTree, PyTree]:
+    def replayed(self, point: Vector) -> tuple[PyTree, PyTree]:
         leaves: list[Any] = list(map(in_jax, jaxpr_as_fun(self.jaxpr)(*point)))
         for number, leaf in self._others.items():
             leaves.insert(number, leaf)
         return self._structure.unflatten(leaves)
-
-    def _applies_to(self, point: Vector) -> bool:
-        """Within a `shard_map`, points can have other types than x."""
-        has_types = list(map(jax.typeof, point)) == list(self.jaxpr.in_avals)
-        return has_types and jax.sharding.get_abstract_mesh() == self._mesh

@@ -47,12 +47,18 @@ def in_one_callback(fn: Hosted, operands: PyTree) -> PyTree:
     empty = [np.zeros((0, *array.shape), array.dtype) for array in traced]
     with jax.core.eval_context():
         like, arrays = _taken_out(_is_host_array, _for_batch(fn, operands, empty, 0))
+    # Any other array in the result is a constant.
+    varying = [number for number, array in enumerate(arrays) if array.shape[:1] == (0,)]
 
     def arrays_only(operands: PyTree, members: int) -> list[Array]:
-        return _taken_out(_is_host_array, fn(operands, members))[1]
+        found = _taken_out(_is_host_array, fn(operands, members))[1]
+        return [found[number] for number in varying]
 
-    expected = shapes_of([jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays])
-    return _put_back(like, _in_callback(arrays_only, operands, traced, expected))
+    expected = shapes_of(
+        [jax.ShapeDtypeStruct(arrays[n].shape[1:], arrays[n].dtype) for n in varying]
+    )
+    results = dict(zip(varying, _in_callback(arrays_only, operands, traced, expected), strict=True))
+    return _put_back(like, [results.get(number, array) for number, array in enumerate(arrays)])
 
 
 def member_of(value: PyTree, number: int) -> PyTree:

@@ -62,9 +62,12 @@ class Calls:
         """The part of a result that must be finite for the result to be cached."""
         return result
 
-    def tolerates(self, number: int, error: BaseException) -> bool:
-        """Whether `error` becomes the result at this point."""
-        is_usual = isinstance(error, Exception) and not isinstance(error, MalformedStack)
+    def validate(self, result: Any) -> None:
+        """Raises TypeError or ValueError if `result` is malformed."""
+
+    def tolerates(self, number: int, error: BaseException, *, malformed: bool = False) -> bool:
+        """Whether `error`, which fn or else `validate` has raised, is the result at this point."""
+        is_usual = isinstance(error, Exception) and not malformed
         return self.tolerance(number) >= (Tolerance.EXCEPTIONS if is_usual else Tolerance.ANYTHING)
 
     def with_call(self, error: BaseException, task: Task) -> BaseException:
@@ -78,10 +81,6 @@ class Calls:
         else:
             error.add_note(where)
         return error
-
-
-class MalformedStack(ValueError):
-    """A vectorized fn has not returned one result for each point."""
 
 
 def with_own_copies(shared: frozenset[int], args: list, kwargs: dict[str, Any]) -> Arguments:

@@ -32,13 +32,13 @@ class HostObjective(Objective):
         self,
         call: FlatCall,
         bounds: Readings | None,
-        batch_size: int | None,
+        stack_size: int | None,
         *,
         drops: bool,
         trusts_eps: bool,
     ) -> None:
         super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
-        self._batch_size, self._blackbox = batch_size, cast(Blackbox, call.f)
+        self._stack_size, self._blackbox = stack_size, cast(Blackbox, call.f)
         self._tolerance = Tolerance.EXCEPTIONS if drops else Tolerance.NOTHING
         self.eps, self.dtype = self._blackbox.eps, np.dtype(np.float64)
         self._signature, self._builders = (
@@ -89,10 +89,8 @@ class HostObjective(Objective):
 
     def _results(self, points: Points, tolerance: Tolerance) -> tuple[Calls, list[Any]]:
         """Evaluates `points` in one round, so that an executor receives them together."""
-        batch = self._batch_size and self._batch_size * points.parts[0].shape[1]
-        calls = PointCalls(
-            self._blackbox.label, self.call, self._builders, points, tolerance, batch
-        )
+        label, options = self._blackbox.label, (tolerance, self._stack_size, self._output_in)
+        calls = PointCalls(label, self.call, self._builders, points, *options)
         with np.errstate(**self.call.float_errors):
             return calls, self._blackbox.run(calls)
 
@@ -109,7 +107,7 @@ class HostObjective(Objective):
         if self.output is None:
             if self.call.scalar is False:  # With no result at all, not even NaN has a shape.
                 if not isinstance(results[0], BaseException):
-                    self._checked(self._as_arrays(results[0]))
+                    self._output_in(results[0])
                 raise results[0]
             self.check_output(_SCALAR)
         return self._table(rows, failed), results
@@ -131,7 +129,7 @@ class HostObjective(Objective):
             type(result) is np.ndarray or isinstance(result, float)
         )
         try:
-            output = self._checked(np.asarray(result) if is_plain else self._as_arrays(result))
+            output = self._checked(np.asarray(result)) if is_plain else self._output_in(result)
         except (TypeError, ValueError):
             if calls.tolerance(number) < Tolerance.ANYTHING:
                 raise
@@ -142,13 +140,13 @@ class HostObjective(Objective):
             return result
         return np.concatenate([np.float64(leaf).ravel() for leaf in jax.tree.leaves(output)])
 
-    def _as_arrays(self, result: PyTree) -> PyTree:
-        """The output in a result. Tables are put in the order of the first result's labels."""
+    def _output_in(self, result: PyTree) -> PyTree:
+        """The output in a result, as arrays. Tables are put in the order of the first result's labels."""
         leaves, treedef = jax.tree.flatten(self.split_aux(result)[0])
         if self._validated is None:
             self.call.output_axes = containers.axes_of(leaves)
         leaves = containers.all_in_order_of(leaves, self.call.output_axes)
-        return treedef.unflatten(map(callback.unmasked, leaves))
+        return self._checked(treedef.unflatten(map(callback.unmasked, leaves)))
 
     def _checked(self, output: PyTree) -> PyTree:
         may_be_scalar = isinstance(output, np.ndarray | list) and self.call.scalar is not False

@@ -1,7 +1,7 @@
 """The calls of a blackbox at some `Points`: its arguments, rebuilt around each point."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,11 @@ class PointCalls(Calls):
         points: Points,
         tolerance: Tolerance,
         batch: int | None,
+        validate: Callable[[Any], Any],
     ) -> None:
         super().__init__(label, len(points), None, builders.shared, tolerance, batch)
         self._call, self._builders, self._points = call.original, builders, points
+        self._validate = validate
 
     def arguments(self, task: Task) -> Arguments:
         points, first = self._points, task if isinstance(task, int) else task[0]
@@ -79,6 +81,9 @@ class PointCalls(Calls):
 
     def _leaves(self, rows: np.ndarray) -> list[np.ndarray]:
         return self._call.from_real_parts(self._call.layout.split(rows), lambda a, b: a + 1j * b)
+
+    def validate(self, result: Any) -> None:
+        self._validate(result)
 
     def tolerance(self, number: int) -> Tolerance:
         return Tolerance.ANYTHING if self._points.tolerant[number] else self._tolerance

@@ -11,7 +11,7 @@ import numpy as np
 from lpjax._base.types import Function, PyTree
 from lpjax._host import callback
 from lpjax._host.cache import Lookup
-from lpjax._host.calls import Calls, MalformedStack, Task
+from lpjax._host.calls import Calls, Task
 from lpjax._host.console import Progress
 from lpjax._host.copies import in_numpy
 
@@ -56,8 +56,9 @@ class Round:
         else:
             try:
                 found = dict(zip(task, _unstacked(result, len(task)), strict=True))
-            except MalformedStack as malformed:
-                found = self._failed(task, malformed)
+                self.calls.validate(found[task[0]])  # One point can make a whole stack complex.
+            except (TypeError, ValueError) as fault:
+                found = self._failed(task, fault, malformed=True)
         before = len(self.results)
         if self.lookup:
             was_check = self.lookup.checked_point in found
@@ -68,10 +69,12 @@ class Round:
             self.results.update(found)
         self.progress.advance(len(self.results) - before)
 
-    def _failed(self, task: Task, error: BaseException) -> dict[int, Any]:
+    def _failed(
+        self, task: Task, error: BaseException, *, malformed: bool = False
+    ) -> dict[int, Any]:
         """`error` as the result of a point. A stack is divided, until its failing points are alone."""
         numbers = [task] if isinstance(task, int) else task
-        tolerant = [number for number in numbers if self.calls.tolerates(number, error)]
+        tolerant = [n for n in numbers if self.calls.tolerates(n, error, malformed=malformed)]
         if not tolerant:
             if self.lookup and self.lookup.checked_point in numbers:
                 error.add_note("This call was to check `cache`. Pass `name` to avoid it.")
@@ -90,7 +93,7 @@ def _unstacked(result: PyTree, count: int) -> list[PyTree]:
     leaves, treedef = jax.tree.flatten(callback.arrays_for_lists(result))
     for leaf in leaves or [result]:
         if np.shape(leaf)[:1] != (count,) or not leaves:
-            raise MalformedStack(
+            raise ValueError(
                 f"With `vectorized=True`, fn must return one result for each of the {count} "
                 f"points along the first axis of x, but it returned shape {np.shape(leaf)}. "
                 "Reduce over the other axes only."

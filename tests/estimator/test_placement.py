@@ -27,7 +27,7 @@ from lpjax import (
     lp_value_and_grad,
     sensitivity,
 )
-from lpjax._estimator import placement
+from lpjax._evaluation.jax_objective import JaxObjective
 
 X = np.array([0.31, 0.0, -1.77, 23.4])
 BOX = X - [0, 1, 1e-6, 5], X + np.array([1e-3, 0, 1e-3, 3])
@@ -98,17 +98,15 @@ def test_a_first_call_compiles_nothing_but_f():
 def test_numpy_and_jax_give_the_same_answers(front, x64, monkeypatch):
     def fn(x):
         with np.errstate(all="ignore"):
-            return case(x, np.random.default_rng(zlib.crc32(x)))[()]
+            return case(x := np.array(x), np.random.default_rng(zlib.crc32(x)))[()]
 
-    def on_jax(estimate, call, *rest):
-        return estimate(call.with_x_in_jax(), *rest)
+    def in_jax(x):
+        return jax.pure_callback(fn, jax.ShapeDtypeStruct((), x.dtype), x)
 
+    # A function with a callback would otherwise be kept nearer to x than a blackbox is.
+    monkeypatch.setattr(JaxObjective, "is_fragile", False)
     estimate, agree = front(blackbox(fn)), []
-    with monkeypatch.context() as patch:
-        patch.setattr(placement, "along_given_lines", on_jax)
-        traced = jax.jit(estimate).trace(np.zeros(5))
-    assert str(traced.jaxpr).count("pure_callback") > 2
-    compiled = traced.lower().compile()
+    compiled = jax.jit(front(in_jax)).lower(np.zeros(5)).compile()
     for kind, seed in itertools.product(awkward.kinds(single=False), [5003, 5008]):
         case = awkward.drawn(kind, seed)
         ours, theirs = estimate(case.origin), jax.block_until_ready(compiled(case.origin))

@@ -101,3 +101,7 @@ def imports_jax(x):
     value = float(jnp.sum(jnp.sin(x)))
     x[:] = 0
     return value
+
+
+def squares(x):
+    return x @ x

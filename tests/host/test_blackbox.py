@@ -11,7 +11,7 @@ from support import Logged, point, relative_error
 
 import lpjax
 from lpjax import blackbox, lp_estimate, lp_grad, lp_jacobian
-from lpjax._host import console, host_objective
+from lpjax._host import console
 
 X = np.random.default_rng(0).uniform(-1, 1, 4)
 TRANSFORMS = {
@@ -152,13 +152,6 @@ def test_vectorized(batch_size, sizes):
     assert blackbox(fn, vectorized=True)(X, 0) == rosen(X)
     with pytest.raises(ValueError, match="one result for each"):
         lp_grad(blackbox(np.sum, vectorized=True))(X)
-
-
-def test_many_directions_cross_to_the_host_in_parts(monkeypatch):
-    monkeypatch.setattr(host_objective, "_TRANSFER_ENTRIES", 1)
-    x, fn = point(37), Logged(rosen)
-    grad = jax.jit(lp_grad(blackbox(fn), L=1))(x)
-    assert relative_error(grad, rosen_der(np.asarray(x, float))) < 1e-6 and len(fn.points) <= 38 + 5
 
 
 class Diverged(Exception):

@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import flattened
 from lpjax._base.namespace import no_float_warnings
 from lpjax._base.types import Array
@@ -135,6 +136,7 @@ class CheckedFunction(abc.ABC):
         return self.along(line, np.r_[0, _KINK_STEPS, -_KINK_STEPS][:, None])
 
 
+@no_float_warnings
 def flat_bounds(inputs: FlatTree, given: object) -> Bounds:
     """The user's `bounds`, for each coordinate."""
     if not inputs.call.moving:
@@ -142,7 +144,8 @@ def flat_bounds(inputs: FlatTree, given: object) -> Bounds:
             "`args` holds no floating or complex number to differentiate. Convert it, e.g. with "
             "`jnp.asarray(x, float)`."
         )
-    box = domain.around(inputs.call, bounds.read(inputs.call, bounds.checked(given)))
+    call = FlatCall(inputs.call)
+    box = domain.around(call, bounds.read(call, bounds.checked(given)))
     if isinstance(box, domain.Box):
         return np.asarray(flattened(box.low), float), np.asarray(flattened(box.high), float)
     return np.full_like(inputs.values, -np.inf), np.full_like(inputs.values, np.inf)

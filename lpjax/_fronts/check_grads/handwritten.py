@@ -8,6 +8,7 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.arguments import is_inexact
+from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import flattened
 from lpjax._base.namespace import no_float_warnings
 from lpjax._base.types import Array, Function, PyTree
@@ -90,7 +91,7 @@ class HandWritten(CheckedFunction):
 
     def _jacobian(self, result: Any) -> Any:
         """What grad returned, as an (output, input) matrix, which may be one of SciPy's sparse."""
-        call, output = self.inputs.call, self.outputs.call.tree
+        call, output = FlatCall(self.inputs.call), self.outputs.call.tree
         call.output_axes = self._output_axes
         if hasattr(result, "tocsr") and result.shape == (len(self.outputs.values), call.layout.d):
             return result.tocsr()

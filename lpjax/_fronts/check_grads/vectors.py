@@ -23,7 +23,7 @@ class FlatTree:
 
     def __init__(self, call: Call, root: str, aliases: Mapping[str, str] | None = None) -> None:
         self.values = _in_float64(call.x)
-        self.call, self.aliases = call.with_x_in_numpy(), aliases or {}
+        self.call, self.aliases = call, aliases or {}
         self._names = functools.cache(functools.partial(call.names, root=root))
 
     @classmethod
