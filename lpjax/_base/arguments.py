@@ -135,7 +135,7 @@ class Call:
         return cast(HostFunction, self.f).completion(self._given, twin)
 
     def with_ones_for_tracers(self) -> tuple["Call", dict[int, AnyArray]]:
-        """A copy that a callback may keep after the trace; and the tracers, by their stand-ins' ids."""
+        """A copy that may outlive the trace; and the tracers, by the ids of their stand-ins."""
         tracers = {}
 
         def stand_in(leaf: Any) -> Any:
@@ -237,7 +237,7 @@ class Call:
         leaves = list(others or [None] * len(self.leaves))
         for number, leaf in zip(self.moving, moving, strict=True):
             leaves[number] = leaf
-        tree = self.treedef.unflatten(leaves)
+        tree = jax.tree_util.tree_unflatten(self.treedef, leaves)
         if not self._complete:
             return tree
         return containers.restored(self._given, tree, self._complete if as_point else None)
@@ -258,7 +258,7 @@ class Call:
         return args, {slot: value for slot, value in merged.items() if isinstance(slot, str)}
 
     def builder(self, others: Mapping[Slot, Any]) -> Callable[..., tuple[list, dict[str, Any]]]:
-        """(moving leaves, all leaves if some are fixed) → the args and kwargs for a host function."""
+        """(moving leaves, all leaves if some are fixed) → a host function's args and kwargs."""
         if self._complete or not (isinstance(slot := self._slots, int) and self.moving):
             return lambda moved, rest=None: self.with_tree(
                 self.unflatten(moved, rest, as_point=True), others
@@ -311,7 +311,7 @@ class Call:
             arrays = self.from_real_parts(parts, paired)
             block = self.unflatten([self.for_caller(array, of_x=True) for array in arrays])
             blocks.append(containers.with_row_labels(block, axes) if axes else block)
-        return treedef.unflatten(blocks)
+        return jax.tree_util.tree_unflatten(treedef, blocks)
 
     @no_float_warnings
     def as_rows(self, name: str, jacobian: PyTree, output: PyTree) -> Vector:

@@ -27,7 +27,7 @@ def known_true(condition: AnyArray) -> bool:
 
 
 def is_known_fault(flag: AnyArray) -> bool:
-    """Whether to raise for `flag`. If it is traced, or one for each member, NaN has to report it."""
+    """Whether to raise for `flag`. If it is traced, or one for each member, NaN reports it."""
     return not getattr(flag, "ndim", 0) and known_true(flag)
 
 

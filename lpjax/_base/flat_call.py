@@ -45,7 +45,7 @@ class FlatCall(Call):
     def exact_x(self) -> np.ndarray:
         """x in float64, as one array. Leaves that JAX would round have kept their digits."""
         parts = [np.asarray(part, np.float64) for part in self._given_parts()]
-        return joined(parts, self.original.layout) if parts else self.x[0]  # type: ignore[return-value, arg-type]
+        return joined(parts, self.original.layout) if parts else self.x[0]  # type: ignore[return-value]
 
     def _joined(self, parts: list[AnyArray]) -> Vector:
         if not parts:

@@ -175,7 +175,7 @@ def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:
     return sum((jnp.sum(a * b) for a, b in zip(u, v, strict=True)), jnp.zeros((), dtype))
 
 
-def joined(vector: Vector, layout: Layout) -> Array:
+def joined(vector: list[AnyArray], layout: Layout) -> AnyArray:
     """The inverse of `layout.split`: any leading axes are kept."""
     if layout._is_flat and type(vector[0]) is np.ndarray:
         return vector[0]

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -87,7 +88,7 @@ def jit_if_possible(*static: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def map_each(fn: Function, *xs: Array) -> PyTree:
+def map_each(fn: Function, *xs: AnyArray) -> PyTree:
     """`lax.map`, over the leading axis of each of `xs`."""
     if is_staging():
         return lax.map(lambda entries: fn(*entries), xs)
@@ -196,7 +197,7 @@ def match_varying_axes(
     return match_varying_axes(body, wider)
 
 
-def repeat(count: int, body: Callable[[Array, State], State], state: State) -> State:
+def repeat(count: int, body: Callable[[AnyArray, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
     if namespace(state) is np:
         return functools.reduce(lambda state, i: body(i, state), np.arange(count), state)

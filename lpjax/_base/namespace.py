@@ -118,5 +118,6 @@ def scattered(how: str, start: float, shape: tuple[int, ...], index: Any, values
     result = xp.full(values.shape[:-1] + shape, start, values.dtype)
     if xp is jnp:
         return getattr(result.at[..., *places], how)(values)
-    {"add": np.add, "min": np.minimum}[how].at(result, (..., *places), values)
+    ufunc: Any = {"add": np.add, "min": np.minimum}[how]
+    ufunc.at(result, (..., *places), values)
     return result

@@ -20,7 +20,6 @@ from lpjax._base import loops
 from lpjax._base.checks import is_traced, max_over_batch
 from lpjax._base.types import Array
 
-
 # `np.errstate` puts a frame of its own between two of lpjax's.
 _OURS = "lpjax", "numpy._core."
 

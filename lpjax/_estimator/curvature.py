@@ -141,7 +141,8 @@ def differences(objective: Objective, basis: Array, one_sided: Array) -> Differe
     nodes = table[..., 0, :]
     points = LinePoints(lines, len(first), nodes, nodes != 0 if domain.has_edges else None)
     values, spent = objective.along(points)
-    return Differences(*_combined(d, table, values, objective.centre.values), spent)
+    curvatures, slopes = _combined(d, table, values, objective.centre.values)
+    return Differences(curvatures, slopes, spent)
 
 
 @compiled("d")

@@ -119,7 +119,7 @@ class _Errors:
 
     @functools.cached_property
     def noise(self) -> Array:
-        """For each output, as a row. A search may have found more than the line that measured it."""
+        """For each output, as a row. A search may have found more than the line that tested it."""
         measured = self.second and self.second.noise[..., None, :]
         if self.reading is None:
             return measured

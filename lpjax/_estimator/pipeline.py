@@ -11,7 +11,7 @@ from lpjax._base.arguments import Call, is_inexact
 from lpjax._base.checks import nan_unless
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
-from lpjax._base.types import Array, Key, PyTree
+from lpjax._base.types import AnyArray, Array, Key, PyTree
 from lpjax._estimator.options import Settings
 from lpjax._estimator.plan import plan_for
 from lpjax._estimator.recombine import Measurement, recombine
@@ -91,7 +91,7 @@ def draw(call: Call, settings: Settings, key: Key | None) -> Design:
 def output_at_x(objective: Objective) -> PyTree:
     """f(x), as the caller gets it."""
     output = objective.centre.output
-    outside = objective.domain.violated  # Then f was evaluated at the nearest point.
+    outside: AnyArray = objective.domain.violated  # Then f was evaluated at the nearest point.
     if not loops.is_ruled_out(outside):
         xp = namespace(outside, output)
         output = jax.tree.map(

@@ -46,8 +46,8 @@ def run(
     if settings.N is None and call.layout.d > _SLOW_D:
         warn(
             f"Without `N`, each gradient in {call.layout.d:,} dimensions takes "
-            f"{request.N * len(settings.stencil):,} evaluations of f. Pass a small `N`, e.g. `N=8`, "
-            f"for a random estimate; or `N={request.N}` if this is meant."
+            f"{request.N * len(settings.stencil):,} evaluations of f. Pass a small `N`, e.g. "
+            f"`N=8`, for a random estimate; or `N={request.N}` if this is meant."
         )
     if axes is None and not call.on_host:  # Its directions stay in JAX, beside f.
         return _with_directions(estimate, call, settings, key, *operands)
@@ -77,7 +77,7 @@ def drawn_for_host(
 ) -> HostDesign:
     with on_cpu(x64=jax.enable_x64.value or call.returns_numpy):
         if isinstance(key, jax.Array) and not is_traced(key) and key.committed:
-            key = jax.device_put(key, jax.config.jax_default_device)
+            key = jax.device_put(key, jax.default_device.value)
         return HostDesign.of(pipeline.draw(call, settings, key), may_redraw=is_known)
 
 
@@ -88,7 +88,7 @@ def _with_directions(
     source: HostDesign | Key | None,
     *operands: PyTree,
 ) -> Result:
-    if type(source) is HostDesign:
+    if isinstance(source, HostDesign):
         return estimate(Job.of(call, settings, source.for_call(call)), *operands)
     # In half precision the default step follows the scale of each leaf.
     if not call.x_in_numpy and settings.ignores_leaves and all(a.itemsize > 2 for a in call.dtypes):

@@ -77,7 +77,7 @@ def _pursue(design: Hartley | HostDesign, slopes: Array, kept: Array, sparsity: 
 
     blank = xp.zeros((picks, request.N), dtype)
     start = xp.zeros(d, bool), xp.zeros(picks, np.int32), blank, blank, slopes
-    _, support, columns, *_ = loops.repeat(picks, pick, start)
+    _, support, columns, *_ = loops.repeat(picks, pick, tuple(start))
 
     def fit(chosen: Array) -> tuple[Array, Array]:
         """The entries, and the fraction of the gradient's squared norm that they miss."""

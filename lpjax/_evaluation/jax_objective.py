@@ -209,7 +209,7 @@ class JaxObjective(Objective):
     def _from_numpy(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         """With nothing but f left to JAX.
 
-        Each size of batch compiles f's operations anew, so a batch is evaluated whole or not at all.
+        Each size of batch compiles f's operations anew, so a batch runs whole or not at all.
         """
         layout, domain = self.call.layout, self.domain
         bounds = (

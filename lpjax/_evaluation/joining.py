@@ -14,35 +14,49 @@ from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.objective import LinePoints
 
+# Two of the largest batches.
+_MAX_UNPAIRED = 256
+
 
 def as_one_list(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
-    """The points of round number `turn`, each as a line with one node, padded to the longest."""
+    """The points of round number `turn`, padded to the longest, as lines with one node or two.
+
+    With two, the offset is computed half as often. With one, a short list is a single batch.
+    """
     count = max(sum(points.size for points in parts) for parts in rounds)
+    width = 2 if count > _MAX_UNPAIRED and all(map(_splits_into_pairs, rounds)) else 1
+    count += count % width
 
     def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
         xp, pairs = namespace(tables), zip(parts, tables, strict=True)
         flat = [xp.broadcast_to(table, points.shape).ravel() for points, table in pairs]
         padding = np.zeros(count - sum(map(len, flat)), flat[0].dtype)
-        return xp.concatenate([*flat, padding])[:, None]
+        return xp.concatenate([*flat, padding]).reshape(-1, width)
 
     nodes = [column(parts, [points.nodes for points in parts]) for parts in rounds]
     active = [
         column(parts, [True if points.active is None else points.active for points in parts])
         for parts in rounds
     ]
-    lines = Partial(_offset, rounds, turn)
-    return LinePoints(lines, count, _chosen(turn, nodes), _chosen(turn, active))
+    lines = Partial(functools.partial(_offset, width), rounds, turn)
+    return LinePoints(lines, count // width, _chosen(turn, nodes), _chosen(turn, active))
+
+
+def _splits_into_pairs(parts: list[LinePoints]) -> bool:
+    """Whether both points of each pair lie on one line. Padding completes the very last."""
+    return all(points.shape[1] % 2 == 0 for points in parts[: -1 if parts[-1].count == 1 else None])
 
 
 def split_like(values: Array, parts: list[LinePoints]) -> list[Array]:
     """The values of points `as_one_list`, as those of each part."""
+    values = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
     ends = itertools.pairwise(itertools.accumulate((a.size for a in parts), initial=0))
     pairs = zip(parts, ends, strict=True)
-    return [values[a:b].reshape(*part.shape, *values.shape[2:]) for part, (a, b) in pairs]
+    return [values[a:b].reshape(*part.shape, *values.shape[1:]) for part, (a, b) in pairs]
 
 
-def _offset(rounds: list[list[LinePoints]], turn: AnyArray, k: Array) -> Vector:
-    return _chosen(turn, [_offset_among(parts, k) for parts in rounds])
+def _offset(width: int, rounds: list[list[LinePoints]], turn: AnyArray, line: Array) -> Vector:
+    return _chosen(turn, [_offset_among(parts, line * width) for parts in rounds])
 
 
 def _offset_among(parts: list[LinePoints], k: Array) -> Vector:

@@ -21,7 +21,7 @@ from lpjax._evaluation.domain import Domain
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
-# again at each node, so that the offset takes no memory. NumPy asks for an array of numbers at once.
+# again at each node, so that the offset takes no memory. NumPy asks for many lines at once.
 Lines = Callable[[Array], list[AnyArray]]
 # (The values on some lines, their numbers) → what is kept of them.
 Reduce = Callable[[Array, AnyArray], PyTree]
@@ -209,7 +209,7 @@ class Objective(abc.ABC):
                 f"f must return real numbers, but it returned {_described(output)}. For a "
                 "complex result, return its real and imaginary parts."
             )
-        shapes = treedef.unflatten(described)
+        shapes = jax.tree_util.tree_unflatten(treedef, described)
         if self.output is not None and _shapes(shapes) != _shapes(self.output):
             raise TypeError(
                 f"f returned {_described(shapes)} where {_described(self.output)} was expected. "

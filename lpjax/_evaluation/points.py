@@ -68,13 +68,11 @@ class Points:
         size = max(_CHUNK_ENTRIES // (self._layout.d * width or 1), 1)
         groups: list[Any] = [None]
         if self._leading:
-            members = (
-                np.arange(*self._leading) if wanted is None else wanted.any((1, 2)).nonzero()[0]
-            )
+            members = np.arange(*self._leading) if wanted is None else _having_any(wanted, 1, 2)
             groups = _cut(members, max(size // count, 1))
         for some in groups:
             flags = wanted if wanted is None or some is None else wanted[some]
-            numbers = np.arange(count) if flags is None else flags.any(axis=(0, 2)).nonzero()[0]
+            numbers = np.arange(count) if flags is None else _having_any(flags, 0, 2)
             for lines in _cut(numbers, size):
                 own = None if flags is None else flags[:, lines]
                 whole = len(lines) * width * (1 if some is None else len(some))
@@ -122,18 +120,14 @@ class Points:
             nodes = nodes[some[:, None], numbers] if nodes.ndim > 2 else nodes[numbers]  # type: ignore[index]
         elif nodes.ndim > 2:
             nodes = nodes[some]
-        shape = len(numbers), nodes.shape[-1]
+        count = len(numbers) * nodes.shape[-1] * (1 if some is None else len(some))
         if some is not None:
             x, *bounds = (a[some, None, None] if a.ndim > 1 else a for a in (x, *bounds))
-            lines, numbers, shape = (
-                of_members(lines, some[:, None]),
-                numbers[None],
-                (len(some), *shape),
-            )
+            lines, numbers = of_members(lines, some[:, None]), numbers[None]
         offsets: Any = joined(lines(numbers), self._layout)  # type: ignore[arg-type]
         points = x + np.multiply(offsets[..., None, :], nodes[..., None], dtype=x.dtype)
         points = np.clip(points, *bounds) if bounds else points
-        points = points.reshape(math.prod(shape), self._layout.d)
+        points = points.reshape(count, self._layout.d)
         return points if wanted is None else points[wanted.ravel()]
 
     def by_part(self, values: AnyArray) -> list[AnyArray]:
@@ -148,6 +142,10 @@ class Points:
                 table[wanted] = found
             tables.append(table.reshape(shape))
         return tables
+
+
+def _having_any(flags: AnyArray, *axes: int) -> np.ndarray:
+    return flags.any(axes).nonzero()[0]
 
 
 def _cut(numbers: np.ndarray, size: int) -> list[np.ndarray]:

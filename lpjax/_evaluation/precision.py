@@ -31,7 +31,7 @@ def highest_unless_chosen() -> contextlib.AbstractContextManager[None]:
 
     By default, accelerators round the operands of a float32 product to 8 or 11 bits.
     """
-    chosen = jax.config.jax_default_matmul_precision is not None
+    chosen = jax.default_matmul_precision.value is not None
     return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 

@@ -44,4 +44,4 @@ class Traced:
         leaves: list[Any] = list(map(in_jax, jaxpr_as_fun(self.jaxpr)(*point)))
         for number, leaf in self._others.items():
             leaves.insert(number, leaf)
-        return self._structure.unflatten(leaves)
+        return jax.tree_util.tree_unflatten(self._structure, leaves)

@@ -13,6 +13,8 @@ from lpjax._fronts.wrapper import front
 from lpjax.directions import low_rank
 from lpjax.directions._low_rank import is_factored
 
+_NOT_LOW_RANK = "formed for a blackbox, `bounds`, or an `h` for each entry"
+
 
 @lists_options
 def fallbacks(
@@ -39,16 +41,15 @@ def fallbacks(
     settings = validate(defaults | options)
 
     def report(call: Call, key: Key | None, guess: PyTree) -> dict[str, str]:
-        reasons: dict[int, str] = {}
+        reasons = dict.fromkeys(range(len(call.x)), _NOT_LOW_RANK) if call.on_host else {}
 
         def trace() -> None:
-            run = pipeline.run(call, settings, 0)
-            for number, step in enumerate(run.sample.step):
-                if step.ndim or call.on_host:
-                    reasons[number] = "formed for a blackbox, `bounds`, or an `h` for each entry"
+            run = pipeline.Job.of(call, settings, pipeline.draw(call, settings, 0)).run()
+            reasons.update({n: _NOT_LOW_RANK for n, a in enumerate(run.sample.step) if a.ndim})
             reasons.update(run.objective.fallbacks)
 
-        jax.eval_shape(trace)
+        if not call.on_host:
+            jax.eval_shape(trace)
         layout, name = call.layout, call.names(whole_leaves=True)
         matrices = (number for number in sorted(reasons) if is_factored(layout.shapes[number]))
         return {name(layout.starts[number]): reasons[number] for number in matrices}

@@ -71,7 +71,7 @@ class Calls:
         return self.tolerance(number) >= (Tolerance.EXCEPTIONS if is_usual else Tolerance.ANYTHING)
 
     def with_call(self, error: BaseException, task: Task) -> BaseException:
-        """`error`, with the failing call in its message if that is plain text, or else in a note."""
+        """`error`, with the failing call in its message if that is plain text, else in a note."""
         args, kwargs = self.arguments(task)
         with np.printoptions(precision=17, threshold=200):  # 17 digits reproduce a float64 exactly.
             listed = [*map(repr, args), *(f"{name}={value!r}" for name, value in kwargs.items())]

@@ -8,7 +8,7 @@ import numpy as np
 from lpjax._base import containers
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import Vector, joined, unflattened
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, PyTree
 from lpjax._evaluation import domain
 from lpjax._evaluation.bounds import Readings
 from lpjax._evaluation.objective import Centre, LinePoints, Objective, one_line
@@ -78,7 +78,7 @@ class HostObjective(Objective):
         """Evaluates `centre.values` for all members, and records the shapes of f's output."""
         return self._evaluate(self._x_itself(), tolerance)[0]
 
-    def set_centre(self, values: Array, output: PyTree) -> None:
+    def set_centre(self, values: AnyArray, output: PyTree) -> None:
         """Spares the evaluation at x, given its value for each output, and their shapes."""
         self.check_output(output)
         self.known_centre = Centre(values, unflattened(values, output), None)
@@ -141,12 +141,12 @@ class HostObjective(Objective):
         return np.concatenate([np.float64(leaf).ravel() for leaf in jax.tree.leaves(output)])
 
     def _output_in(self, result: PyTree) -> PyTree:
-        """The output in a result, as arrays. Tables are put in the order of the first result's labels."""
+        """The output in a result, as arrays. Tables take the order of the first result's labels."""
         leaves, treedef = jax.tree.flatten(self.split_aux(result)[0])
         if self._validated is None:
             self.call.output_axes = containers.axes_of(leaves)
         leaves = containers.all_in_order_of(leaves, self.call.output_axes)
-        return self._checked(treedef.unflatten(map(callback.unmasked, leaves)))
+        return self._checked(jax.tree_util.tree_unflatten(treedef, map(callback.unmasked, leaves)))
 
     def _checked(self, output: PyTree) -> PyTree:
         may_be_scalar = isinstance(output, np.ndarray | list) and self.call.scalar is not False

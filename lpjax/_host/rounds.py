@@ -72,7 +72,7 @@ class Round:
     def _failed(
         self, task: Task, error: BaseException, *, malformed: bool = False
     ) -> dict[int, Any]:
-        """`error` as the result of a point. A stack is divided, until its failing points are alone."""
+        """`error` as the result of a point. A stack is divided until failing points are alone."""
         numbers = [task] if isinstance(task, int) else task
         tolerant = [n for n in numbers if self.calls.tolerates(n, error, malformed=malformed)]
         if not tolerant:

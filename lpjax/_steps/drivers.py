@@ -1,6 +1,7 @@
 """Running methods, which never call f, against an objective: in Python, or as one staged loop."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -106,7 +107,8 @@ def _in_one_loop(objective: Objective, opening: Opening, methods: Sequence[Metho
 
         def first() -> PyTree:
             is_needed, start = opening.check(split_like(values, opening.points))
-            return values[: len(blank)], loops.when(is_needed, lambda _: stacked(start()), stacks)
+            new = values.reshape(math.prod(values.shape[:2]), *blank.shape[1:])[: len(blank)]
+            return new, loops.when(is_needed, lambda _: stacked(start()), stacks)
 
         def later(method: Method, points: list[LinePoints]) -> PyTree:
             new = method.update(unstacked(stacks, like), split_like(values, points))

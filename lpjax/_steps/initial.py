@@ -121,7 +121,7 @@ def _axis_step(
         # An f that casts x to float32 still moves by this, yet it is no short binary number.
         spacing = 2.0 ** (xp.floor(xp.log(size) * (1 / math.log(2))) - _SINGLE_BITS)
         spacings = move / spacing
-        needs_grid = (_MIN_GRID_MOVE < spacings) & (spacings < _MAX_GRID_MOVE)
+        needs_grid = (spacings > _MIN_GRID_MOVE) & (spacings < _MAX_GRID_MOVE)
         return xp.where(needs_grid, xp.rint(spacings) * spacing * off_grid, move) * per_stride
 
     return list(map(step, sizes(x, dtype), *_jitter(layout.shapes, dtype)))

@@ -56,7 +56,7 @@ def short_step(eps: float, order: int = 2, derivative: int = 1) -> float:
 
 
 def own_scale(eps: float, size: Array) -> Array:
-    """A small x may be its own scale, unless a move by a part of it would vanish in a sum with 1."""
+    """A small x may be its own scale, unless a move by a part of it vanishes in a sum with 1."""
     return namespace(size).where(size > eps**0.75, size, 1)
 
 

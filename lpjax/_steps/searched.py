@@ -104,7 +104,7 @@ class Guarded(Step):
 
             return loops.when(is_sharp, shorten, (state[0], spent))
 
-        step, spent = loops.when(is_close, test, (step, np.int32(0)))
+        step, spent = loops.when(is_close, test, (step, cast(Array, np.int32(0))))
         step = passes.times(objective, sigma, step)
         return Pass.at(objective, design, stencil, step).run().plus(spent), None
 

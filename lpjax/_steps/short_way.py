@@ -1,7 +1,8 @@
 """The default's first round for a few inputs in NumPy, where its overhead can exceed f's cost.
 
 It evaluates the same points as `checked.py`, from a table that the shapes settle. If they pass the
-check with no allowance for curvature or failures, their slopes are the answer. If not, that file reads them in full.
+check with no allowance for curvature or failures, their slopes are the answer. If not, that file
+reads them in full.
 """
 
 import functools
@@ -125,7 +126,7 @@ def _passes(
     scale = change.max(axis=0) if change.ndim > 1 else change
     least = np.maximum(bend / rtol**0.5, (scales.rounding(eps, size) / rtol)[..., None])
     if np.count_nonzero(least < scale) < least.size:
-        columns = np.atleast_2d(slope).T
+        columns: AnyArray = np.atleast_2d(slope).T
         typical = if_small_by_chance(tolerance, columns, abs(columns), squares.sum(axis=-1) ** 0.5)
         if not (least < np.maximum(scale, move * typical.T)).all():
             return False

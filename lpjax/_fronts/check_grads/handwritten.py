@@ -87,7 +87,9 @@ class HandWritten(CheckedFunction):
                 yield result
             else:
                 leaves = containers.all_in_order_of(jax.tree.leaves(result), self._output_axes)
-                yield jax.tree.leaves(_as_floats(jax.tree.structure(result).unflatten(leaves)))
+                yield jax.tree.leaves(
+                    _as_floats(jax.tree.unflatten(jax.tree.structure(result), leaves))
+                )
 
     def _jacobian(self, result: Any) -> Any:
         """What grad returned, as an (output, input) matrix, which may be one of SciPy's sparse."""
