@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable
 from types import ModuleType
@@ -19,10 +18,10 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, known_true
 from lpjax._base.factored import Factored, formed
 from lpjax._base.flat_call import FlatCall
-from lpjax._base.layout import LARGE_D, Vector, entry, joined
+from lpjax._base.layout import Vector, joined
 from lpjax._base.namespace import compiled, in_jax, namespace, stop_gradient, views_in_numpy
-from lpjax._base.types import AnyArray, Array, Function, PyTree
-from lpjax._evaluation import devices, precision
+from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._evaluation import batches, devices, precision
 from lpjax._evaluation.domain import Box, Domain
 from lpjax._evaluation.joining import as_one_list, split_like
 from lpjax._evaluation.objective import (
@@ -48,21 +47,8 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
 )
 
-# A batch of this many numbers stays in cache yet hides the cost of a loop iteration.
-_BATCH_ENTRIES = 2**19
-# The range of useful batch sizes, which is empirical. Below it, pairs are fastest on CPU.
-_MIN_BATCH, _MAX_BATCH = 8, 128
 # In half precision a move spans at least this many spacings, or rounding would bias it.
 _HALF_PRECISION_SPACINGS = 3
-
-
-def default_batch_size(count: int, d: int) -> int:
-    limit = _BATCH_ENTRIES // max(d, 1)
-    if limit < _MIN_BATCH:  # Pairs, until memory matters more.
-        limit = 2 if d <= LARGE_D else 1
-    limit = min(limit, _MAX_BATCH, count)
-    # A remainder is padded with evaluations that serve nothing.
-    return next((size for size in range(limit, (limit - 1) // 2, -1) if count % size == 0), limit)
 
 
 class JaxObjective(Objective):
@@ -244,45 +230,13 @@ class JaxObjective(Objective):
     def _size_of_batch(self, count: int, entries: int) -> int:
         if not (self._traceable and self._has_batching_rule):
             return 1
-        return min(self._batch_size or default_batch_size(count, entries), count)
+        return min(self._batch_size or batches.default_size(count, entries), count)
 
     def _in_batches(self, points: LinePoints, indices: Array) -> tuple[Array, Array]:
-        """The values, and the evaluations spent. A batch with nothing active is skipped."""
-        lines, active, count, width = points.lines, points.active, len(indices), points.shape[1]
-        evaluate, entries = self._evaluator(lines, tolerant=points.tolerant)
-        size = self._size_of_batch(count, entries)
-        each: Function = functools.partial(loops.vmap, size)
-        if count % size and loops.is_staging():  # A smaller batch would compile f a second time.
-            batches = -(-count // size)
-            size = -(-count // batches)
-            indices = jnp.pad(indices, (0, batches * size - count), "edge")
-
-        def by_node(table: AnyArray, indices: Array) -> Array:
-            """A table that broadcasts to (line, node) → these lines of it, as (node, line)."""
-            if np.ndim(table) == 2 and len(table) > 1:
-                is_whole = len(table) == len(indices) and self._mesh is None
-                table = table if is_whole else each(functools.partial(entry, table))(indices)
-            return jnp.broadcast_to(table, (len(indices), width)).T
-
-        def one_batch(indices: Array) -> tuple[Array, Array]:
-            stored = None if getattr(lines, "unstored", False) else each(lines)(indices)
-
-            def at_node(node: Array, wanted: Array) -> tuple[Array, Array]:
-                offsets = stored or loops.not_hoisted(each(lines), node, indices)
-                if active is None:
-                    return evaluate(node, offsets), wanted
-                blank, node = self._zero_values(jnp, len(indices)), jnp.where(wanted, node, 0)
-                values = loops.when(wanted, lambda _: evaluate(node, offsets), blank)
-                return values, jnp.broadcast_to(wanted.any(), wanted.shape)
-
-            # Looping over the nodes makes XLA compute each direction once, not once per node.
-            flags = by_node(True if active is None else active, indices)
-            values, ran = loops.map_each(at_node, by_node(points.nodes, indices), flags)
-            return values.swapaxes(0, 1), ran.T
-
-        values, ran = loops.map_chunks(one_batch, indices, size)
-        spent = np.int32(ran.size) if active is None else ran.sum(dtype=np.int32)
-        return values[:count], spent  # type: ignore[return-value]
+        evaluate, entries = self._evaluator(points.lines, tolerant=points.tolerant)
+        size = self._size_of_batch(len(indices), entries)
+        has_all = self._mesh is None
+        return batches.run(evaluate, self.blank_values, points, indices, size, has_all=has_all)
 
     @property
     def _is_on_mesh(self) -> bool:
@@ -304,7 +258,7 @@ class JaxObjective(Objective):
     def batch_size(self, count: int) -> int | None:
         d = self.call.layout.d
         # The caller holds each batch as well, so long directions come singly.
-        size = self._batch_size or (1 if d > _BATCH_ENTRIES else default_batch_size(count, d))
+        size = self._batch_size or (1 if d > batches.ENTRIES else batches.default_size(count, d))
         return size if self._mesh is None and count % size == 0 and loops.is_staging() else None
 
     def _evaluator(self, lines: Lines, *, tolerant: bool) -> tuple[Callable[..., Array], int]:

@@ -12,10 +12,8 @@ from lpjax._base.factored import formed
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._evaluation import batches
 from lpjax._evaluation.objective import LinePoints
-
-# Two of the largest batches.
-_MAX_UNPAIRED = 256
 
 
 def as_one_list(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoints:
@@ -24,7 +22,7 @@ def as_one_list(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoint
     With two, the offset is computed half as often. With one, a short list is a single batch.
     """
     count = max(sum(points.size for points in parts) for parts in rounds)
-    width = 2 if count > _MAX_UNPAIRED and all(map(_splits_into_pairs, rounds)) else 1
+    width = 2 if count > 2 * batches.MAX_SIZE and all(map(_splits_into_pairs, rounds)) else 1
     count += count % width
 
     def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
