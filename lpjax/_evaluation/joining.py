@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from lpjax._base import loops
 from lpjax._base.factored import formed
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
@@ -22,7 +23,8 @@ def as_one_list(rounds: list[list[LinePoints]], turn: AnyArray = 0) -> LinePoint
     With two, the offset is computed half as often. With one, a short list is a single batch.
     """
     count = max(sum(points.size for points in parts) for parts in rounds)
-    width = 2 if count > 2 * batches.MAX_SIZE and all(map(_splits_into_pairs, rounds)) else 1
+    is_long = count > 2 * batches.MAX_SIZE and loops.is_staging()  # Only then are batches padded.
+    width = 2 if is_long and all(map(_splits_into_pairs, rounds)) else 1
     count += count % width
 
     def column(parts: list[LinePoints], tables: list[AnyArray]) -> AnyArray:
