@@ -10,7 +10,7 @@ BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks con
 # It must keep the bytecode, because dozens of tests start a process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
+.PHONY: demo test test-releases test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
 
 demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
@@ -18,6 +18,9 @@ demo: .venv/has-core
 test: .venv/has-test
 	$(BIN)/python $(PYTEST) -m "not optimised"
 	XLA_FLAGS= $(BIN)/python $(PYTEST) -m optimised
+
+test-releases: .venv/has-test
+	$(BIN)/python tests/released/differential.py $(OPTIONS)
 
 test-versions: test-oldest test-newest
 

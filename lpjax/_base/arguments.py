@@ -60,10 +60,10 @@ def in_slots(slots: Slots, arguments: Any) -> PyTree:
 class HostFunction:
     """Marks an f that runs in Python, and so may take x in any of `containers`."""
 
-    def completion(self, x: PyTree, twin: PyTree) -> containers.Complete:
+    def completion(self, x: PyTree, twin: PyTree = None) -> containers.Complete:
         """What finishes each dataclass in a point, after its constructor has run.
 
-        Points are built from `twin`, which is x or a copy of it.
+        Points are built from x, or from `twin` if that copy of it is given.
         """
         return lambda record, built: built
 
@@ -119,7 +119,7 @@ class Call:
         self._given = self._given if like is None else like
         is_array = type(self._given) is np.ndarray or isinstance(self._given, jax.Array)
         has_containers = self.on_host and not (is_array and self._given.ndim)
-        self._complete = self._completion(self._given) if has_containers else None
+        self._complete = self._completion(None) if has_containers else None
         self.leaves, self.treedef = jax.tree_util.tree_flatten(self.tree)
         numbers = range(len(self.leaves))
         self.moving = list(numbers if selected is None else itertools.compress(numbers, selected))
@@ -133,6 +133,11 @@ class Call:
 
     def _completion(self, twin: PyTree) -> containers.Complete:
         return cast(HostFunction, self.f).completion(self._given, twin)
+
+    @property
+    def runs_constructors(self) -> bool:
+        """Whether building a point for a host function may run the user's code."""
+        return self._complete is not None and containers.holds_dataclass(self._given)
 
     def with_ones_for_tracers(self) -> tuple["Call", dict[int, AnyArray]]:
         """A copy that may outlive the trace; and the tracers, by the ids of their stand-ins."""

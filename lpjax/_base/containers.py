@@ -153,6 +153,11 @@ def _needs_constructor(value: Any) -> bool:
     return bool(attributes(value).keys() - _init_fields(value))
 
 
+def holds_dataclass(x: PyTree) -> bool:
+    nodes = jax.tree.leaves(x, is_leaf=dataclasses.is_dataclass)
+    return any(dataclasses.is_dataclass(node) or _is_record(node) for node in nodes)
+
+
 def constructed_in(x: PyTree) -> Iterator[Any]:
     """The dataclasses in `x` that `restored` builds with their constructor."""
     if _needs_constructor(x):

@@ -63,6 +63,8 @@ class Curvature(NamedTuple):
 
 def measure(call: Call, settings: Settings) -> Curvature:
     objective, lengths = restrict.objective_and_units(call, settings)
+    remedy = "For its products with vectors, apply `lp_jvp` to a gradient"
+    objective.limit_result("The Hessian", call.layout.d**2, remedy)
     _, result = objective.centre, None
     spent: AnyArray = np.int32(1)
     if settings.step is None or settings.step.searches:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from lpjax._base import checks, containers
+from lpjax._base import checks, containers, limits
 from lpjax._base.arguments import Call
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.pytrees import pytree, static
@@ -154,6 +154,7 @@ def validate(options: Options, *, has_memory: bool = False) -> Settings:
     for name in ("L", "N", "batch_size", "sparsity"):
         if given[name] is not None:
             given[name] = checks.positive_int(name, given[name])
+    limits.check_directions(given["N"] or 0)
     checks.one_of("on_failure", given["on_failure"], "raise", "drop")
     if np.ndim(given["sigma"]):
         raise ValueError("`sigma` must be a scalar. Give per-coordinate steps through `h`.")

@@ -8,9 +8,11 @@ import numpy as np
 
 from lpjax._base import keys, loops
 from lpjax._base.arguments import Call, is_inexact
-from lpjax._base.checks import nan_unless
+from lpjax._base.checks import known_true, nan_unless
+from lpjax._base.layout import Vector
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
+from lpjax._base.reporting import warn
 from lpjax._base.types import AnyArray, Array, Key, PyTree
 from lpjax._estimator.options import Settings
 from lpjax._estimator.plan import plan_for
@@ -22,6 +24,11 @@ from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._sampled import Orthogonal
+
+_FOR_A_LARGE_JACOBIAN = (
+    "Pass a SciPy sparse `pattern` to `lp_jacobian`, take products with `lp_jvp`, or have f return "
+    "fewer outputs"
+)
 
 
 class Job(NamedTuple):
@@ -35,7 +42,9 @@ class Job(NamedTuple):
     @classmethod
     def of(cls, call: Call, settings: Settings, design: Design) -> "Job":
         step = settings.step_for(design)
-        return cls(settings, settings.objective(call, step), design, step)
+        objective, columns = settings.objective(call, step), max(call.layout.d, design.request.N)
+        objective.limit_result("The Jacobian, or its slopes,", columns, _FOR_A_LARGE_JACOBIAN)
+        return cls(settings, objective, design, step)
 
     def run(self, *, with_value: bool = False) -> "Run":
         """Chooses the step, and evaluates all directions.
@@ -63,11 +72,17 @@ class Run(NamedTuple):
         settings, objective, design, sample, reading = self
         if guess is not None:
             guess = objective.call.as_rows("guess", guess, objective.output)
+            _warn_unless_finite(guess)
         centre = objective.known_centre and objective.centre.values
         summed = sample.summed if guess is None else None
         arrays = sample.slopes, summed, sample.step, reading, guess, objective.call.x
         options = {"drop": settings.drop, "sparsity": settings.sparsity}
         return recombine(design, *arrays, objective.domain, centre, **options)
+
+
+def _warn_unless_finite(guess: Vector) -> None:
+    if any(known_true(~namespace(a).isfinite(a).all()) for a in guess):
+        warn("`guess` is not finite, so nor is the result. Pass `jnp.nan_to_num` of it, or None.")
 
 
 def draw(call: Call, settings: Settings, key: Key | None) -> Design:

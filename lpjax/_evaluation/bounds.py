@@ -40,12 +40,23 @@ def checked(bounds: PyTree) -> PyTree:
     if isinstance(bounds, np.ndarray) and bounds.ndim == 2:
         bounds = bounds.tolist()
     is_sides = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not (bounds is None or is_sides or _is_pairs(bounds)):
+    has_text = any(map(_is_text, jax.tree.leaves(bounds)))
+    if has_text or not (bounds is None or is_sides or _is_pairs(bounds)):
         raise TypeError(
-            f"`bounds` cannot be {bounds!r}. Pass `bounds=(low, high)`, a list with a (min, max) "
-            "pair for each input, or a scipy.optimize.Bounds."
+            f"`bounds` cannot be {bounds!r}. Pass numbers as `bounds=(low, high)`, a list with a "
+            "(min, max) pair for each input, or a scipy.optimize.Bounds."
         )
     return bounds
+
+
+def _is_text(leaf: Any) -> bool:
+    """A string that spells a number, as YAML leaves "1e-3", counts as that number."""
+    if isinstance(leaf, str):
+        try:
+            float(leaf)
+        except ValueError:
+            return True
+    return False
 
 
 def read(call: Call, bounds: PyTree) -> Readings | None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from lpjax._base import limits
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Layout, Vector, entry, sharded_like
 from lpjax._base.namespace import compiled, stop_gradient
@@ -114,6 +115,8 @@ class Objective(abc.ABC):
     eps: float
     last_point_raised = False
     known_centre: Centre | None = None
+    # What the result holds for each output: its name, how many numbers, and how to need fewer.
+    _for_each_output: tuple[str, int, str] | None = None
 
     def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
@@ -215,7 +218,18 @@ class Objective(abc.ABC):
                 f"f returned {_described(shapes)} where {_described(self.output)} was expected. "
                 "Return the same shapes at every point, and declare a blackbox's in `output`."
             )
+        self._check_size(shapes)
         self.output = shapes
+
+    def limit_result(self, name: str, columns: int, remedy: str) -> None:
+        """Refuses too large a result, with `columns` for each output, once those are known."""
+        self._for_each_output = name, columns, remedy
+        self._check_size(self.output)
+
+    def _check_size(self, output: PyTree) -> None:
+        if self._for_each_output:
+            name, columns, remedy = self._for_each_output
+            limits.check_entries(name, max(_size(output), 1) * columns, remedy)
 
     def warn_if_coarser(self, output: PyTree) -> None:
         """For an f whose output dtype shows only after the default step has been chosen."""
@@ -227,7 +241,11 @@ class Objective(abc.ABC):
 
     @property
     def output_size(self) -> int:
-        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
+        return _size(self.output)
+
+
+def _size(output: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output))
 
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:

@@ -13,6 +13,7 @@ from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
 from lpjax._base.layout import sharded_like
 from lpjax._base.namespace import namespace
+from lpjax._base.reporting import warn
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
@@ -132,6 +133,11 @@ def lp_transform(
         objective = value_fn if f is None else f
         if params is None:
             raise ValueError("lp_transform needs `params`: call `tx.update(None, state, params)`.")
+        if not hasattr(state, "baseline"):
+            raise TypeError(
+                f"`state` must be the state of lp_transform, got {type(state).__name__}. Begin "
+                "with `state = tx.init(params)`, and call `tx.update(None, state, params)`."
+            )
         if not callable(objective):
             raise ValueError(
                 "lp_transform has no objective. Write `lp_transform(loss, key=key)`, or call "
@@ -145,7 +151,7 @@ def lp_transform(
         call = as_call(objective, params, _keywords_for(objective, extra) | shared_key)
         now = settings
         if schedule is not None:
-            now = dataclasses.replace(settings, step=Given(schedule(state.count)))
+            now = dataclasses.replace(settings, step=Given(_scheduled(schedule, state.count)))
 
         guess = state.guess if guess is None else guess
         if settings.one_point:
@@ -179,6 +185,13 @@ def _validate(options: Options, baseline: str | None, reuse: bool) -> Settings:
     if settings.one_point and options.get("h") is None:
         return dataclasses.replace(settings, step=Given(_ONE_POINT_STEP))
     return settings
+
+
+def _scheduled(schedule: Function, count: Array) -> PyTree:
+    h = schedule(count)
+    if not checks.is_traced(h) and not all(np.all(np.asarray(a) >= 0) for a in jax.tree.leaves(h)):
+        warn(f"The schedule `h` gave {h}, which is no step. Give it a positive floor.")
+    return h
 
 
 def _gradient(job: pipeline.Job, guess: PyTree, is_first: Array) -> tuple[PyTree, Array, float]:

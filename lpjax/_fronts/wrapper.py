@@ -12,6 +12,7 @@ import numpy as np
 
 from lpjax._base import containers, keys
 from lpjax._base.arguments import Call, in_slots, positions
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key, PyTree
 from lpjax._estimator import placement
 from lpjax._estimator.options import Settings
@@ -90,9 +91,9 @@ def along_pattern(estimate: Function, settings: Settings) -> Estimator:
 
     def estimator(call: Call, key: Key | None, guess: PyTree) -> PyTree:
         if guess is not None:
-            raise TypeError(
-                "`guess` does not apply, because `pattern` leaves no sampling error for it to "
-                "reduce. Leave it out."
+            warn(
+                "`guess` is ignored, because `pattern` leaves no sampling error for it to reduce. "
+                "Leave it out."
             )
         return placement.along_given_lines(estimate, call, settings)
 

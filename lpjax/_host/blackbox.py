@@ -15,12 +15,14 @@ import numpy as np
 
 from lpjax._base import checks, containers
 from lpjax._base.arguments import HostFunction
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function, PyTree
 from lpjax._host import callback, console, records, runner, stores
 from lpjax._host.cache import Lookup, Versions
 from lpjax._host.cache_keys import CacheKeys
 from lpjax._host.calls import Arguments, Calls, Task
 from lpjax._host.copies import in_numpy
+from lpjax._host.fingerprint import HiddenState
 from lpjax._host.journal import Journal
 from lpjax._host.rounds import Round
 
@@ -58,7 +60,7 @@ def blackbox(
         progress: Whether to show a tqdm bar. By default one appears after two seconds in a
             terminal or a notebook, if tqdm is installed.
         name: What identifies fn in the cache, whose entries are then trusted. By default its code,
-            and the data and helpers that it uses; if those cannot be read, a name is required.
+            and the data and helpers that it uses; if those cannot be read, lpjax warns.
         output: What fn returns, as a pytree of arrays or `jax.ShapeDtypeStruct`. Under `jit` or
             `vmap`, an output that need not be a scalar is otherwise taken from an earlier call,
             or found by evaluating fn once with every traced number set to one.
@@ -71,7 +73,7 @@ def blackbox(
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be callable, got {fn!r}. Pass the function, not its value.")
-    if executor is not None and not hasattr(executor, "submit"):
+    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor, got {executor!r}. Pass e.g. "
             "`executor=concurrent.futures.ThreadPoolExecutor(8)`."
@@ -144,14 +146,14 @@ class Blackbox(HostFunction):
                 return list(args), kwargs
             (x, *rest), kwargs = calls[task[0]]
             stacked = jax.tree.map(lambda a: np.array(a)[None], containers.as_pytree(x))
-            return [containers.restored(x, stacked, self.completion(x, x)), *rest], kwargs
+            return [containers.restored(x, stacked, self.completion(x)), *rest], kwargs
 
         shared = [value for args, kwargs in calls for value in (*args, *kwargs.values())]
         return self.evaluate(arguments, len(calls), shared=shared, batch=1)
 
-    def completion(self, x: PyTree, twin: PyTree) -> containers.Complete:
+    def completion(self, x: PyTree, twin: PyTree = None) -> containers.Complete:
         with _callers_precision():
-            return records.completion(x, twin)
+            return records.completion(self.fn, x, twin)
 
     @contextlib.contextmanager
     def for_many_rounds(self) -> Iterator["Blackbox"]:
@@ -196,7 +198,8 @@ class Blackbox(HostFunction):
         results: dict[int, Any] = {}
 
         def write(store: stores.Store, name: str) -> None:
-            self._lookup(calls, store, name, {}, {}).receive(results)
+            if lookup := self._lookup(calls, store, name, {}, {}):
+                lookup.receive(results)
 
         with (
             _callers_precision(),
@@ -228,7 +231,7 @@ class Blackbox(HostFunction):
         work = Round(self.fn, calls, results, stacks, lookup, bar)
         if not work.tasks:
             return
-        with contextlib.closing(lookup) if lookup else _NOTHING:
+        with contextlib.closing(work):
             if self.executor is None:
                 runner.run_serially(work, check_interrupt)
             else:
@@ -243,12 +246,21 @@ class Blackbox(HostFunction):
         name: str | None,
         known: dict[str, Versions],
         results: dict[int, Any],
-    ) -> Lookup:
-        keys = CacheKeys(self.fn, name, calls.shared)
-        if keys.identity not in known:
-            known[keys.identity] = Versions(store, keys.identity, is_named=bool(name))
-        points = [keys.of(*arguments) for arguments in calls.in_order()]
-        return Lookup(known[keys.identity], keys, points, calls.value_of, results)
+    ) -> Lookup | None:
+        if not calls.count:
+            return None
+        try:
+            keys = CacheKeys(self.fn, name, calls)
+        except HiddenState as error:
+            warn(
+                f"`cache` is not used, as it cannot identify an argument that holds a "
+                f"{type(error.value).__name__}, which does not pickle. Bind it inside fn, and tell "
+                "its variants apart with `name`."
+            )
+            return None
+        if keys.identity not in known or known[keys.identity].state != keys.state:
+            known[keys.identity] = Versions(store, keys, is_named=bool(name))
+        return Lookup(known[keys.identity], keys, calls, results)
 
     def _stacks(self, calls: Calls, numbers: Sequence[int]) -> Iterator[Task]:
         """Divides points into stacks of `calls.batch`, or else evenly among the workers."""

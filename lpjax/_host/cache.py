@@ -4,8 +4,10 @@ The entries of a function without a `name` are checked before they are served: o
 evaluated again, and must give its stored value. The check is needed because one identity may come
 to stand for several functions, as when a file that fn reads is edited. Each of those gets its own
 version, which is a tag in the key. A source of entries is a version, or the keys of an old release.
+A check that has passed vouches only for the points within its reach, as `reach.py` defines it.
 """
 
+import functools
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,11 +16,12 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.reporting import warn
-from lpjax._base.types import PyTree
-from lpjax._host import agreement
+from lpjax._host import agreement, reach
 from lpjax._host.cache_keys import CacheKey, CacheKeys
 from lpjax._host.callback import unmasked
+from lpjax._host.calls import Calls
 from lpjax._host.copies import copied
+from lpjax._host.reach import Reach
 from lpjax._host.stores import Store
 
 FORMAT = "lpjax-3"
@@ -31,47 +34,67 @@ class Versions:
     """The entries under one identity, and what one blackbox has learnt of them.
 
     Attributes:
-        passed: Whether it passed the check, for each source that has been checked.
+        passed: Whether it passed its last check, for each source that has been checked.
+        state: The `CacheKeys.state` of fn for which all this holds.
     """
 
-    def __init__(self, store: Store, identity: str, *, is_named: bool) -> None:
-        self._store = store
-        self._key_of_tags = f"{FORMAT}:versions:{identity}"
+    def __init__(self, store: Store, keys: CacheKeys, *, is_named: bool) -> None:
+        self._store, self.state = store, keys.state
+        self._key_of_tags = f"{FORMAT}:versions:{keys.identity}"
         # The tags are listed newest first. A named function has one version, and is never checked.
         self._tags = [_FIRST_VERSION] if is_named else [*self._stored_tags(), _FIRST_VERSION]
         self.passed = dict.fromkeys([_FIRST_VERSION, "0.1", "0.2"], True) if is_named else {}
-        # The keys that this blackbox has written to the newest version before any check. It trusts
-        # those entries, but they say nothing of the others there.
-        self._own_keys: set[str] = set()
+        # How far the checks of each source have reached. One that passed without any has no limit.
+        self._reach: dict[str, Reach] = {}
+        # The version of each entry that this blackbox has put among others. It trusts its own, but
+        # they say nothing of the rest, and they move out if the rest fail.
+        self._own: dict[str, str] = {}
+        self._has_new_verdict = False
+
+    def record(self, passed: dict[str, bool], point: Reach) -> None:
+        self.passed.update(passed)
+        self._has_new_verdict = True
+        self._reach |= {
+            source: reach.union(self._reach.get(source, {}), point) for source in passed
+        }
+
+    def vouches(self, source: str, point: Callable[[], Reach]) -> bool:
+        return self.passed.get(source, False) and (
+            source not in self._reach or reach.covers(self._reach[source], point())
+        )
 
     def _stored_tags(self) -> list[str]:
         return self._store.get(self._key_of_tags) or []
 
-    def find(self, key: CacheKey) -> Iterator[tuple[str, Any, bool]]:
-        """Yields each source that has not failed, its entry or None, and whether it is trusted."""
+    def find(self, key: CacheKey, point: Callable[[], Reach]) -> Iterator[tuple[str, Any, bool]]:
+        """Yields each source that has not failed, its entry if any, and whether it is trusted."""
         keys = {tag: _tagged(tag, key.current) for tag in self._tags} | key.earlier
         for source in sorted(keys, key=lambda source: source not in self.passed):
-            is_own = source == self._tags[0] and key.current in self._own_keys
-            if self.passed.get(source, True):
-                yield source, self._store.get(keys[source]), is_own or source in self.passed
+            if (
+                self.passed.get(source, True)
+                and (entry := self._store.get(keys[source])) is not None
+            ):
+                is_own = self._own.get(key.current) == source
+                yield source, entry, is_own or self.vouches(source, point)
 
     def put(self, entries: dict[str, Any], *, check_unfinished: bool = False) -> None:
         """Writes to the newest version before any check; then to one that passed, or a new one."""
-        newest = self._tags[0]
-        if not (check_unfinished or any(tag in self.passed for tag in self._tags)):
-            self._own_keys.update(entries)
-            self._write(newest, entries)
-            return
-        if not (entries or self._own_keys):
-            return
-        valid = [tag for tag in self._tags if self.passed.get(tag)]
-        tag = valid[0] if valid else self._new_version()
-        # What was written before the check moves too, if it turns out to be in the wrong version.
-        misplaced = self._own_keys if tag != newest else set()
-        self._own_keys = set()
-        moved = {key: self._store.get(_tagged(newest, key)) for key in misplaced}
+        tag, misplaced = self._tags[0], {}
+        if check_unfinished or any(tag in self.passed for tag in self._tags):
+            valid = [tag for tag in self._tags if self.passed.get(tag)]
+            if self._has_new_verdict or check_unfinished:
+                misplaced = {key: old for key, old in self._own.items() if old not in valid}
+            if not (entries or misplaced):
+                return
+            tag = valid[0] if valid else self._new_version()
+        self._has_new_verdict = False
+        moved = {key: self._store.get(_tagged(old, key)) for key, old in misplaced.items()}
         self._write(tag, moved | entries)
-        self._write(newest, dict.fromkeys(moved))
+        for key, old in misplaced.items():
+            self._write(old, {key: None})
+        if tag in self._reach or tag not in self.passed:
+            self._own |= dict.fromkeys(entries, tag)
+        self._own |= dict.fromkeys(moved, tag)
 
     def _write(self, tag: str, entries: dict[str, Any]) -> None:
         if entries:
@@ -98,44 +121,43 @@ class Lookup:
     """
 
     def __init__(
-        self,
-        versions: Versions,
-        keys: CacheKeys,
-        points: list[CacheKey],
-        value_of: Callable[[Any], PyTree],
-        results: dict[int, Any],
+        self, versions: Versions, keys: CacheKeys, calls: Calls, results: dict[int, Any]
     ) -> None:
-        self._versions, self._keys, self._points, self._value_of = versions, keys, points, value_of
+        self._versions, self._keys, self._value_of = versions, keys, calls.value_of
+        self._points = [keys.of(*arguments) for arguments in calls.in_order()]
+        self._reach_of = reach.Reaches(calls)
         self.results = results
         self.checked_point: int | None = None
         # What each source holds for the checked point, and what fn has given there.
         self._stored: dict[str, Any] = {}
         self._tries: list[Any] = []
         # The points that are neither served nor known to be missing.
-        self._waiting = list(range(len(points)))
+        self._waiting = list(range(calls.count))
         # Results wait here during a check, as it is not yet known to which version they belong.
         self._unwritten: dict[str, Any] = {}
         self._can_write = True
 
     def serve(self) -> list[int]:
         """Serves trusted entries, picks a point to check any others, and returns the missing."""
-        missing = []
+        missing, chosen = [], Reach()
         waiting, self._waiting = self._waiting, []
         for number in waiting:
-            unchecked = self._serve_or_collect(number)
-            if unchecked:
+            point = functools.cache(functools.partial(self._reach_of, number))
+            if unchecked := self._serve_or_collect(number, point):
                 self._waiting.append(number)
-                # The last such point is checked. In a first pass it moves every input, furthest.
-                self.checked_point, self._stored, self._tries = number, unchecked, []
+                # The last such point is checked, unless an earlier one would vouch for more.
+                if reach.covers(point(), chosen) or not reach.covers(chosen, point()):
+                    self.checked_point, self._stored, self._tries = number, unchecked, []
+                    chosen = point()
             elif number not in self.results:
                 missing.append(number)
         return missing
 
-    def _serve_or_collect(self, number: int) -> dict[str, Any]:
+    def _serve_or_collect(self, number: int, point: Callable[[], Reach]) -> dict[str, Any]:
         """Serves a trusted entry for this point, or else returns its other entries by source."""
         key, unchecked = self._points[number], {}
-        for source, result, is_trusted in self._versions.find(key):
-            if result is None or not self._is_finite(result):
+        for source, result, is_trusted in self._versions.find(key, point):
+            if not self._is_finite(result):
                 continue
             if is_trusted:
                 if source == "0.1" and key.has_unsorted_dict:
@@ -150,7 +172,7 @@ class Lookup:
         checked, missing = self.checked_point, []
         if checked is not None and checked in found:
             self._tries.append(found[checked])
-            if not self._conclude_check():
+            if not self._conclude_check(self._reach_of(checked)):
                 return []
             self.checked_point = None
             if any(map(self._versions.passed.get, self._stored)):
@@ -167,7 +189,7 @@ class Lookup:
             self._write()
         return missing
 
-    def _conclude_check(self) -> bool:
+    def _conclude_check(self, point: Reach) -> bool:
         """Records which sources have passed the check. Returns False if it needs another try."""
         fresh = [self._value_of(result) for result in self._tries if self._is_finite(result)]
         stored = {source: self._value_of(result) for source, result in self._stored.items()}
@@ -181,8 +203,9 @@ class Lookup:
                     )
             elif len(self._tries) < _MAX_TRIES:
                 return False
-        self._versions.passed.update(passed)
-        if not any(self._versions.passed.values()):
+        versions = self._versions
+        versions.record(passed, point)
+        if not any(versions.vouches(source, lambda: point) for source in versions.passed):
             old, new = next(iter(stored.values())), (fresh or self._tries)[0]
             with np.printoptions(threshold=6, precision=15):
                 warn(
@@ -202,12 +225,15 @@ class Lookup:
         self._can_write = True
 
     def close(self) -> None:
-        """Ends the round. No result is lost, even if an error has cut the check short."""
         try:
             self._keys.note_changes()
         finally:
-            if self._unwritten:
-                self._write(check_unfinished=True)
+            self.flush()
+
+    def flush(self) -> None:
+        """No result is lost, even if an error has cut the check short."""
+        if self._unwritten:
+            self._write(check_unfinished=True)
 
     def _is_finite(self, result: Any) -> bool:
         """Only such results are stored and served, since a failure may not happen again."""

@@ -7,9 +7,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from lpjax._base.arguments import by_slot
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function
 from lpjax._host import format1
-from lpjax._host.fingerprint import Fingerprint, HiddenState, Visited, fingerprint, names_read
+from lpjax._host.calls import Calls
+from lpjax._host.fingerprint import Fingerprint, HiddenState, fingerprint, names_read
 
 FORMAT = "lpjax-2"
 
@@ -35,10 +38,17 @@ class _Argument(NamedTuple):
 
 
 class _Origin(NamedTuple):
-    """A function's fingerprint before it ran, and references to the objects that it changed."""
+    """A function's fingerprint before it ran, and references to the objects that it changed.
+
+    Attributes:
+        cause: The digests of the arguments, but the first, of the calls that last changed it.
+        state: Its `CacheKeys.state` in those calls.
+    """
 
     before: Fingerprint
     changed: list[Callable[[], Any]]
+    cause: list[Any]
+    state: str
 
 
 # A function that changes its own objects, as by drawing random numbers, keeps its identity. Here
@@ -49,26 +59,36 @@ _ORIGINS: dict[str, _Origin] = {}
 class CacheKeys:
     """Makes the keys for one function, as it is during one round of evaluations.
 
+    It raises `HiddenState` if an argument cannot be read.
+
     Attributes:
         identity: The part of each key that stands for fn.
         fits_format1: Whether format 1 covers all of fn, as it does if fn has a name.
+        state: fn's digest, but for the changes that calls like these have made. A call with other
+            arguments may have changed fn on purpose, so what was trusted is then checked again.
     """
 
-    def __init__(self, fn: Function, name: str | None, shared: frozenset[int]) -> None:
-        self._fn, self._name, self._shared = fn, name, shared
+    def __init__(self, fn: Function, name: str | None, calls: Calls) -> None:
+        self._fn, self._name, self._shared = fn, name, calls.shared
         self._shared_arguments: dict[int, _Argument] = {}
         self._names_read = functools.cache(functools.partial(names_read, fn))
+        arguments = by_slot(*calls.arguments(0)).items()
+        self._cause = [(slot, self._argument(a).fingerprint.digest) for slot, a in arguments][1:]
+        if not name:
+            try:
+                self._present, self._visited = fingerprint(fn, "fn")
+            except HiddenState as error:
+                self._name = name = _name_despite(error, fn)
         if name:
             self.fits_format1 = True
-            self.identity = self._in_0_1 = self._in_0_2 = name
+            self.identity = self._in_0_1 = self._in_0_2 = self.state = name
             return
-        self._present, self._visited = _fingerprint_of_fn(fn)
-        origin = _ORIGINS.get(self._present.digest)
+        origin, self._original = _ORIGINS.get(self._present.digest), self._present
+        self.state = self._present.digest
         # Another object may have been built in the state that the first has reached.
         if origin and all(id(reference()) in self._visited for reference in origin.changed):
             self._original = origin.before
-        else:
-            self._original = self._present
+            self.state = origin.state if origin.cause == self._cause else self.state
         self.fits_format1 = self._original.fits_format1
         self._in_0_1 = format1.identity(fn)
         self.identity, self._in_0_2 = (
@@ -100,13 +120,7 @@ class CacheKeys:
     def _argument(self, value: Any) -> _Argument:
         if id(value) in self._shared_arguments:
             return self._shared_arguments[id(value)]
-        try:
-            found, _ = fingerprint(value, "the argument", fn_reads=self._fn_reads)
-        except HiddenState as error:
-            raise TypeError(
-                f"`cache` cannot identify an argument that holds a {type(error.value).__name__}, "
-                "which does not pickle. Bind it inside fn, and tell its variants apart with `name`."
-            ) from None
+        found, _ = fingerprint(value, "the argument", fn_reads=self._fn_reads)
         # Results that format 1 has for an array subclass were computed without its mask or units.
         in_0_1 = None if found.has_array_subclass else format1.Digested(format1.digest(value))
         argument = _Argument(value, found, in_0_1)
@@ -138,7 +152,8 @@ class CacheKeys:
         holders = [each for each in changed if not isinstance(each, wrappers)] or changed[-1:]
         if self._original.digest != self._present.digest:
             _ORIGINS.pop(self._present.digest, None)
-        _ORIGINS[after.digest] = _Origin(self._original, list(map(_reference, holders)))
+        references = list(map(_reference, holders))
+        _ORIGINS[after.digest] = _Origin(self._original, references, self._cause, self.state)
 
 
 def _reference(value: Any) -> Callable[[], Any]:
@@ -152,18 +167,15 @@ def _identity(fn: Function, found: Fingerprint) -> str:
     return f"{format1.label(fn)}@{found.digest[:32]}"
 
 
-def _fingerprint_of_fn(fn: Function) -> tuple[Fingerprint, Visited]:
-    try:
-        return fingerprint(fn, "fn")
-    except HiddenState as error:
-        hint = f"`name={format1.identity(fn)!r}` finds what lpjax 0.1 stored"
-        if error.in_0_2:
-            hint += f", and `name={_identity(fn, error.in_0_2)!r}` what 0.2 did"
-        raise ValueError(
-            f"`cache` cannot tell when fn's results change, because {error.where} is a "
-            f"{type(error.value).__name__}, whose state is hidden. Pass a `name`, and change it "
-            f"whenever they do. {hint}."
-        ) from None
+def _name_despite(error: HiddenState, fn: Function) -> str:
+    """An identity from what can be read of fn. It is the one that earlier releases gave it."""
+    name = _identity(fn, error.in_0_2) if error.in_0_2 else format1.identity(fn)
+    warn(
+        f"`cache` cannot tell when fn's results change, because {error.where} is a "
+        f"{type(error.value).__name__}, whose state is hidden. Only its check of one point guards "
+        f"them. Pass a `name`, and change it whenever they do; `name={name!r}` keeps the entries."
+    )
+    return name
 
 
 def _is_unsorted(value: Any) -> bool:

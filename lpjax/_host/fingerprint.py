@@ -3,6 +3,7 @@
 The user's own code is followed through closures, globals, classes and attributes. Installed
 libraries are known by name. Any other object must say what it holds, as it would to be pickled.
 Stored cache keys hold these digests, so neither the bytes that are read nor their order may change.
+A container is copied before it is read, since another thread may be adding to it.
 """
 
 import concurrent.futures
@@ -27,7 +28,6 @@ import jax
 import numpy as np
 
 from lpjax._base import containers
-from lpjax._base.types import Function
 from lpjax._host import native
 from lpjax._host.bytecode import closure_of, names_in
 from lpjax._host.copies import to_numpy
@@ -106,7 +106,7 @@ def digest_of(value: Any) -> str:
     return _Reader(None).fingerprint(value, "the value").digest
 
 
-def names_read(fn: Function) -> set[str] | None:
+def names_read(fn: Any) -> set[str] | None:
     """The names that fn and its helpers read, or None if some of fn is hidden."""
     reader = _Reader(None)
     with contextlib.suppress(HiddenState):
@@ -184,7 +184,7 @@ class _Reader:
         return self.visited[id(value)][1]
 
     def _each(self, named: Mapping[Any, Any], where: str) -> Iterator[str]:
-        for name, value in named.items():
+        for name, value in dict(named).items():
             yield self.digest(name, where)
             yield self.digest(value, f"{where}.{name}")
 
@@ -201,7 +201,7 @@ class _Reader:
             yield from (f"{value.dtype} {value.shape}", value.tobytes())
         elif kind in (tuple, list, set, frozenset):
             self.fits_format1 &= self.is_argument or kind in (tuple, frozenset)
-            digests = [self.digest(item, f"{where}[{n}]") for n, item in enumerate(value)]
+            digests = [self.digest(item, f"{where}[{n}]") for n, item in enumerate(tuple(value))]
             yield from digests if kind in (tuple, list) else sorted(digests)
         elif kind in (dict, types.MappingProxyType):
             self.fits_format1 &= self.is_argument and len(value) < 2
@@ -225,7 +225,7 @@ class _Reader:
         if fn.__name__ != "__eq__":  # That of a dataclass reads every field, counters too.
             self.names_read |= names.read
         closure, outside = closure_of(fn), _globals_and_imports(fn)
-        attributes = {k: v for k, v in vars(fn).items() if not k.startswith("__")}
+        attributes = {k: v for k, v in _attributes_of(fn).items() if not k.startswith("__")}
 
         # Format 1 omits attributes, globals, and closed-over names that the code assigns to.
         self.fits_format1 &= not attributes
@@ -266,10 +266,10 @@ class _Reader:
         if name := _import_name(value):
             yield name
         elif isinstance(value, types.ModuleType):
-            public = {k: v for k, v in vars(value).items() if not k.startswith("__")}
+            public = {k: v for k, v in _attributes_of(value).items() if not k.startswith("__")}
             yield from [value.__name__] if _is_installed(value) else self._each(public, where)
         elif isinstance(value, type):
-            members = {k: v for k, v in vars(value).items() if k not in _CLASS_METADATA}
+            members = {k: v for k, v in _attributes_of(value).items() if k not in _CLASS_METADATA}
             yield from (value.__qualname__, self.digest(value.__bases__, where))
             yield from self._attributes(value, members, _accumulated_by(value), value.__qualname__)
         elif isinstance(value, types.MethodType):
@@ -315,10 +315,14 @@ class _Reader:
             raise HiddenState(where, value) from None
         yield self.digest(kind, where)
         for part in [reduced] if isinstance(reduced, str) else reduced:
-            if type(part) is dict and all(isinstance(name, str) for name in part):
-                yield from self._attributes(value, part, _accumulated_by(kind), where)
+            if type(part) is dict and all(isinstance(name, str) for name in list(part)):
+                yield from self._attributes(value, part.copy(), _accumulated_by(kind), where)
             else:
                 yield self.digest(list(part) if isinstance(part, Iterator) else part, where)
+
+
+def _attributes_of(value: Any) -> dict[str, Any]:
+    return vars(value).copy()
 
 
 def _globals_and_imports(fn: types.FunctionType) -> dict[str, Any]:
@@ -342,7 +346,12 @@ def _imported(name: str, fn: types.FunctionType) -> Any:
 def _accumulated_by(kind: type) -> set[str]:
     """The names that the user's methods of this class add to."""
     own = (base for base in kind.__mro__ if not _is_installed(base.__module__))
-    methods = (m for base in own for m in vars(base).values() if isinstance(m, types.FunctionType))
+    methods = (
+        m
+        for base in own
+        for m in _attributes_of(base).values()
+        if isinstance(m, types.FunctionType)
+    )
     return {name for method in methods for name in names_in(method.__code__).accumulated}
 
 

@@ -125,7 +125,7 @@ def _of_each_leaf(tree: PyTree, recipe: Callable[[Any], Any]) -> Any:
 
 def _unassigned(bound: Mapping[str, Any], fn: Any, recipe: Callable[[Any], Any]) -> Any:
     assigned = _assigned(fn.__code__) if isinstance(fn, types.FunctionType) else ()
-    return {name: recipe(value) for name, value in bound.items() if name not in assigned}
+    return {name: recipe(value) for name, value in dict(bound).items() if name not in assigned}
 
 
 @functools.lru_cache(4096)

@@ -19,6 +19,8 @@ from lpjax._host.calls import Calls, Tolerance
 from lpjax._host.point_calls import Builders, PointCalls
 
 _SCALAR = np.zeros(())
+# A round of more points loses little if one of them goes ahead.
+_LONG_ROUND = 1024
 
 
 class HostObjective(Objective):
@@ -41,10 +43,8 @@ class HostObjective(Objective):
         self._stack_size, self._blackbox = stack_size, cast(Blackbox, call.f)
         self._tolerance = Tolerance.EXCEPTIONS if drops else Tolerance.NOTHING
         self.eps, self.dtype = self._blackbox.eps, np.dtype(np.float64)
-        self._signature, self._builders = (
-            callback.signature(*call.arguments.values()),
-            Builders(call),
-        )
+        self._signature = callback.signature(*call.arguments.values())
+        self._builders, self._runs_constructors = Builders(call), call.runs_constructors
         self._bounds: list[AnyArray] = []
         self._x = call.exact_x()
         if bounds:
@@ -92,7 +92,17 @@ class HostObjective(Objective):
         label, options = self._blackbox.label, (tolerance, self._stack_size, self._output_in)
         calls = PointCalls(label, self.call, self._builders, points, *options)
         with np.errstate(**self.call.float_errors):
-            return calls, self._blackbox.run(calls)
+            known: dict[int, Any] = calls.refused() if self._runs_constructors else {}
+            if calls.count > _LONG_ROUND and self.output is None and not self.call.scalar:
+                # The size of one result shows whether the whole can be held.
+                first = next((number for number in range(calls.count) if number not in known), 0)
+                (known[first],) = self._blackbox.run(calls.only([first]))
+                self._row(known[first], None, calls, first)
+            if not known:
+                return calls, self._blackbox.run(calls)
+            rest = [number for number in range(calls.count) if number not in known]
+            known |= zip(rest, self._blackbox.run(calls.only(rest)), strict=True)
+        return calls, list(map(known.get, range(calls.count)))
 
     def _evaluate(self, points: Points, tolerance: Tolerance) -> tuple[AnyArray, list[Any]]:
         """The values as (point, output), with NaN where a point has failed; and fn's results."""

@@ -1,5 +1,6 @@
 """The calls of a blackbox at some `Points`: its arguments, rebuilt around each point."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -48,6 +49,9 @@ class Builders:
 class PointCalls(Calls):
     """Each call gets its own copy of the point, as fn may change it."""
 
+    # The points that these calls are for, if not all.
+    _numbers: list[int] | None = None
+
     def __init__(
         self,
         label: str,
@@ -62,14 +66,34 @@ class PointCalls(Calls):
         self._call, self._builders, self._points = call.original, builders, points
         self._validate = validate
 
+    def only(self, numbers: list[int]) -> "PointCalls":
+        """The calls at these points, numbered anew."""
+        some = copy.copy(self)
+        some.count, some._numbers = len(numbers), numbers
+        return some
+
+    def refused(self) -> dict[int, Exception]:
+        """The points that may fail, and that a constructor of x's already refuses."""
+        errors = {}
+        for number in filter(self.tolerance, range(self.count)):
+            try:
+                self.arguments(number)
+            except Exception as error:
+                errors[number] = error
+        return errors
+
+    def _point(self, number: int) -> int:
+        return number if self._numbers is None else self._numbers[number]
+
     def arguments(self, task: Task) -> Arguments:
-        points, first = self._points, task if isinstance(task, int) else task[0]
-        rows = points[task] if isinstance(task, int) else np.array([points[n] for n in task])
+        first, each = (task, []) if isinstance(task, int) else (task[0], map(self._point, task))
+        points = self._points
+        rows = np.array([points[n] for n in each]) if each else points[self._point(first)]
         build = self._builders.of(self.group(first) if self._builders.differ else 0)
         return build(map(np.array, self._leaves(rows)))
 
     def in_order(self) -> Iterator[Arguments]:
-        if self._builders.differ:
+        if self._builders.differ or self._numbers is not None:
             return super().in_order()
         return itertools.chain.from_iterable(map(self._of_chunk, self._points.chunks))
 
@@ -86,10 +110,10 @@ class PointCalls(Calls):
         self._validate(result)
 
     def tolerance(self, number: int) -> Tolerance:
-        return Tolerance.ANYTHING if self._points.tolerant[number] else self._tolerance
+        return Tolerance.ANYTHING if self._points.tolerant[self._point(number)] else self._tolerance
 
     def group(self, number: int) -> int:
-        return self._points.members[number]
+        return self._points.members[self._point(number)]
 
     def value_of(self, result: Any) -> PyTree:
         if not self._call.has_aux:

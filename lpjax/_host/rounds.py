@@ -1,8 +1,11 @@
 """A round with a cache, an executor or stacks: the tasks that remain, and the results so far."""
 
 import collections
+import contextlib
 import dataclasses
+import threading
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -35,6 +38,7 @@ class Round:
     def __post_init__(self) -> None:
         """Serves what the cache holds, and queues the other points."""
         self.tasks = collections.deque[Task]()
+        self._lock = threading.RLock()
         self._queue(self.lookup.serve() if self.lookup else range(self.calls.count))
         self._queue_check()
         self.progress.expect(self.calls.count - len(self.results))
@@ -68,6 +72,18 @@ class Round:
         else:
             self.results.update(found)
         self.progress.advance(len(self.results) - before)
+
+    def finish_late(self, task: Task, future: Future) -> None:
+        """`finish` after the round has been stopped, from any thread. It only saves a result."""
+        with self._lock, contextlib.suppress(Exception):
+            self.finish(task, *future.result())
+            if self.lookup:
+                self.lookup.flush()
+
+    def close(self) -> None:
+        with self._lock:
+            if self.lookup:
+                self.lookup.close()
 
     def _failed(
         self, task: Task, error: BaseException, *, malformed: bool = False

@@ -20,6 +20,7 @@ import jax
 
 from lpjax._base import containers
 from lpjax._base.arguments import HostFunction, Slot, by_slot
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function
 from lpjax._host import worker
 from lpjax._host.calls import Calls, Task, with_own_copies
@@ -35,6 +36,8 @@ _BACKLOG_BYTES = 2**25
 _MIN_BACKLOG = 4
 # Asking Dask for its workers takes tens of milliseconds, so it is done rarely.
 _SECONDS_BETWEEN_ASKING = 2.0
+# A cluster may take this long to replace a worker, before that is worth a warning.
+_SECONDS_WITHOUT_WORKERS = 5.0
 # How soon Ctrl-C is noticed while no task ends.
 _POLL_SECONDS = 0.1
 
@@ -109,6 +112,9 @@ class _Pool:
     def cancel_if_waiting(self, future: Future) -> bool:
         return future.cancel()
 
+    def is_stalled(self) -> bool:
+        return False
+
 
 def _findable(fn: Function) -> Function | str:
     """fn; or its name, if that now stands for its blackbox, so that pickle would refuse it."""
@@ -138,13 +144,23 @@ class _Dask:
         # These two are by the address of the worker.
         self._threads: dict[str, int] = client.nthreads()
         self._assigned: dict[str, set[Future]] = collections.defaultdict(set)
-        self._asked_at = time.monotonic()
+        self._asked_at = self._had_workers_at = time.monotonic()
 
-    def has_room(self, futures: Collection[Future]) -> bool:
-        if time.monotonic() > self._asked_at + _SECONDS_BETWEEN_ASKING:  # A cluster can grow.
+    def _thread_count(self) -> int:
+        if time.monotonic() > self._asked_at + _SECONDS_BETWEEN_ASKING:  # A cluster can change.
             self._threads = self._client.nthreads()
             self._asked_at = time.monotonic()
-        return len(futures) < _TASKS_PER_WORKER * max(sum(self._threads.values()), _MIN_BACKLOG)
+        if self._threads:
+            self._had_workers_at = time.monotonic()
+        return sum(self._threads.values())
+
+    def has_room(self, futures: Collection[Future]) -> bool:
+        return len(futures) < _TASKS_PER_WORKER * max(self._thread_count(), _MIN_BACKLOG)
+
+    def is_stalled(self) -> bool:
+        """Whether the cluster has had no worker for a while."""
+        self._thread_count()
+        return time.monotonic() > self._had_workers_at + _SECONDS_WITHOUT_WORKERS
 
     def submit(self, task: Task) -> Future:
         fn, arguments = self._work.fn, by_slot(*self._work.calls.arguments(task))
@@ -240,7 +256,8 @@ def worker_count(executor: Any) -> int:
 def run_on(executor: Any, work: Round, check_interrupt: Callable[[], None], *, keep: bool) -> None:
     """Runs the tasks on `executor`, and cancels the pending ones if anything raises.
 
-    With `keep`, the results that have been paid for by then still go to `work.finish`.
+    With `keep`, the evaluations that have started still go to `work.finish`. After an error the
+    caller waits for them. After Ctrl-C it does not, and they arrive in the executor's threads.
     """
     client = _dask_client(executor)
     if hasattr(executor, "get_executor") and client is None:
@@ -249,6 +266,7 @@ def run_on(executor: Any, work: Round, check_interrupt: Callable[[], None], *, k
 
     futures = dict[Future, Task]()
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    was_stalled = False
     try:
         while True:
             check_interrupt()
@@ -259,18 +277,32 @@ def run_on(executor: Any, work: Round, check_interrupt: Callable[[], None], *, k
                 future.add_done_callback(ended.put)
             elif not futures:
                 return
-            else:
-                with contextlib.suppress(queue.Empty):
-                    future = ended.get(timeout=_POLL_SECONDS)
-                    work.finish(futures.pop(future), *future.result())
+            elif finished := _next_ended(ended):
+                work.finish(futures.pop(finished), *finished.result())
+            elif was_stalled != (was_stalled := pool.is_stalled()) and was_stalled:
+                warn(
+                    f"{work.calls.label} is waiting, because its Dask cluster has no workers. It "
+                    "goes on when one joins. Scale the cluster up, or press Ctrl-C."
+                )
     except BaseException as stop:
-        if keep and isinstance(stop, Exception):  # Running evaluations are worth the wait.
-            wanted = [f for f in futures if f.done() or not pool.cancel_if_waiting(f)]
-        else:  # After Ctrl-C they are not.
-            wanted = [f for f in futures if keep and f.done()]
-        for future in futures.keys() - wanted:
+        may_keep = keep and not was_stalled
+        paid = {f for f in futures if may_keep and (f.done() or not pool.cancel_if_waiting(f))}
+        for future in futures.keys() - paid:
             future.cancel()
-        for future in wanted:
-            with contextlib.suppress(Exception):
-                work.finish(futures[future], *future.result())
+        try:
+            while paid and isinstance(stop, Exception) and not pool.is_stalled():
+                check_interrupt()
+                _next_ended(ended)
+                for future in [future for future in paid if future.done()]:
+                    paid.remove(future)
+                    work.finish_late(futures[future], future)
+        finally:
+            for future in paid:
+                future.add_done_callback(functools.partial(work.finish_late, futures[future]))
         raise
+
+
+def _next_ended(ended: queue.SimpleQueue[Future]) -> Future | None:
+    with contextlib.suppress(queue.Empty):
+        return ended.get(timeout=_POLL_SECONDS)
+    return None

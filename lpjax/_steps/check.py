@@ -148,7 +148,7 @@ def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found:
     xp, s, ratio = namespace(move), ladder.lengths, ladder.ratio
     walk = ladder.start(sample.centre, found.wanted | rules.reads_all & (found.code == PASSED))
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
-    reach = xp.where(found.wanted & (not rules.is_fragile) | rules.searches_all, walk.reach, 0)
+    reach = xp.where(found.wanted & (not rules.is_fragile), walk.reach, 0)
     walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
     if rules.is_fragile:  # Only noise on shorter rungs takes it beyond the first pass.
         return walk._replace(step=xp.minimum(walk.step, move) / ratio)

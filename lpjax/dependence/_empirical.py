@@ -62,14 +62,25 @@ class _Data:
         return scipy.special.ndtri(self.ranks / self.n)
 
 
-def fit_column(column: np.ndarray) -> Curve | None:
-    """The law of a column of data, or None if that would take more than `MOST_PIECES`."""
+class Fit(NamedTuple):
+    """A column's law. It is poor if no mixture of `MOST_PIECES` follows the data.
+
+    Attributes:
+        has_data: For each value of the curve, 1 unless it lies in a gap, where it is 0.
+    """
+
+    curve: Curve
+    has_data: np.ndarray
+    is_poor: bool = False
+
+
+def fit_column(column: np.ndarray) -> Fit:
     whole = _Data(*np.unique_counts(column))
     spans = [(0, len(whole.values))]
     pieces: list[tuple[Curve, float]] = []
     while spans:
         if len(spans) + len(pieces) > MOST_PIECES:
-            return None
+            return Fit(_spline_law(whole), np.ones(_NODES), is_poor=True)
         start, stop = spans.pop()
         data = _Data(whole.values[start:stop], whole.counts[start:stop])
         if stop - start < FEWEST_VALUES:
@@ -81,7 +92,21 @@ def fit_column(column: np.ndarray) -> Curve | None:
         else:
             cut = start + _best_cut(curve, data)
             spans += [(cut, stop), (start, cut)]
-    return pieces[0][0] if len(pieces) == 1 else _mixture(pieces)
+    if len(pieces) == 1:
+        return Fit(pieces[0][0], np.ones(_NODES))
+    return _bridged(_mixture(pieces), _spline_law(whole))
+
+
+def _bridged(mixture: Curve, smooth: Curve) -> Fit:
+    """`mixture`, with the slopes of the smooth law in its gaps, and out to that law's ends."""
+    is_beyond = (smooth.values < mixture.values[0]) | (smooth.values > mixture.values[-1])
+    values = np.sort(np.r_[mixture.values, smooth.values[is_beyond]])
+    scores = np.interp(values, mixture.values, mixture.scores)
+    is_finite = np.isfinite(mixture.log_slopes)
+    has_data = np.isin(values, mixture.values[is_finite])
+    log_slopes = np.interp(values, smooth.values, smooth.log_slopes)
+    log_slopes[has_data] = mixture.log_slopes[is_finite]
+    return Fit(Curve(values, scores, log_slopes), has_data.astype(float))
 
 
 def _grid(n: int) -> np.ndarray:

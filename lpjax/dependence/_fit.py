@@ -10,10 +10,11 @@ from jax.scipy.stats import norm
 
 from lpjax._base import containers
 from lpjax._base.checks import is_traced
+from lpjax._base.reporting import warn
 from lpjax._base.types import Array
 from lpjax.dependence._copulas import GaussianCopula
 from lpjax.dependence._correlation import correlation
-from lpjax.dependence._empirical import FEWEST_VALUES, MOST_PIECES, Curve, fit_column
+from lpjax.dependence._empirical import FEWEST_VALUES, MOST_PIECES, fit_column
 from lpjax.dependence._marginals import Marginal, Marginals
 from lpjax.dependence._model import Model, Names
 from lpjax.dependence._named import named
@@ -32,8 +33,9 @@ def fit(samples: ArrayLike) -> Model:
     The correlation is that of the normal scores of the ranks. For each variable, the logarithm of
     ∂x/∂score is a smoothing spline in the score, which is straight for normal and lognormal laws.
     Each law is tested against its column. Where it fails, as at a gap, the column is cut there and
-    gets a mixture of up to 16 such laws; one that needs more is refused. A law ends 1.5 scores
-    beyond its data, and a point further out, or in a wide gap, is outside the support.
+    gets a mixture of up to 16 such laws. One that needs more gets a single law, and a warning.
+    A point in a wide gap gets a warning too, outside `jit`. A law ends 1.5 scores beyond its data,
+    and a point further out is outside the support.
 
     Args:
         samples: An (n, d) array, or a DataFrame, whose columns then name the variables. It needs
@@ -52,8 +54,8 @@ def fit(samples: ArrayLike) -> Model:
     n, d = table.shape
     scores = scipy.special.ndtri((scipy.stats.rankdata(table, axis=0) - 0.5) / n)
     curves = list(map(_law, names or range(d), table.T))
-    longest = max(len(curve.values) for curve in curves)
-    padded = [np.pad(curve, ((0, 0), (0, longest - len(curve.values))), "edge") for curve in curves]
+    longest = max(curve.shape[1] for curve in curves)
+    padded = [np.pad(curve, ((0, 0), (0, longest - curve.shape[1])), "edge") for curve in curves]
     functions = ByIdentity(_Tabulated.cdf, _Tabulated.sf, None, _Tabulated.logpdf)
     laws = Marginal(functions, from_jax=True, args=tuple(np.stack(padded, axis=1)), kwargs={})
     marginals = Marginals((Stack(laws, np.arange(d, dtype=np.int32), shared=False),))
@@ -93,18 +95,20 @@ def _checked(samples: ArrayLike, names: Names) -> np.ndarray:
     return table
 
 
-def _law(name: Hashable, column: np.ndarray) -> Curve:
-    if (curve := fit_column(column)) is None:
-        raise ValueError(
-            f"Column {name!r} of `samples` falls into more than {MOST_PIECES} clusters, which no "
-            "smooth law follows. Leave it out, fit each cluster's rows apart, or give its law to "
-            "`gaussian_copula`."
+def _law(name: Hashable, column: np.ndarray) -> np.ndarray:
+    """The parameters of a `_Tabulated`, as rows."""
+    curve, has_data, is_poor = fit_column(column)
+    if is_poor:
+        warn(
+            f"Column {name!r} of `samples` falls into more than {MOST_PIECES} clusters. It gets "
+            "one smooth law across them, which is poor within each. Leave it out, fit each "
+            "cluster's rows apart, or give its law to `gaussian_copula`."
         )
-    return curve
+    return np.stack([*curve, has_data])
 
 
 class _Tabulated:
-    """The functions of a law whose parameters are the arrays of a `Curve`."""
+    """The functions of a law whose parameters are the arrays of a `Curve`, and `Fit.has_data`."""
 
     @staticmethod
     def _at(x: Array, values: Array, table: Array, **ends: float) -> Array:
@@ -113,18 +117,25 @@ class _Tabulated:
         return jnp.interp(x / span, values / span, table, **ends)
 
     @classmethod
-    def cdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
+    def cdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array, *_: Array) -> Array:
         return jax_special.ndtr(cls._at(x, values, scores))
 
     @classmethod
-    def sf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
+    def sf(cls, x: Array, values: Array, scores: Array, log_slopes: Array, *_: Array) -> Array:
         return jax_special.ndtr(-cls._at(x, values, scores))
 
     @classmethod
-    def logpdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
+    def logpdf(cls, x: Array, values: Array, scores: Array, log_slopes: Array, *_: Array) -> Array:
         log_slope = cls._at(x, values, log_slopes, left=jnp.inf, right=jnp.inf)
         return norm.logpdf(cls._at(x, values, scores)) - log_slope
 
     @classmethod
-    def quantile(cls, score: Array, values: Array, scores: Array, log_slopes: Array) -> Array:
+    def has_data(cls, x: Array, values: Array, *tables: Array) -> Array:
+        # A stored model may lack that table.
+        return jnp.floor(cls._at(x, values, tables[2])) if tables[2:] else jnp.ones_like(x)
+
+    @classmethod
+    def quantile(
+        cls, score: Array, values: Array, scores: Array, log_slopes: Array, *_: Array
+    ) -> Array:
         return jnp.interp(score, scores, values)

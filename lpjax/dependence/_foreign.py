@@ -12,6 +12,7 @@ import scipy
 from jax.custom_derivatives import SymbolicZero
 
 from lpjax._base.checks import is_traced
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function, PyTree
 from lpjax._base.words import from_words, to_words
 from lpjax.dependence import _quadrature
@@ -36,12 +37,11 @@ def adapted(law: Any) -> Any:
     return None if kinds else law
 
 
-def _refuse_parameters(args: tuple, kwargs: dict, example: str) -> None:
-    if args or kwargs:
-        raise TypeError(
-            f"This law has its parameters already, so it cannot take {[*map(str, args), *kwargs]} "
-            f"too. Pass them all in one place, as in {example}."
-        )
+def _has_parameters(args: tuple, kwargs: dict, example: str) -> str:
+    return (
+        f"This law has its parameters already, so it cannot take {[*map(str, args), *kwargs]} too. "
+        f"Pass them all in one place, as in {example}."
+    )
 
 
 class _OnHost(NamedTuple):
@@ -72,7 +72,8 @@ class SciPyLaw:
     def check(self, args: tuple, kwargs: dict) -> None:
         if not _is_family(self.law):
             example = "`scipy.stats.norm(scale=3)` or `marginal(scipy.stats.norm, scale=3)`"
-            _refuse_parameters(args, kwargs, example)
+            if args or kwargs:
+                warn(f"{_has_parameters(args, kwargs, example)} They are ignored.")
             if np.ndim(self.law.support()[0]):
                 raise ValueError(
                     "A SciPy marginal must have scalar parameters. Pass one law for each variable."
@@ -189,7 +190,8 @@ class DensityLaw:
     law: Any
 
     def check(self, args: tuple, kwargs: dict) -> None:
-        _refuse_parameters(args, kwargs, "`numpyro.distributions.Normal(0, 3)`")
+        if args or kwargs:
+            raise TypeError(_has_parameters(args, kwargs, "`numpyro.distributions.Normal(0, 3)`"))
 
     def logpdf(self, x: jax.Array) -> jax.Array:
         return self._log_density(*_support(self.law), x)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any, TypeAlias, TypeGuard
 
 import jax
@@ -101,6 +102,11 @@ def as_model(
     r: Model | Functions, inverse: Functions | None = None, domain: Bounds | None = None
 ) -> Model:
     """`r` itself if it is a model, or else the model of that dependency function."""
+    if isinstance(r, FunctionType) and str(r.__module__).startswith("lpjax.dependence"):
+        raise TypeError(
+            f"`r` is the function `{r.__name__}` itself. Call it to make a model, as in "
+            "`r=dependence.gaussian(cov)`."
+        )
     if not isinstance(r, Model):
         return from_function(r, inverse=inverse, domain=domain)
     if inverse is not None or domain is not None:

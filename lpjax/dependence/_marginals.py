@@ -13,10 +13,11 @@ from jax.scipy import special, stats
 
 from lpjax._base.checks import known_true
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.reporting import warn
 from lpjax._base.types import Function, PyTree
 from lpjax.dependence._foreign import DensityLaw, SciPyLaw, adapted
 from lpjax.dependence._linalg import ArrayMap
-from lpjax.dependence._model import Checks
+from lpjax.dependence._model import Checks, EagerWarningText
 from lpjax.dependence._parameters import ArrayLike, ByIdentity, Parameter, as_parameter
 from lpjax.dependence._stack import Stack, stack
 from lpjax.dependence._tails import TAILS
@@ -32,6 +33,12 @@ _SMALLEST_COMPLEMENT = 500
 _SUM_TOLERANCE, _SLOPE_TOLERANCE = 1e-3, 0.1
 # In a tail of less than this probability, the derivative of a cdf can be inaccurate.
 _FAR_TAIL = 1e-4
+# The share of the nearer tail that a secant of the cdf spans on each side.
+_SECANT_SHARE = 0.02
+_IN_A_GAP = EagerWarningText(
+    "`x` lies where the fitted samples have a gap, so the result rests on a smooth curve across "
+    "that gap, and may be poor. Fit each cluster's rows apart, or take a point among the samples"
+)
 
 
 class LawValues(NamedTuple):
@@ -80,6 +87,8 @@ class Marginal:
             "A marginal's functions disagree: pdf must be the derivative of cdf, and sf must be "
             "1 − cdf. Check their parameters and their order, (cdf, pdf, sf)": is_consistent,
         }
+        if self.from_jax and hasattr(self._owner, "has_data"):
+            checks[_IN_A_GAP] = self._bind(self._owner.has_data)(x) > 0
         return at, Checks(checks)
 
     def _quantile(self, score: jax.Array) -> jax.Array:
@@ -230,8 +239,12 @@ def _are_consistent(cdf: ArrayMap, x: jax.Array, at: LawValues) -> jax.Array:
         _, slope = jax.jvp(cdf, (x,), (jnp.ones_like(x),))
     except (NotImplementedError, ValueError):  # a callback, say, which has no derivative
         return ok
-    in_tail = jnp.minimum(at.cdf, at.sf) < _FAR_TAIL
-    return ok & (in_tail | (jnp.abs(slope * jnp.exp(-at.logpdf) - 1) < _SLOPE_TOLERANCE))
+    tail = jnp.minimum(at.cdf, at.sf)
+    # A cdf written with `sign` or `abs` has no derivative at its centre, but it has a secant.
+    h = _SECANT_SHARE * tail * jnp.exp(-at.logpdf)
+    slopes = jnp.stack([slope, (cdf(x + h) - cdf(x - h)) / (2 * h)])
+    agrees = jnp.abs(slopes * jnp.exp(-at.logpdf) - 1) < _SLOPE_TOLERANCE
+    return ok & ((tail < _FAR_TAIL) | agrees.any())
 
 
 def _is_functions(value: Any) -> bool:
@@ -289,7 +302,7 @@ def _check_signs(law: Marginal, name: str) -> None:
         given = inspect.signature(cdf).bind(0, *law.args, **law.kwargs).arguments
         for parameter in given.keys() - any_sign:
             if known_true(given[parameter] <= 0):
-                raise ValueError(
-                    f"`{parameter}` of `{name}` must be positive, or the law has no support, but "
-                    f"it is {given[parameter]}."
+                warn(
+                    f"`{parameter}` of `{name}` is {given[parameter]}, so the law is mirrored or "
+                    "has no support. Pass a positive value."
                 )

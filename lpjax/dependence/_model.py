@@ -28,6 +28,10 @@ class WarningText(str):
     """The message of a check whose failure is only a warning, and leaves the result as it is."""
 
 
+class EagerWarningText(WarningText):
+    """One that is not worth a callback, which would keep a program from being exported."""
+
+
 # The relative error of G⁺g above which the user is told. The value is a convention.
 NOTABLE_ERROR = 0.03
 _MAGNIFIED = WarningText(
@@ -199,7 +203,8 @@ class Model(abc.ABC):
         for message, flags in checks.items():
             # A check that must not add a callback is not made at all: see `_solve_and_warn`.
             if isinstance(message, WarningText):
-                warn_if_any(jnp.sum(~flags), f"{message}.", may_call_back=True)
+                may_call_back = not isinstance(message, EagerWarningText)
+                warn_if_any(jnp.sum(~flags), f"{message}.", may_call_back=may_call_back)
         return result
 
     @functools.cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from lpjax._base import containers
 from lpjax._base.containers import DefaultLabels
 from lpjax._base.pytrees import pytree, static
+from lpjax._base.reporting import warn
 from lpjax._base.types import PyTree
 from lpjax.dependence._model import Checks, Model, Names
 from lpjax.dependence._parameters import ArrayLike
@@ -44,12 +45,19 @@ class Named(Model):
             return self
         own = self.labels + (None,) * (len(labels) - len(self.labels))
         unnamed = [place for place, label in enumerate(labels) if label not in own]
-        if len(set(labels)) != len(own) or len(unnamed) != own.count(None):
-            raise ValueError(
-                f"The dependence model names its variables {list(self.labels)}, but x has "
-                f"{list(labels)}. Make the names agree, or pass plain arrays to match by position."
-            )
-        order = tuple(unnamed.pop(0) if name is None else labels.index(name) for name in own)
+        unmatched = [name for name in own if name not in labels]
+        mismatch = (
+            f"The dependence model names its variables {list(self.labels)}, but x has "
+            f"{list(labels)}. Make the names agree, or pass plain arrays to match by position."
+        )
+        if len(labels) != len(own):
+            raise ValueError(mismatch)
+        if len(set(labels)) != len(own) or len(unnamed) != len(unmatched):
+            warn(f"{mismatch} They were matched by position.")
+            return self
+        if any(name is not None for name in unmatched):
+            warn(f"{mismatch} Those that differ were matched by position.")
+        order = tuple(labels.index(name) if name in labels else unnamed.pop(0) for name in own)
         return dataclasses.replace(self, order=order)
 
     def _check_size(self, d: int) -> None:

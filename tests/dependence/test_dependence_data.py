@@ -80,8 +80,9 @@ def test_labels_are_matched():
         found = lpjax.dependent_grad(lpjax.blackbox(f), model)(series)
         assert found.index.equals(series.index) and dict(found) == pytest.approx(exact, abs=0.05)
     np.testing.assert_allclose(model.solve(x, {"z": 1.0, "a": 2.0}), [83.5, -16.2], atol=0.05)
-    with pytest.raises(ValueError, match="names its variables"):
-        lpjax.dependent_grad(f, model)({"z": 0.0, "b": 0.0})
+    renamed = lpjax.dependent_grad(lambda p: p["z"] + 2 * p["b"], model, estimator=jax.grad)
+    with pytest.warns(RuntimeWarning, match="names its variables.* matched by position"):
+        assert renamed({"z": 0.0, "b": 0.0})["b"] == pytest.approx(exact["a"], abs=0.05)
     with pytest.raises(ValueError, match="`marginals` has the labels"):
         dep.gaussian_copula(cov / np.outer([1, 10], [1, 10]), {"z": stats.norm, "b": stats.norm})
 
@@ -154,8 +155,28 @@ def test_a_fit_follows_clusters_and_gaps(dtype):
     assert np.isfinite(errors).all() and np.median(errors, axis=0).max() < 0.15
     ordered, x = np.sort(table[:, 3]), table[0].copy()
     x[3] = (ordered[:-1] + np.diff(ordered) / 2)[np.diff(ordered).argmax()]
-    with pytest.raises(ValueError, match=r"outside the support.*x\[3\]"):
-        model.jacobian(x * units)
+    with pytest.warns(RuntimeWarning, match="samples have a gap"):
+        assert np.isfinite(model.jacobian(x * units)).all()
+    assert jax.export.export(jax.jit(model.jacobian))(jnp.asarray(x * units))
+
+
+def test_a_column_of_many_clusters_gets_one_law_and_a_warning():
+    rng = np.random.default_rng(0)
+    hours = rng.integers(0, 24, 2000) + rng.normal(0, 0.05, 2000)
+    with pytest.warns(RuntimeWarning, match="'hours' .* more than 16 clusters"):
+        model = dep.fit(pd.DataFrame({"hours": hours, "load": hours + rng.normal(0, 7, 2000)}))
+    fresh = np.asarray(model.sample(0, 2000))
+    assert fresh[:, 0].std() == pytest.approx(hours.std(), rel=0.1)
+    assert 0.5 < model.jacobian([11.5, 11.5])[1, 0] < 1.5
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize("name", ["StudentT", "Laplace"])
+def test_a_law_whose_cdf_uses_sign_has_a_jacobian_at_its_centre(name, transform, dtype):
+    law = getattr(numpyro.distributions, name)(*[4.0] * (name == "StudentT"))
+    model = dep.gaussian_copula([[1, 0.5], [0.5, 1]], law)
+    np.testing.assert_allclose(transform(model.jacobian)(jnp.zeros(2)), [[1, 0.5], [0.5, 1]], 1e-5)
 
 
 def test_a_fit_has_no_gaps_in_ordinary_or_heaped_data():
@@ -175,7 +196,6 @@ def test_a_fit_has_no_gaps_in_ordinary_or_heaped_data():
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        (np.arange(1000) % 25 + np.linspace(0, 0.01, 1000), "'bad' .* more than 16 clusters"),
         ([np.nan, *range(99)], "missing"),
         ([1] * 100, "constant"),
         ([0, 1] * 50, "discrete"),

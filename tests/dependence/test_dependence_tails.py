@@ -218,23 +218,34 @@ def test_an_integrated_tail_has_a_derivative():
 @pytest.mark.skipif(not hasattr(st, "Normal"), reason="needs SciPy 1.15")
 def test_a_newer_class_is_a_family_and_its_instance_is_not():
     assert scales([dep.marginal(st.Normal, sigma=3.0)], np.ones((1, 1))) == pytest.approx(3)
-    with pytest.raises(TypeError, match="parameters already"):
+    with pytest.warns(RuntimeWarning, match="parameters already"):
         dep.marginal(st.Normal(), sigma=3.0)
 
 
 @pytest.mark.parametrize(
     ("build", "kind", "message"),
     [
-        (lambda: dep.marginal(st.norm(), scale=3.0), TypeError, "parameters already"),
         (lambda: dep.marginal(nd.Normal(), 1.0), TypeError, "parameters already"),
         (lambda: st.gamma, TypeError, "all its parameters"),
         (lambda: dep.marginal(st.norm, sigma=1.0), TypeError, "no others"),
         (lambda: st.norm(0, -1), ValueError, "not valid"),
         (lambda: dep.marginal(st.gamma, [1.0, -1.0]), ValueError, "not valid"),
-        (lambda: dep.marginal(stats.norm, 0, -1), ValueError, "`scale` .* must be positive"),
-        (lambda: dep.marginal(stats.t, [3, 0]), ValueError, "`df` .* must be positive"),
     ],
 )
 def test_bad_parameters_are_refused_when_the_model_is_built(build, kind, message):
     with pytest.raises(kind, match=message):
         dep.gaussian_copula(np.eye(2), build())
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: dep.marginal(st.norm(0, 2), scale=3.0), "parameters already.*ignored"),
+        (lambda: dep.marginal(stats.norm, 0, -2), "`scale` .* Pass a positive value"),
+    ],
+)
+def test_doubtful_parameters_earn_a_warning(build, message):
+    R = np.array([[1, 0.5], [0.5, 1]])
+    with pytest.warns(RuntimeWarning, match=message):
+        model = dep.gaussian_copula(R, build())
+    np.testing.assert_allclose(model.jacobian([1.0, 2.0]), R, rtol=1e-5)

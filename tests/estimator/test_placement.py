@@ -71,6 +71,9 @@ def compilations():
     x = jax.device_put(np.linspace(-1, 1, 10, dtype=np.float32))
     count("eager lp_grad", lambda: lp_grad(rosenbrock)(x))
     jax.clear_caches()
+    elsewhere = jax.device_put(x, jax.devices()[-1])
+    count("repair", lambda: lp_grad(lambda x: rosenbrock(1e3 * x))(elsewhere / 1e3))
+    jax.clear_caches()
     count("eager jax.grad", lambda: jax.grad(rosenbrock)(x))
     print(json.dumps(counts))
 
@@ -89,6 +92,7 @@ def test_a_first_call_compiles_nothing_but_f():
     code = f"import sys; sys.path[:0] = {folders}; import test_placement as t; t.compilations()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     counts = json.loads(done.stdout)
+    assert counts.pop("repair") <= 2 * counts["eager jax.grad"]
     assert 0 < counts.pop("eager lp_grad") <= counts.pop("eager jax.grad") + 1
     assert counts == dict.fromkeys([*FRONTS, "sensitivity"], 0)
 

@@ -126,7 +126,7 @@ def test_bad_patterns():
     with pytest.raises(ValueError, match="must be a matrix"):
         lp_jacobian(jnp.sum, pattern=scipy.sparse.coo_array(np.ones(3)))
     for front in lp_jacobian, lp_estimate:
-        with pytest.raises(TypeError, match="`guess` does not apply"):
+        with pytest.warns(RuntimeWarning, match="`guess` is ignored"):
             front(jnp.sin, pattern=np.eye(3))(point(3), guess=jnp.eye(3))
     x = np.ones(20)
     for pattern in band(21), np.ones((19, 20)), np.ones(3):

@@ -13,6 +13,7 @@ import equinox
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import Logged
@@ -55,6 +56,81 @@ def test_each_version_is_kept_and_resumes(set_k, workers, vectorized, tmp_path):
         with fails_check():
             assert evaluations(5) == cost + 1
         assert [evaluations(k) for k in (5, 1, 5)] == [1, 1, 1]
+
+
+T = np.linspace(0.5, 2, 7)
+# A start at which K has no effect; the loss; and its minimum for K = 1 and K = 4.
+BLIND_STARTS = {
+    "zero": ([0], lambda p, k: np.sum((k * p[0] * T - 2 * T) ** 2), [[2], [0.5]]),
+    "one zero": ([0, 3], lambda p, k: (k * p[0] - 2) ** 2 + (p[1] - 1) ** 2, [[2, 1], [0.5, 1]]),
+    "tiny": ([1e-14], lambda p, k: (k * p[0] - 2) ** 2, [[2], [0.5]]),
+    "one": ([1], lambda p, k: (p[0] ** k - 2) ** 2, [[2], [2**0.25]]),
+}
+
+
+@pytest.mark.parametrize("h", [None, "fixed"])
+@pytest.mark.parametrize("name", BLIND_STARTS)
+def test_a_check_where_a_change_cannot_show_vouches_for_no_other_point(name, h, set_k):
+    start, loss, minima = BLIND_STARTS[name]
+    fn, cache = Logged(lambda p: loss(p, float(os.getenv("K")))), {}
+
+    def fit(k):
+        set_k(k)
+        fn.points.clear()
+        f = blackbox(fn, cache=cache)
+        return scipy.optimize.minimize(f, np.array(start, float), jac=lp_grad(f, h=h)).x
+
+    np.testing.assert_allclose(fit(1), minima[0], rtol=1e-4)
+    with fails_check():
+        np.testing.assert_allclose(fit(4), minima[1], rtol=1e-4)
+    for k, minimum in zip((1, 4), minima, strict=True):
+        np.testing.assert_allclose(fit(k), minimum, rtol=1e-4)
+        assert len(fn.points) <= 6
+
+
+def test_each_input_at_zero_is_checked_if_no_point_moves_them_all(set_k):
+    fn, cache = lambda p: float(os.getenv("K")) * p[0] + p[1], {}
+    lp_grad(blackbox(fn, cache=cache), h="fixed")(np.zeros(2))
+    set_k(4)
+    with fails_check():
+        found = lp_grad(blackbox(fn, cache=cache), h="fixed")(np.zeros(2))
+    np.testing.assert_allclose(found, [4, 1])
+
+
+class Advances:
+    k = 1
+
+    def __call__(self, x, advance=False):
+        self.k = 5 if advance else self.k
+        return self.k * np.sin(x).sum()
+
+
+@pytest.mark.parametrize("is_same_blackbox", [True, False])
+def test_a_call_that_changes_fn_on_purpose_ends_the_trust(is_same_blackbox):
+    f = blackbox(model := Advances(), cache=(cache := {}))
+    np.testing.assert_allclose(lp_grad(f)(X), np.cos(X))
+    (f if is_same_blackbox else blackbox(model, cache=cache))(X, advance=True)
+    with fails_check():
+        np.testing.assert_allclose(lp_grad(f)(X), 5 * np.cos(X))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_fn_may_log_into_containers_while_other_threads_read_it():
+    log, seen = {n: [n] for n in range(300)}, set()
+
+    def fn(x):
+        log[len(log)] = [x[0]]
+        seen.add((len(log), x[0]))
+        return np.sin(x).sum()
+
+    grad, before = lp_grad(blackbox(fn, cache={})), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with concurrent.futures.ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(grad, points := [X + n / 10 for n in range(16)]))
+    finally:
+        sys.setswitchinterval(before)
+    np.testing.assert_allclose(found, np.cos(points), rtol=1e-7)
 
 
 def test_a_name_is_trusted(set_k):

@@ -1,3 +1,4 @@
+import _thread
 import concurrent.futures
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import sys
 import threading
 import time
 import tracemalloc
+import warnings
 
 import distributed
 import host_cases
@@ -17,6 +19,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 from support import Logged, relative_error
 
+import lpjax._host.runner
 from lpjax import blackbox, lp_grad
 
 X = np.random.default_rng(0).uniform(-1, 1, 4)
@@ -176,6 +179,43 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
         assert len(cache) == len(list(tmp_path.glob("*.done"))) >= 7
         with pytest.raises(distributed.KilledWorker):
             lp_grad(blackbox(host_cases.die, executor=client), on_failure="drop")(X)
+
+
+def test_a_cluster_without_workers_is_reported_and_can_be_left(tmp_path, monkeypatch):
+    monkeypatch.setattr(lpjax._host.runner, "_SECONDS_WITHOUT_WORKERS", 0.2)
+    with host_cases.local_client(tmp_path, 0) as client, warnings.catch_warnings():
+        grad = lp_grad(blackbox(np.sum, executor=client, cache={}))
+        warnings.filterwarnings("error", category=RuntimeWarning)
+        with pytest.raises(RuntimeWarning, match="Dask cluster has no workers"):
+            grad(X)
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda *_: _thread.interrupt_main()
+        with pytest.raises(KeyboardInterrupt):
+            grad(X)
+        warnings.showwarning = lambda *_: client.cluster.scale(1)
+        np.testing.assert_allclose(grad(X), 1)
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_evaluations_that_end_after_ctrl_c_are_stored(on_disk, tmp_path):
+    release = threading.Event()
+    started = threading.Barrier(4, action=threading.Timer(0.5, _thread.interrupt_main).start)
+
+    def slow(x):
+        if not release.is_set():
+            started.wait(60)
+            release.wait(60)
+        return x @ x
+
+    fn, x = Logged(slow), np.linspace(0.1, 0.9, 10)
+    options = {"cache": tmp_path / "cache" if on_disk else {}, "name": "slow"}
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            lp_grad(blackbox(fn, executor=pool, **options))(x)
+        release.set()
+    assert len(fn.points) >= 4
+    np.testing.assert_allclose(lp_grad(blackbox(fn, **options))(x), 2 * x)
+    assert len(np.unique(fn.points, axis=0)) == len(fn.points)
 
 
 def test_a_worker_that_first_imports_jax_inside_fn_has_the_precision_of_the_caller(x64):

@@ -159,11 +159,11 @@ def test_what_a_function_does_to_itself_is_no_change():
     assert (model.calls, fresh.calls) == (len(cache) + 1, 100 + 1)
 
 
-def test_hidden_state_needs_a_name():
+def test_hidden_state_asks_for_a_name():
     with contextlib.closing(sqlite3.connect(":memory:")) as connection:
         fn = through(connection, lambda held: 1)
-        with pytest.raises(ValueError, match=r"`held`.* is a Connection.* Pass a `name`"):
-            blackbox(fn, cache={})(X)
+        with pytest.warns(RuntimeWarning, match=r"`held`.* is a Connection.* Pass a `name`"):
+            assert blackbox(fn, cache={})(X) == X.sum()
         assert blackbox(fn, cache={}, name="v1")(X) == X.sum()
 
 
@@ -224,13 +224,17 @@ class PicklingSolver(Solver):
         return PicklingSolver, (hidden_in(self).value,)
 
 
-def test_state_in_c_is_read_or_refused():
+def test_state_in_c_is_read_or_never_trusted():
     read = lambda solver: hidden_in(solver).value
-    with pytest.raises(ValueError, match=r"is a Solver.* Pass a `name`"):
-        blackbox(through(Solver(), read), cache={})(X)
-    cache, named = {}, blackbox(lambda x, held: read(held[0]), cache={}, name="solver")
-    with pytest.raises(TypeError, match="cannot identify an argument that holds a Solver"):
-        named(X, [Solver()])
+    shared, named = {}, blackbox(lambda x, held: read(held[0]), cache={}, name="solver")
+    for k in 1, 5:
+        hidden_in(solver := Solver()).value = k
+        with pytest.warns(RuntimeWarning) as caught:
+            assert blackbox(through(solver, read), cache=shared)(X) == k * X.sum()
+        assert re.search(r"is a Solver.* Pass a `name`", str(caught[0].message))
+        with pytest.warns(RuntimeWarning, match="cannot identify an argument that holds a Solver"):
+            assert named(X, [solver]) == k
+    cache = {}
     for k in 1, 5:
         assert named(X, [PicklingSolver(k)]) == k
         assert blackbox(through(PicklingSolver(k), read), cache=cache)(0 * X) == 0
@@ -238,9 +242,9 @@ def test_state_in_c_is_read_or_refused():
 
 
 def test_the_name_that_is_asked_for_finds_entries_of_0_2():
-    with pytest.raises(ValueError, match=r"what 0\.2 did") as caught:
+    with pytest.warns(RuntimeWarning, match="keeps the entries") as caught:
         blackbox(through(Solver(), id), cache={})(X)
-    name = re.findall(r"name='(.*?)'", str(caught.value))[-1]
+    name = re.findall(r"name='(.*?)'", str(caught[0].message))[-1]
     digest = "ebb6f1108a046b2e43f283fbed591e1e9abcc22e81b3550fd3076627a3cc3948"
     assert blackbox(np.sum, cache={f"lpjax-2:{name}:{digest}": 42.0}, name=name)(X) == 42
 

@@ -1,7 +1,8 @@
-"""A dataclass reaches fn as it was given, at every point, or is refused with the reason."""
+"""A dataclass reaches fn as it was given, at every point, or else as built, with a warning."""
 
 import dataclasses
 import functools
+import time
 import uuid
 from dataclasses import InitVar, dataclass, field
 
@@ -12,6 +13,8 @@ import pytest
 import scipy.interpolate
 
 from lpjax import blackbox, lp_grad, lp_value_and_grad
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def changed(record, **attributes):
@@ -83,6 +86,28 @@ class Seeded:
         self.k = seed
 
 
+@dataclass
+class Stamped:
+    a: float
+
+    def __post_init__(self):
+        self.k, self.created = self.a**2, time.time()
+
+
+@dataclass
+class Flagged:
+    a: float
+
+    def __post_init__(self):
+        self.is_known, self.stored = False, None
+
+    @property
+    def k(self):
+        if not self.is_known:
+            self.is_known, self.stored = True, self.a**2
+        return self.stored
+
+
 def product(p):
     return p.k * p.a
 
@@ -95,6 +120,8 @@ SERVED = {
     "derived": (changed(Derived(2.0), unit=5.0), lambda p: p.unit * product(p), 60),
     "object": (Derived(2.0), lambda p: p.spline(0.5) * len(p.stamp), 16),
     "label": (changed(Scaled(2.0), label="abc"), lambda p: len(p.label) * p.a, 3),
+    "old timestamp": (changed(Stamped(2.0), created=time.time() - 9), product, 12),
+    "loss": (changed(Derived(2.0), loss=0.3), product, 12),
     "cached": (Lazy(2.0), product, 12),
 }
 
@@ -133,24 +160,48 @@ def test_under_jit_and_stacked():
     stacked, x = blackbox(product, vectorized=True), SERVED["set"][0]
     assert stacked(x) == 20
     np.testing.assert_allclose([slope(2.0), lp_grad(stacked)(x).a], 10, rtol=1e-6)
-    with pytest.raises(TypeError, match=r"`Scaled\.k`.* traced"):
+    with pytest.warns(RuntimeWarning, match=r"`Scaled\.k`.* constructor's values"):
         jax.jit(lambda k: lp_grad(blackbox(product))(changed(Scaled(2.0), k=k)).a)(10.0)
 
 
 @pytest.mark.parametrize(
-    ("x", "reason"),
+    ("x", "name"),
     [
-        (changed(Derived(2.0), k=10.0), r"`Derived\.k`.* changes from point to point"),
-        (changed(Derived(1.0), a=2.0), r"`Derived\.k`.* changes from point to point"),
-        (changed(Doubles(1.0), k=3.0), r"`Doubles\.a`.* changes from point to point"),
-        (Remembers(2.0), r"`Remembers\.stored`.* stored result"),
-        (Seeded(2.0, 3.0), "Seeded .* cannot be built"),
+        (changed(Derived(2.0), k=10.0), "Derived.k"),
+        (changed(Derived(1.0), a=2.0), "Derived.k"),
+        (changed(Doubles(0.5), a=2.0, k=3.0), "Doubles.a"),
+        (Remembers(2.0), "Remembers.stored"),
+        (Flagged(2.0), "Flagged.is_known"),
     ],
 )
-def test_what_cannot_be_known_at_other_points_is_refused(x, reason):
+def test_what_cannot_be_known_at_other_points_is_the_constructors(x, name):
     assert blackbox(product)(x) == product(x)
-    with pytest.raises(TypeError, match=reason):
-        lp_grad(blackbox(product))(x)
+    with pytest.warns(RuntimeWarning, match=f"`{name}`.* constructor's values") as caught:
+        slope = lp_grad(blackbox(product))(x).a
+    assert len(caught) == 1 and slope == pytest.approx(2 if type(x) is Doubles else 12)
+
+
+def test_a_record_that_cannot_be_built_is_refused():
+    with pytest.raises(TypeError, match=r"Seeded .* cannot be built"):
+        lp_grad(blackbox(product))(Seeded(2.0, 3.0))
+
+
+@dataclass
+class Share:
+    a: float
+
+    def __post_init__(self):
+        if np.any(self.a > 1):
+            raise ValueError("a share is at most 1")
+        self.k = self.a**2
+
+
+@pytest.mark.parametrize("options", [{}, {"cache": {}}, {"vectorized": True}], ids=str)
+def test_a_constructor_may_refuse_a_point_that_only_checks(options):
+    grad = lp_grad(blackbox(product, **options))
+    assert grad(Share(0.9995)).a == pytest.approx(3 * 0.9995**2)
+    with pytest.raises(ValueError, match="at most 1"):
+        grad(Share(1.0))
 
 
 def test_the_remedy_works():
