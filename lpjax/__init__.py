@@ -14,7 +14,8 @@ from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
 from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estimate
 from lpjax._fronts.jvp import lp_jvp
 from lpjax._fronts.sensitivity import Sensitivity, sensitivity
-from lpjax._fronts.transform import LpState, lp_transform
+from lpjax._fronts.transform import lp_transform
+from lpjax._fronts.transform_state import LpState, LpStatusState
 from lpjax._host.blackbox import blackbox
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "GradCheck",
     "HessianEstimate",
     "LpState",
+    "LpStatusState",
     "Options",
     "Sensitivity",
     "Status",

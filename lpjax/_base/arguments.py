@@ -80,6 +80,7 @@ class Call:
         scalar: Whether f must return a scalar. With None it need not, but is expected to.
         like: A point in the containers in which f is to receive x, if x is not in them.
         nested: Whether f is itself an estimator.
+        history: The `History` of the function that the user has called, if it has one.
         returns_numpy: Whether results in float64 are returned in NumPy, since JAX would round them.
         float_errors: The caller's `np.geterr()`, under which f runs.
         x_in_numpy: Whether this is a `FlatCall`, whose estimate is computed in NumPy.
@@ -104,7 +105,9 @@ class Call:
         returns_numpy: bool = False,
         nested: bool = False,
         like: PyTree = None,
+        history: Any = None,
     ) -> None:
+        self.history = history
         self.f, self.has_aux, self.scalar = f, has_aux, scalar
         self.returns_numpy, self.nested = returns_numpy, nested
         self.float_errors: Any = np.geterr()

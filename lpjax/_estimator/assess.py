@@ -53,6 +53,8 @@ def assess(job: Job, guess: PyTree = None) -> Assessment:
     settings, objective, design, step = job
     centre = objective.centre.values
     spent, second = 1, None
+    if isinstance(step, Checked):
+        job = job._replace(step=(step := dataclasses.replace(step, remembers=True)))
     if isinstance(step, Checked) and is_rung(design, settings.stencil):
         run = job._replace(step=dataclasses.replace(step, reads_all=True)).run()
     else:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpjax._base.arguments import Call
+from lpjax._base.checks import is_traced, known_true
 from lpjax._base.namespace import first_where, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.reporting import warn_if_any
@@ -59,10 +61,15 @@ def diagnose(reading: Reading) -> Diagnosis:
     return Diagnosis(reading.status, slopes, steps, worst)
 
 
-def warn(found: Diagnosis, names: Callable[[int], str], *, may_call_back: bool) -> None:
-    """Names the unreliable inputs. Of a batch, it gives the most serious status of each."""
-    severity, message = _severity(found.status), functools.partial(_message, names)
-    warn_if_any(severity, message, found.slopes, found.steps, may_call_back=may_call_back)
+def warn(found: Diagnosis, call: Call, names: Callable[[int], str] | None = None) -> None:
+    """Names the unreliable inputs, once in a run. Of a batch, it gives the worst status of each."""
+    severity = _severity(found.status)
+    if not is_traced(severity):
+        if not known_true(severity):
+            return
+        severity = call.history.unsaid(severity) if call.history else severity
+    message = functools.partial(_message, names or call.names())
+    warn_if_any(severity, message, found.slopes, found.steps, may_call_back=call.on_host)
 
 
 @jit_without_gradients()

@@ -22,6 +22,7 @@ from lpjax._evaluation.stencil import Stencil, stencil
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
+from lpjax._steps.memory import Memory
 from lpjax._steps.protocol import Step
 from lpjax._steps.searched import Guarded, Searched
 from lpjax.directions import Design, Directions, sphere
@@ -60,6 +61,10 @@ class Options(TypedDict, total=False):
         mesh: A `jax.sharding.Mesh` over whose devices the directions are divided.
         sparsity: The approximate number of significant entries of the gradient, which is then
             recovered by compressed sensing from N ≪ d directions.
+        remember: Whether to keep the steps that a search has found for the next call, which then
+            searches only if its check fails. It serves eager calls, and a blackbox under `jit`.
+        previous: An `Estimate` from a nearby point, whose steps are used in the same way. The
+            call stays a pure function, so this serves under `jit` and `scan`.
     """
 
     p: float | None
@@ -74,10 +79,13 @@ class Options(TypedDict, total=False):
     on_failure: Literal["raise", "drop"]
     mesh: Mesh | None
     sparsity: int | None
+    remember: bool
+    previous: Any
 
 
 _checked = functools.cache(Checked)
 _DEFAULTS = dict.fromkeys(Options.__annotations__) | {"sigma": 1.0, "on_failure": "raise"}
+_DEFAULTS["remember"] = False
 
 
 @pytree
@@ -87,6 +95,8 @@ class Settings:
     step: Step | None
     sigma: ArrayLike
     bounds: PyTree
+    previous: Memory | None
+    remember: bool = static()
     directions: Directions | None = static()
     stencil: Stencil = static()
     N: int | None = static()
@@ -99,6 +109,10 @@ class Settings:
     def h(self) -> PyTree:
         """The step, if the user gave one; else None."""
         return None if self.step is None else self.step.h
+
+    @property
+    def has_memory(self) -> bool:
+        return self.remember or self.previous is not None
 
     @property
     def ignores_leaves(self) -> bool:
@@ -144,7 +158,7 @@ class Settings:
         return len(self.stencil) == 1 and self.N == 1
 
 
-def validate(options: Options, *, has_memory: bool = False) -> Settings:
+def validate(options: Options, *, allows_one_point: bool = False) -> Settings:
     """Checks `options`. Only a front that remembers earlier values can work from one point."""
     for name in options.keys() - _DEFAULTS.keys():
         if name in ("key", "guess"):
@@ -156,6 +170,7 @@ def validate(options: Options, *, has_memory: bool = False) -> Settings:
             given[name] = checks.positive_int(name, given[name])
     limits.check_directions(given["N"] or 0)
     checks.one_of("on_failure", given["on_failure"], "raise", "drop")
+    checks.one_of("remember", given["remember"], False, True)
     if np.ndim(given["sigma"]):
         raise ValueError("`sigma` must be a scalar. Give per-coordinate steps through `h`.")
     _check_positive("sigma", given["sigma"])
@@ -177,13 +192,28 @@ def validate(options: Options, *, has_memory: bool = False) -> Settings:
         bounds=bounds.checked(given["bounds"]),
         mesh=mesh,
         sparsity=given["sparsity"],
+        remember=given["remember"],
+        previous=_memory_of(given["previous"], given["remember"]),
     )
-    if settings.one_point and not has_memory:
+    if settings.one_point and not allows_one_point:
         raise ValueError(
             "`L=1` with `N=1` leaves no second value to compare with, so the estimate would be "
             "zero. Pass `L=2` or `N=2`; lp_transform can compare with earlier steps instead."
         )
     return settings
+
+
+def _memory_of(previous: Any, remember: bool) -> Memory | None:
+    if previous is None:
+        return None
+    if remember:
+        raise ValueError("`previous` conflicts with `remember=True`. Pass only one of them.")
+    if not hasattr(previous, "memory"):
+        raise TypeError(
+            f"`previous` must be an Estimate, got {type(previous).__name__}. Pass the whole result "
+            "of `lp_estimate`, or None for the first call."
+        )
+    return previous.memory
 
 
 def _directions(

@@ -163,7 +163,9 @@ class Compressed:
         call, objective = self._call, self._objective
         fractions = np.random.default_rng(0).uniform(0.3, 1, call.layout.d).astype(call.dtype)
         moves = joined(self.moves(run.sample.step), call.layout) * fractions
-        settings = dataclasses.replace(run.settings, step=Given(1.0), sigma=1.0)
+        settings = dataclasses.replace(
+            run.settings, step=Given(1.0), sigma=1.0, remember=False, previous=None
+        )
         line = along_one_line(objective, call.layout.split(moves))
         test = restrict.along_axes(line, settings).run()
         change = test.measurement().rows[0][..., 0]

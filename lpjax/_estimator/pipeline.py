@@ -14,12 +14,14 @@ from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.reporting import warn
 from lpjax._base.types import AnyArray, Array, Key, PyTree
+from lpjax._estimator import remembering
 from lpjax._estimator.options import Settings
 from lpjax._estimator.plan import plan_for
 from lpjax._estimator.recombine import Measurement, recombine
 from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.values import as_real
+from lpjax._steps.checked import Checked
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
@@ -54,8 +56,14 @@ class Job(NamedTuple):
         settings, objective, design, step = self
         if with_value:
             _ = objective.centre
-        found = step.apply(objective, design, settings.stencil, settings.sigma)
-        return Run(settings, objective, design, *found)
+        if settings.has_memory and isinstance(step, Checked):
+            step = remembering.with_memory(step, settings, objective)
+        elif settings.has_memory:
+            remembering.warn_of_no_search()
+        sample, reading = step.apply(objective, design, settings.stencil, settings.sigma)
+        if reading is not None:
+            remembering.record(settings, objective, design, sample, reading)
+        return Run(settings, objective, design, sample, reading)
 
 
 class Run(NamedTuple):

@@ -89,4 +89,4 @@ def report(
         )
         warn_if_any(found.not_sparse.sum(axis=-1), text.format, may_call_back=call.on_host)
     if found.diagnosis is not None:
-        diagnosis.warn(found.diagnosis, names or call.names(), may_call_back=call.on_host)
+        diagnosis.warn(found.diagnosis, call, names)

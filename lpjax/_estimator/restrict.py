@@ -27,6 +27,14 @@ def refuse_directions(options: Mapping[str, Any], because: str, *also: str) -> N
             raise TypeError(f"`{name}` does not apply, because {because}. Leave it out.")
 
 
+def refuse_memory(options: Mapping[str, Any], front: str) -> None:
+    for name in ("remember", "previous"):
+        if options.get(name) is not None and options[name] is not False:
+            raise TypeError(
+                f"`{name}` does not apply to `{front}`, which keeps no steps. Leave it out."
+            )
+
+
 def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vector]:
     """f, and for each coordinate its given step or else max(1, |x|)."""
     objective = settings.objective(call, settings.step or Checked())

@@ -125,6 +125,11 @@ class Objective(abc.ABC):
         self.fallbacks: dict[int, str] = {}
 
     @property
+    def base(self) -> "Objective":
+        """f as a function of x itself."""
+        return self
+
+    @property
     def centre(self) -> Centre:
         """f at x, evaluated on first use, which must not be inside a traced branch or loop."""
         if self.known_centre is None:

@@ -23,7 +23,7 @@ class _Distances(Call):
         origin = np.zeros(count, inner.dtype)
         super().__init__(HostFunction(), [origin], {}, 0, returns_numpy=True)  # type: ignore[arg-type]
         self.x = inner.for_all_members([inner.array(origin, inner.dtype)], [origin.shape])
-        shared = "x_in_numpy", "members", "on_host", "has_aux", "array", "for_caller"
+        shared = "x_in_numpy", "members", "on_host", "has_aux", "array", "for_caller", "history"
         vars(self).update({name: getattr(inner, name) for name in shared}, _name=name)
         self._name: Callable[[int], str]
 
@@ -50,6 +50,10 @@ class Restricted(Objective):
         self.inner, self.units, self.groups, self.eps = inner, units, groups, inner.eps
         self.call, self.dtype = _Distances(inner.call, count, name), inner.dtype
         self.domain = inner.domain.restricted(units, groups, count)
+
+    @property
+    def base(self) -> Objective:
+        return self.inner.base
 
     @property
     def output(self) -> PyTree:

@@ -15,7 +15,7 @@ from lpjax._base.factored import Factored
 from lpjax._base.layout import Vector, entry, looked_up
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.objective import (
     AxisLines,
     LinePoints,
@@ -85,6 +85,7 @@ class Sample(NamedTuple):
         summed: For each output, the mean of slope times direction, if it was formed on the way.
         centre: f(x), if it was evaluated with these.
         rows: The gradient of each output, if it is at hand and known to have no problem.
+        memory: The `Memory` for the next call, if one is wanted.
     """
 
     step: Vector
@@ -95,6 +96,7 @@ class Sample(NamedTuple):
     summed: Vector | None = None
     centre: AnyArray = None
     rows: Vector | None = None
+    memory: PyTree = None
 
     def plus(self, spent: AnyArray) -> "Sample":
         return self._replace(spent=self.spent + spent)

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from lpjax._base import keys
 from lpjax._base.arguments import Call, Slots, by_slot, in_slots, is_inexact, positions
 from lpjax._base.checks import is_traced
+from lpjax._base.history import History
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import pipeline, placement, problems
@@ -53,12 +54,12 @@ def differentiable(
         2.0 3.0
     """
     wrapper.check_signature(f, 0 if argnums is None else argnums)
-    settings = validate(options)
+    settings, history = validate(options), History()
 
     def with_rule(*args: Any, key: Key | None = None, **kwargs: Any) -> PyTree:
         kwargs |= keys.for_objective(f, args, key)
         slots = None if argnums is None else positions(argnums, len(args))
-        application = _TracedCall(f, slots, has_aux, settings, (args, kwargs, key))
+        application = _TracedCall(f, slots, has_aux, history, (args, kwargs, key, settings))
         function = jax.custom_jvp(application.value)
         function.defjvp(application.rule, symbolic_zeros=True)
         output, aux = function(application.operands)
@@ -72,10 +73,10 @@ class _TracedCall:
     that made them has ended, so none may be reached through a closure."""
 
     def __init__(
-        self, f: Function, slots: Slots | None, has_aux: bool, settings: Settings, inputs: PyTree
+        self, f: Function, slots: Slots | None, has_aux: bool, history: History, inputs: PyTree
     ) -> None:
-        self.f, self.slots, self.has_aux = f, slots, has_aux
-        leaves, self.treedef = jax.tree.flatten((*inputs, settings))
+        self.f, self.slots, self.has_aux, self.history = f, slots, has_aux, history
+        leaves, self.treedef = jax.tree.flatten(inputs)
         self.static = [None if is_traced(leaf) else leaf for leaf in leaves]
         self.operands = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
 
@@ -86,7 +87,14 @@ class _TracedCall:
         self, args: Sequence[PyTree], kwargs: dict[str, PyTree], slots: Slots, selected: list[bool]
     ) -> Call:
         return Call(
-            self.f, args, kwargs, slots, has_aux=self.has_aux, scalar=False, selected=selected
+            self.f,
+            args,
+            kwargs,
+            slots,
+            has_aux=self.has_aux,
+            scalar=False,
+            selected=selected,
+            history=self.history,
         )
 
     def value(self, operands: dict[int, Array]) -> tuple[PyTree, PyTree]:

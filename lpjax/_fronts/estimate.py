@@ -39,11 +39,11 @@ class Estimate:
         noise: The estimated standard deviation of the noise in each output, rounding included.
         dropped: How many directions `on_failure="drop"` left out.
         statuses: A `Status` for each input, in the structure of x. It names the inputs at fault.
-        directions: The kind of directions used. To reuse a search at nearby points, write
-            `lp_grad(f, h=estimate.h, directions=estimate.directions)`.
+        directions: The kind of directions used. With `h`, they repeat the estimate's own pass.
         other_grad: The same as `grad`, except where the status is `"depends on step"`. There it
             holds the other of the two slopes.
         other_h: The same as `h`, except that there it holds a step that gives that other slope.
+        memory: What `previous=` reads: the steps found, and their errors. None if no search applies.
     """
 
     grad: PyTree
@@ -58,6 +58,7 @@ class Estimate:
     directions: Directions | None = static(default=None)
     other_grad: PyTree = None
     other_h: PyTree = None
+    memory: PyTree = dataclasses.field(default=None, repr=False)
 
 
 @lists_options
@@ -143,6 +144,7 @@ def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
         "value": pipeline.output_at_x(objective),
         "noise": unflattened(found.noise, objective.output),
         "dropped": found.measured.dropped,
+        "memory": found.run.sample.memory,
     }
     return jax.tree.map(call.for_caller, fields)
 

@@ -51,7 +51,8 @@ def lp_hessian(
 
     def estimate(call: Call, settings: Settings) -> PyTree:
         found = _measure(call, settings)
-        diagnosis.warn(found.diagnosis, call.names(), may_call_back=call.on_host)
+        call.history = None  # Each Hessian is a run of its own.
+        diagnosis.warn(found.diagnosis, call)
         return with_aux(_as_hessian(call, found.hessian, found.objective.output), found.objective)
 
     return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=None)
@@ -124,6 +125,7 @@ def lp_hessian_estimate(
 
 def _validate(options: Options) -> Settings:
     restrict.refuse_directions(options, "a Hessian has its own lines and stencil", "L", "stencil")
+    restrict.refuse_memory(options, "lp_hessian")
     settings = validate(options)
     if settings.drop:
         raise TypeError(

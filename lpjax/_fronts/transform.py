@@ -1,8 +1,9 @@
 """The estimator as the first link of an optax chain."""
 
 import dataclasses
+import functools
 import inspect
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Any, Literal, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,17 @@ import optax
 
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
+from lpjax._base.history import History
 from lpjax._base.layout import sharded_like
 from lpjax._base.namespace import namespace
 from lpjax._base.reporting import warn
+from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._fronts.transform_state import LpState, LpStatusState
 from lpjax._steps.fixed import Given
+from lpjax._steps.memory import Memory
 
 # What optax's own links are given; an objective with `**kwargs` does not mean these.
 _FOR_OTHER_LINKS = ("value", "grad", "grad_fn")
@@ -26,32 +31,7 @@ _FOR_OTHER_LINKS = ("value", "grad", "grad_fn")
 _ONE_POINT_STEP = 0.1
 
 
-class LpState(NamedTuple):
-    """The state of `lp_transform`. It holds plain arrays only, so any checkpointer can save it.
-
-    Attributes:
-        count: The number of steps taken.
-        key: The data of the PRNG key from which each step's key is derived.
-        baseline: What a one-point estimate subtracts from its value; otherwise, the last `value`.
-        baseline_count: The number of values that have entered the baseline.
-        guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
-    """
-
-    count: Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
-    key: Array
-    baseline: Array
-    baseline_count: Array
-    guess: PyTree
-
-    @property
-    def value(self) -> Array:
-        """f at the parameters that the last `update` was given, or NaN before the first.
-
-        It costs no evaluation. Unless the step evaluated f there, it is interpolated between the
-        perturbed points, with an error of order h² for L = 2. A one-point estimate has only its
-        baseline: the last finite value at a perturbed point, or the running mean of those.
-        """
-        return jnp.where(self.baseline_count > 0, self.baseline, jnp.nan)
+State = TypeVar("State", LpState, LpStatusState)
 
 
 @lists_options
@@ -83,7 +63,8 @@ def lp_transform(
             value. `h` then defaults to 0.1.
         reuse: Whether to carry a running estimate from step to step as the `guess`. It helps
             when the gradient changes little over d/N steps.
-        **options: Those of `lpjax.Options`. `h` may also be a schedule of the step count.
+        **options: Those of `lpjax.Options`. `h` may also be a schedule of the step count. With
+            `remember=True` the state is an `LpStatusState`, and holds the steps that were found.
 
     Example:
         >>> import jax.numpy as jnp, optax, lpjax
@@ -103,39 +84,45 @@ def lp_transform(
     settings = _validate(options, baseline, reuse)
     if f is not None and not callable(f):
         raise TypeError(f"`f` must be callable, got {f!r}. Write `lp_transform(loss, key=key)`.")
-    seed = checks.typed_key(key)
+    seed, history = checks.typed_key(key), History(is_one_run=True)
 
     def as_call(objective: Any, params: PyTree, keywords: dict[str, Any]) -> Call:
         params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)
         selected = _selected_leaves(mask, params)
-        return Call(objective, (params,), keywords, 0, has_aux=has_aux, selected=selected)
+        return Call(
+            objective, (params,), keywords, 0, has_aux=has_aux, selected=selected, history=history
+        )
 
-    def init(params: optax.Params) -> LpState:
+    def init(params: optax.Params) -> LpState | LpStatusState:
         call, zero = as_call(f, params, {}), jnp.zeros((), jnp.int32)
         moving = (call.leaves[number] for number in call.moving)
         guess = [sharded_like(jnp.zeros_like(leaf), leaf) for leaf in moving]
-        return LpState(  # No buffer is shared, so that the state can be donated.
+        state = LpState(  # No buffer is shared, so that the state can be donated.
             count=zero,
             key=jnp.copy(jax.random.key_data(seed)),
             baseline=jnp.zeros((), call.dtype),
             baseline_count=jnp.copy(zero),
             guess=call.unflatten(guess) if reuse else None,
         )
+        if not settings.remember:
+            return state
+        memory = Memory.blank(np.zeros((call.layout.d, 1), call.dtype))
+        return LpStatusState(*state, jnp.copy(zero), jax.tree.map(jnp.array, memory), None)
 
     def update(
         updates: PyTree,
-        state: LpState,
+        state: Any,
         params: PyTree = None,
         *,
         value_fn: Function | None = None,
         **extra: Any,
-    ) -> tuple[PyTree, LpState]:
+    ) -> tuple[PyTree, LpState | LpStatusState]:
         objective = value_fn if f is None else f
         if params is None:
             raise ValueError("lp_transform needs `params`: call `tx.update(None, state, params)`.")
-        if not hasattr(state, "baseline"):
+        if not hasattr(state, "memory" if settings.remember else "baseline"):
             raise TypeError(
-                f"`state` must be the state of lp_transform, got {type(state).__name__}. Begin "
+                f"`state` must be this lp_transform's own, got {type(state).__name__}. Begin "
                 "with `state = tx.init(params)`, and call `tx.update(None, state, params)`."
             )
         if not callable(objective):
@@ -153,6 +140,9 @@ def lp_transform(
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(_scheduled(schedule, state.count)))
 
+        if settings.remember:
+            now = dataclasses.replace(now, remember=False, previous=Memory(*state.memory))
+
         guess = state.guess if guess is None else guess
         if settings.one_point:
             previous = state.baseline, state.baseline_count > 0
@@ -160,8 +150,9 @@ def lp_transform(
             state = _with_baseline(state, value, baseline)
         else:
             is_first = state.count == 0
-            grad, value, mse = placement.run(_gradient, call, now, step_key, guess, is_first)
-            state = _with_value(state, value, call.x)
+            estimate = functools.partial(_gradient, has_status=hasattr(state, "code"))
+            grad, value, mse, fields = placement.run(estimate, call, now, step_key, guess, is_first)
+            state = _with_value(state, value, call.x)._replace(**fields)
         if reuse:
             state = state._replace(guess=_blend(state.guess, grad, mse))
         count = optax.safe_increment(jnp.asarray(state.count))
@@ -172,9 +163,11 @@ def lp_transform(
 
 
 def _validate(options: Options, baseline: str | None, reuse: bool) -> Settings:
-    settings = validate(options, has_memory=True)
+    settings = validate(options, allows_one_point=True)
     checks.one_of("baseline", baseline, None, "residual", "mean")
     checks.one_of("reuse", reuse, False, True)
+    if options.get("previous") is not None:
+        raise TypeError("lp_transform has a state for that. Pass `remember=True` for `previous`.")
     if baseline is not None and not settings.one_point:
         raise ValueError("`baseline` is for one-point estimates. Pass `L=1, N=1`, or leave it out.")
     if reuse and (settings.one_point or settings.sparsity is not None):
@@ -194,15 +187,36 @@ def _scheduled(schedule: Function, count: Array) -> PyTree:
     return h
 
 
-def _gradient(job: pipeline.Job, guess: PyTree, is_first: Array) -> tuple[PyTree, Array, float]:
-    """The gradient, f(x), and the relative mean squared error of the directions."""
+def _gradient(
+    job: pipeline.Job, guess: PyTree, is_first: Array, *, has_status: bool
+) -> tuple[PyTree, Array, float, dict[str, PyTree]]:
+    """The gradient, f(x), the relative MSE of the directions, and new fields for the state."""
     run, call = job.run(), job.objective.call
     grad = problems.derivative(run, guess)
     noise_warning.warn_if_noisy(run, call.array(is_first))
-    return grad, call.for_caller(pipeline.value_at_x(run)), run.design.relative_mse
+    fields = {"code": _status(run).code} if has_status else {}
+    if run.sample.memory is not None:
+        fields["memory"] = run.sample.memory
+    value, fields = jax.tree.map(call.for_caller, (pipeline.value_at_x(run), fields))
+    return grad, value, run.design.relative_mse, fields
 
 
-def _with_value(state: LpState, value: Array, x: PyTree) -> LpState:
+def _status(run: pipeline.Run) -> Status:
+    slopes, xp = run.sample.slopes, namespace(run.sample.slopes)
+    fails, each = ~xp.isfinite(slopes), {}
+    if run.reading is not None:
+        names = "depends on step", "not smooth", "noisy"
+        each = {name: (run.reading.status == name).any(axis=-1) for name in names}
+    is_lost = fails.all(axis=(-2, -1)) if run.settings.drop else fails.any(axis=(-2, -1))
+    conditions = {
+        "non-finite": is_lost | run.objective.domain.violated,
+        "incomplete": fails.any(axis=(-2, -1)),
+        "all differences zero": (slopes == 0).all(axis=(-2, -1)),
+    }
+    return first_that_holds(conditions | each)
+
+
+def _with_value(state: State, value: Array, x: PyTree) -> State:
     baseline = jnp.asarray(state.baseline)
     return state._replace(
         baseline=loops.averaged_like(baseline, value.astype(baseline.dtype), (state, x)),

@@ -12,6 +12,7 @@ import numpy as np
 
 from lpjax._base import containers, keys
 from lpjax._base.arguments import Call, in_slots, positions
+from lpjax._base.history import History
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key, PyTree
 from lpjax._estimator import placement
@@ -46,7 +47,7 @@ def front(
     """A function that is called like f and returns `estimate(call, key, guess)`."""
     check_signature(f, argnums)
     nested, host = isinstance(f, types.FunctionType) and f in _ESTIMATORS, on_host(f)
-    has_key = "key" in keys.parameters(f)
+    has_key, history = "key" in keys.parameters(f), History()
 
     def estimator(*args: Any, key: Key | None = None, **kwargs: Any) -> Any:
         is_ours = "guess" in kwargs and not keys.is_open("guess", f, args)
@@ -69,6 +70,7 @@ def front(
             selected=selected,
             returns_numpy=returns_numpy,
             nested=nested,
+            history=history,
         )
         return estimate(call, key, guess)
 

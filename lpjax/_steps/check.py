@@ -18,6 +18,7 @@ from lpjax._evaluation.values import magnitude
 from lpjax._steps import long_line, rungs, scales
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines, Prediction, Tolerance
+from lpjax._steps.memory import Memory, Recall, recall
 from lpjax._steps.rungs import Rung, any_output
 from lpjax._steps.scales import DETECTABLE, WARNING_RTOL, Lengths
 from lpjax.directions import Design
@@ -63,12 +64,15 @@ def _tolerance(eps: float, dtype: np.dtype, order: int, dense: int | None) -> To
 
 
 @jit_without_gradients(static=1)
-def line_and_moves(rules: Rules, ladder: Ladder, step: Vector) -> tuple[LongLines, Array]:
+def line_and_moves(
+    rules: Rules, ladder: Ladder, step: Vector, memory: Memory | None
+) -> tuple[LongLines, Array]:
     """The long line, and how far the first pass moves each input."""
     s, layout = ladder.lengths, ladder.layout
     move = rules.stride * joined(broadcast(step, layout), layout)[..., None]
     move = move.astype(s.long.dtype, copy=False)
-    length = namespace(move).minimum(s.long, move) if rules.is_fragile else s.long
+    length = s.long if memory is None else memory.long_moves(s)
+    length = namespace(move).minimum(length, move) if rules.is_fragile else length
     return long_line.through_all_inputs(layout, ladder.eps, ladder.has_edges, s, length), move
 
 
@@ -95,11 +99,13 @@ class Verdict(NamedTuple):
         slope: The first pass, as (input, output).
         size: That of each output, or of its terms.
         code: One of the constants above for each input, as a column.
+        recall: What it says of the memory, if there is one.
     """
 
     slope: AnyArray
     size: Array
     code: Array
+    recall: Recall | None = None
 
     @property
     def wanted(self) -> Array:
@@ -116,6 +122,7 @@ def verdict(
     sample: Sample,
     gradients: Array,
     on_line: Array,
+    memory: Memory | None,
 ) -> Verdict:
     """`on_line` holds the values at the points of `line`."""
     xp, s, tolerance = namespace(move), ladder.lengths, rules.tolerance
@@ -125,7 +132,8 @@ def verdict(
     slope, centre = gradients * (1 / move), sample.centre[..., None, :]
     pair, bend = line.rungs(on_line, centre), _bends(tolerance, sample, slope)
     expected = long_line.predict(tolerance, line, s, slope, move, bend)
-    size = xp.maximum(finite_or_zero(magnitude(centre, move.dtype)), expected.size)
+    value = magnitude(centre, move.dtype)
+    size = xp.maximum(finite_or_zero(value), expected.size)
     curved = _is_curvature(rules, line, pair, move, bend, size)
     faults = _own_faults(tolerance, s, slope, move, bend, curved, expected, size)
 
@@ -133,20 +141,39 @@ def verdict(
     varies = expected.steepness > 0
     defined = varies | xp.isfinite(centre)
     defined = defined | ~any_output(defined)
-    disagrees = any_output(long_line.disagrees(tolerance, pair, expected, size) & defined)
+    disagrees = long_line.disagrees(tolerance, pair, expected, size)
     imprecise, dropped = any_output(faults[1] & varies), ~(move > 0)
     if rules.drops:
         dropped = dropped | any_output(~xp.isfinite(slope) & defined)
     suspect = any_output(faults[0] & defined) | ~any_output(varies) | rules.searches_all
+    recalled = None
+    if memory is not None:
+        recalled, held = (
+            recall(memory, tolerance, line, pair, expected, slope, value, size),
+            memory.is_held,
+        )
+        disagrees = xp.where(held.any(axis=-2, keepdims=True), recalled.disagrees, disagrees)
+        suspect = xp.where(held, recalled.is_stale | ~any_output(varies), suspect)
+        imprecise, dropped = imprecise & ~held, dropped & ~(held & (move > 0))
+    flags = [dropped, imprecise, suspect, any_output(disagrees & defined)]
     codes = np.array([DROPPED, IMPRECISE, SUSPECT, UNLOCATED], np.int32)
-    return Verdict(slope, size, first_where([dropped, imprecise, suspect, disagrees], list(codes)))
+    return Verdict(slope, size, first_where(flags, list(codes)), recalled)
 
 
 @jit_without_gradients(static=1)
-def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found: Verdict) -> Walk:
-    """The state from which the search goes on."""
+def first_walk(
+    rules: Rules,
+    ladder: Ladder,
+    move: Array,
+    sample: Sample,
+    found: Verdict,
+    held: AnyArray = np.False_,
+) -> Walk:
+    """The state from which the search goes on. The `held` lines have had a remembered step."""
     xp, s, ratio = namespace(move), ladder.lengths, ladder.ratio
-    walk = ladder.start(sample.centre, found.wanted | rules.reads_all & (found.code == PASSED))
+    walk = ladder.start(
+        sample.centre, found.wanted | rules.reads_all & ~held & (found.code == PASSED)
+    )
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
     reach = xp.where(found.wanted & (not rules.is_fragile), walk.reach, 0)
     walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
@@ -157,6 +184,7 @@ def first_walk(rules: Rules, ladder: Ladder, move: Array, sample: Sample, found:
     # The first pass is the lowest rung, unless there is no room for another, or its step was cut
     # to the size of a tiny input that f hardly feels.
     serves = (ratio * move <= s.far) & ~((found.code == IMPRECISE) & (ratio * move < s.first))
+    serves = serves & ~held
     last = rungs.rung_of(
         ladder.table(move), rungs.changes_from(walk.centre, sample.values, move.dtype)
     )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from lpjax._base import loops
 from lpjax._base.layout import Vector, broadcast
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
@@ -21,10 +22,12 @@ from lpjax._evaluation.objective import LinePoints, Objective
 from lpjax._evaluation.passes import Pass
 from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.stencil import Stencil
-from lpjax._steps import check, chunks, drivers, initial, long_line, short_way
+from lpjax._evaluation.values import magnitude
+from lpjax._steps import check, chunks, drivers, initial, long_line, memory, short_way
 from lpjax._steps.check import UNLOCATED, Rules, Verdict, is_one_line_each
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
+from lpjax._steps.memory import Memory
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
 from lpjax._steps.rungs import any_output
@@ -40,11 +43,15 @@ class Checked(Step):
         drops: Whether a line on which f fails is given up, and not searched.
         searches_all: Whether every axis is searched, whatever the check says.
         reads_all: Whether an axis that passes the check gets a second rung, for its error.
+        remembers: Whether the sample is to carry a memory, if a search has been needed.
+        memory: That of an earlier call, for the same lines.
     """
 
     drops: bool = static(default=False)
     searches_all: bool = static(default=False)
     reads_all: bool = static(default=False)
+    remembers: bool = static(default=False)
+    memory: Memory | None = None
 
     searches = True
 
@@ -54,15 +61,24 @@ class Checked(Step):
         step = passes.times(objective, sigma, initial.checked_step(objective, design, stencil))
         rules = Rules.of(objective, design, stencil, self.drops, self.searches_all, self.reads_all)
         evaluated = None
-        if short_way.applies(objective, rules):
+        if self.memory is not None:
+            step = _remembered_steps(objective, design, self.memory, step)
+        elif short_way.applies(objective, rules):
             evaluated = short_way.first_round(objective, rules, step)
             if isinstance(evaluated, Sample):
                 return evaluated, None
-        first = _FirstRound(rules, Pass.at(objective, design, stencil, step), evaluated)
-        last, is_large = _LastPass(first, stencil, step), chunks.are_needed(objective)
-        sample, reading = _in_chunks(first) if is_large else _all_at_once(first, last)
+        first = _FirstRound(
+            rules, Pass.at(objective, design, stencil, step), evaluated, self.memory
+        )
+        is_large = chunks.are_needed(objective) and self.memory is None
+        last = _LastPass(first, stencil, step)
+        values, sample, reading = _in_chunks(first) if is_large else _all_at_once(first, last)
         if reading and is_one_line_each(design):
             sample = _with_slopes_of(reading, sample, design)
+
+        if self.remembers:
+            reading, kept = first.remembered(values, reading)
+            sample = sample._replace(memory=kept)
 
         def again() -> Array:
             at_step = Pass.at(objective, design, stencil, sample.step)
@@ -81,14 +97,16 @@ class _FirstRound:
         points: Those of the pass, and last the long line's.
     """
 
-    def __init__(self, rules: Rules, a_pass: Pass, evaluated: Any) -> None:
+    def __init__(self, rules: Rules, a_pass: Pass, evaluated: Any, memory: Memory | None) -> None:
         objective = self.objective = a_pass.objective
-        self.evaluated = evaluated
+        self.evaluated, self.memory = evaluated, memory
         self.rules, self.a_pass, self.design = rules, a_pass, a_pass.design
         self.ladder = Ladder.along_axes(objective)
-        self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step)
+        self.line, self.move = check.line_and_moves(rules, self.ladder, a_pass.step, memory)
         self.centre = objective.known_centre and objective.centre.values
         self.points = [*a_pass.points(), self.line.points(with_x=self.centre is None)]
+        if memory is not None:  # The user has not chosen a remembered step, so f may fail at it.
+            self.points = [dataclasses.replace(part, tolerant=True) for part in self.points]
 
     def sample(self, a_pass: Pass, values: list[Array]) -> Sample:
         return a_pass.sample(
@@ -97,52 +115,76 @@ class _FirstRound:
 
     def verdict(self, sample: Sample, on_line: Array) -> Verdict:
         found = sample, check.gradients_of(self.design, sample.slopes), on_line
-        return check.verdict(self.rules, self.ladder, self.line, self.move, *found)
+        memory = self.memory and self.memory.for_outputs(on_line.shape[-1])
+        return check.verdict(self.rules, self.ladder, self.line, self.move, *found, memory)
 
     def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], "_State"]]:
         sample = self.sample(self.a_pass, values)
         found = self.verdict(sample, values[-1])
+        held = np.False_ if self.memory is None else self.memory.is_held
 
         def start() -> _State:
-            walk = check.first_walk(self.rules, self.ladder, self.move, sample, found)
+            walk = check.first_walk(self.rules, self.ladder, self.move, sample, found, held)
             last = None if is_one_line_each(self.design) else values[:-1]
             return _State(walk, found.code == UNLOCATED, last, np.True_)
 
-        return self.rules.reads_all or found.wanted, start
+        return found.wanted | self.rules.reads_all & ~held, start
 
     def reading(self, state: "_State") -> Reading:
         return read(self.ladder, state.walk, not self.design.follows_axes)
 
+    def remembered(
+        self, values: list[Array], reading: Reading | None
+    ) -> tuple[Reading | None, Memory]:
+        """`reading` with the remembered lines; and the next memory. `values` are of this round."""
+        sample, s = self.sample(self.a_pass, values), self.ladder.lengths
+        value = magnitude(sample.centre[..., None, :], self.move.dtype)
+        new = reading and memory.first(reading, s, value)
+        if self.memory is None:
+            return reading, new or Memory.blank(self.move * value)
+        old = self.memory.for_outputs(value.shape[-1])
+        slope, *_, recalled = self.verdict(sample, values[-1])
+        assert recalled is not None
+        kept = old._replace(levels=recalled.levels.stacked())
+        if reading and new:
+            kept = memory.updated(old, recalled, slope, reading, new)
+        return memory.with_remembered(reading, old, s, slope, recalled), kept
 
-def _all_at_once(first: _FirstRound, last: "_LastPass") -> tuple[Sample, Reading | None]:
+
+# The first round's values, the final sample, and the reading of any search.
+_Outcome = tuple[list[Array], Sample, Reading | None]
+
+
+def _all_at_once(first: _FirstRound, last: "_LastPass") -> _Outcome:
     objective, a_pass, d = first.objective, first.a_pass, first.line.layout.d
     methods: list[drivers.Method] = [_Climb(first.ladder)]
     # A batch costs as much for a few axes as for all, so only single evaluations can be spared.
-    if objective.call.x_in_numpy and d >= 4 and not objective.is_one_batch(d):
+    if objective.call.x_in_numpy and d >= 4 and not (objective.is_one_batch(d) or first.memory):
         methods.insert(0, _Blocks(first))
     if not is_one_line_each(first.design):
         methods.append(last)
     values, state, spent = drivers.run_after(objective, first, *methods)
     if objective.last_point_raised:  # A lasting fault shows at a point that f has passed.
         nodes = np.atleast_2d(first.points[0].nodes)[..., :1, :1]
-        passed = dataclasses.replace(first.points[0], count=1, nodes=nodes)
+        nodes = nodes if first.memory is None else 0 * nodes
+        passed = dataclasses.replace(first.points[0], count=1, nodes=nodes, tolerant=False)
         spent = spent + objective.at([passed])[1]
-    reading = state and first.reading(state)
+    reading, opened = state and first.reading(state), values
     if reading and state.last:
         is_searched = per_member(reading.searched.any(axis=-1), 3)
         where = functools.partial(namespace(reading, values).where, is_searched)
         a_pass, values = last.at(reading), [*map(where, state.last, values), values[-1]]
-    return first.sample(a_pass, values).plus(spent), reading
+    return opened, first.sample(a_pass, values).plus(spent), reading
 
 
-def _in_chunks(first: _FirstRound) -> tuple[Sample, Reading]:
+def _in_chunks(first: _FirstRound) -> _Outcome:
     values, spent = as_constant(lambda: first.objective.at(first.points))
     sample = first.sample(first.a_pass, values)
     found = chunks.verdict_by_outputs(first.verdict, sample, values[-1])
     reading, more = chunks.search_by_inputs(
         first.objective, first.rules, first.ladder, first.move, sample, found
     )
-    return sample.plus(spent + more), reading
+    return values, sample.plus(spent + more), reading
 
 
 class _State(NamedTuple):
@@ -231,15 +273,24 @@ class _LastPass(NamedTuple):
         return Pass.at(objective, design, self.stencil, _steps_of(reading, self.step, design))
 
 
+def _remembered_steps(objective: Objective, design: Design, memory: Memory, step: Vector) -> Vector:
+    far = Ladder.along_axes(objective).lengths.far
+    moves = namespace(memory, far).minimum(memory.step, far)[..., 0]
+    return _with_moves(moves.astype(step[0].dtype), step, design)
+
+
 def _steps_of(reading: Reading, step: Vector, design: Design) -> Vector:
     """`step`, with that of `reading` for the axes that were searched."""
-    xp, layout = namespace(reading, step), design.request.layout
+    return _with_moves(namespace(reading).where(reading.searched, reading.step, 0), step, design)
+
+
+@loops.jit_if_possible()
+def _with_moves(moves: Array, step: Vector, design: Design) -> Vector:
+    """`step`, but the one that suits the best move along an axis wherever that is not zero."""
+    xp, layout = namespace(moves, step), design.request.layout
     # More lines leave less noise in each entry, which moves the balance to a shorter step.
     factor = (design.stride**2 / max(design.request.rank, 1)) ** (1 / 6) / design.stride
-    flags, found = (
-        layout.split(reading.searched & (reading.step > 0)),
-        layout.split(reading.step * factor),
-    )
+    flags, found = layout.split(moves > 0), layout.split(moves * factor)
     new = jax.tree.map(xp.where, flags, found, broadcast(step, layout))
     # A direction stays low-rank only if its whole matrix has one step.
     return [

@@ -38,7 +38,7 @@ def verdict_by_outputs(verdict: Callable[..., Verdict], sample: Sample, of_line:
         part = sample._replace(values=arrays[0], slopes=arrays[1], centre=arrays[2])
         return verdict(part, of_line[:, :, outputs])._replace(slope=None)
 
-    _, size, codes = loops.map_each(some, jnp.arange(chunks, dtype=np.int32))
+    _, size, codes, _ = loops.map_each(some, jnp.arange(chunks, dtype=np.int32))
     return Verdict(None, size.T.reshape(1, -1)[:, :count], codes.max(axis=0))
 
 

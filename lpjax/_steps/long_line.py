@@ -137,14 +137,23 @@ def predict(
     return Prediction(sums[0], *(norms[n] for n in range(4)))
 
 
-def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array) -> Array:
-    """For each long line and output, whether its slope is another. `size` is that of f."""
+def compared(
+    tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array
+) -> tuple[Array, Array, Array]:
+    """For each long line and output: how far its odd term is from the prediction; how much of that
+    noise and truncation explain; and whether its series converges. `size` is that of f.
+    """
     xp, (short, long), ratio = namespace(size), pair, Ratio.of(scales.rung_ratio(tolerance.eps))
     found = ratio.up * (short.odd + (short.odd - long.odd * ratio.down) * ratio.weight)
     cubic, change = abs(long.odd - found), expected.norm + abs(long.even)
     noise = DETECTABLE * scales.rounding(tolerance.eps, size) * xp.maximum(expected.gain, ratio.up)
     # The quintic term that is left is far below the cubic one, as long as the series converges.
     slack = noise + xp.minimum(cubic * ratio.weight / 2, 20 * tolerance.rtol * change)
+    return abs(expected.change - found), slack, cubic <= change + slack
+
+
+def disagrees(tolerance: Tolerance, pair: list[Rung], expected: Prediction, size: Array) -> Array:
+    """For each long line and output, whether its slope is another."""
+    gap, slack, converges = compared(tolerance, pair, expected, size)
     # One input's error is only a part of the line's slope, which is held to a part of `rtol`.
-    agrees = abs(expected.change - found) <= tolerance.rtol / 4 * expected.norm + slack
-    return ~(agrees & (cubic <= change + slack))
+    return ~((gap <= tolerance.rtol / 4 * expected.norm + slack) & converges)

@@ -1,0 +1,85 @@
+"""Handing a `Memory` from one call to the next: through `previous`, or with `remember=True`."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from lpjax._base import loops
+from lpjax._base.checks import is_traced
+from lpjax._base.layout import joined
+from lpjax._base.reporting import warn
+from lpjax._base.types import PyTree
+from lpjax._estimator.options import Settings
+from lpjax._evaluation.objective import Objective
+from lpjax._evaluation.slopes import Sample
+from lpjax._steps.checked import Checked
+from lpjax._steps.memory import Memory
+from lpjax._steps.reading import Reading
+from lpjax.directions import Design
+
+
+def with_memory(step: Checked, settings: Settings, objective: Objective) -> Checked:
+    """`step`, told to remember, and with the memory that fits this call if there is one."""
+    call, memory = objective.call, settings.previous
+    if settings.remember:
+        _refuse_if_traced(objective.base.call.x, is_staged=not call.on_host and loops.is_staging())
+        memory = objective.base.call.history.memories.get(_shapes(objective))
+    elif memory is not None and np.shape(memory.step) == (call.layout.d, 1):
+        arrays = [call.array(leaf, call.dtype) for leaf in memory]
+        memory = Memory._make(call.for_all_members(arrays, map(np.shape, memory)))
+    else:
+        memory = None
+    return dataclasses.replace(step, remembers=True, memory=memory)
+
+
+def warn_of_no_search() -> None:
+    warn(
+        "`remember` and `previous` have no effect, because no step is searched for. That needs the "
+        "default `h` or `'adaptive'`, and N ≥ d directions."
+    )
+
+
+def record(
+    settings: Settings,
+    objective: Objective,
+    design: Design,
+    sample: Sample,
+    reading: Reading,
+) -> None:
+    """Keeps what a call that has searched, or has had a memory, leaves for the next."""
+    call = objective.base.call
+    if settings.remember:
+        _refuse_if_traced(sample.memory)
+    if call.history is None or 0 in call.members or is_traced((sample.spent, reading, call.x)):
+        return
+    if settings.remember and sample.memory is not None:
+        is_worth = np.any(sample.memory.is_held)
+        call.history.memories = {_shapes(objective): sample.memory} if is_worth else {}
+    x = np.array(joined(call.x, call.layout), float)
+    call.history.searched_at(x, is_same_run=settings.has_memory)
+    if settings.step is None and not settings.has_memory:
+        least = design.request.N * len(settings.stencil) + 5
+        least *= 1 if sample.memory is None else 2  # Error bars take a second step.
+        call.history.advise_if_costly(int(np.max(sample.spent)), least)
+
+
+def _shapes(objective: Objective) -> tuple:
+    call = objective.base.call
+    call = getattr(call, "original", call)
+    return (
+        objective.call.members,
+        call.treedef,
+        call.layout.shapes,
+        call.dtypes,
+        objective.call.x_in_numpy,
+    )
+
+
+def _refuse_if_traced(tree: PyTree, *, is_staged: bool = False) -> None:
+    if is_staged or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            "`remember=True` cannot keep the values of a JAX function under `jit`, `vmap` or "
+            "`scan`. Pass each estimate to the next call, as in "
+            "`lp_estimate(f, previous=estimate)(x)`; that can be the carry of a `scan`."
+        )
