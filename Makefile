@@ -4,13 +4,13 @@ BIN := .venv/bin
 NEWEST_PYTHON ?= python3.13
 OLDEST := jax==0.8.1 jaxlib==0.8.1 numpy==2.0.2 optax==0.2.6 scipy==1.13.1
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
-BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest hessians generated checkers
+BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks control training cutest minimise means hessians generated checkers
 
 # Most installed modules are never imported, so Python compiles each on first use instead of pip.
 # It must keep the bytecode, because dozens of tests start a process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-releases test-versions test-oldest test-newest lint package bench fine-tuning paper notebooks docs
+.PHONY: demo test test-releases test-versions test-oldest test-newest lint package bench fine-tuning simopt paper notebooks docs
 
 demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
@@ -49,6 +49,12 @@ bench: .venv/has-bench
 fine-tuning: .venv/has-fine-tuning
 	$(BIN)/python -m benchmarks.large_step
 	$(BIN)/python -m benchmarks.fine_tuning
+
+# simoptlib pins NumPy, so it gets an environment of its own.
+simopt:
+	$(PYTHON) -m venv .venv-simopt
+	.venv-simopt/bin/pip install --quiet --editable . simoptlib==1.2.4 cma
+	.venv-simopt/bin/python -m benchmarks.simulation_optimisation
 
 paper: .venv/has-paper
 	$(BIN)/python -m benchmarks.paper

@@ -276,13 +276,12 @@ class Call:
         before, after = args[:slot], args[slot + 1 :]
         return lambda moved, rest=None: ([*before, *moved, *after], kwargs)
 
-    def at(self, point: Vector) -> PyTree:
-        """f at `point`."""
+    def at(self, point: Vector, others: Mapping[Slot, Any]) -> PyTree:
+        """f at `point`, with `others` in the place of the arguments in their slots."""
         tree = self.unflatten(self.from_real_parts(self.cast(point), lax.complex), self.leaves)
         # Every evaluation is meant to draw the same numbers, which `debug_key_reuse` must be told.
-        args, kwargs = self.with_tree(
-            tree, {slot: jax.random.clone(a) for slot, a in self.others.items() if is_typed_key(a)}
-        )
+        cloned = {slot: jax.random.clone(a) for slot, a in self.others.items() if is_typed_key(a)}
+        args, kwargs = self.with_tree(tree, {**cloned, **others})
         with np.errstate(**self.float_errors):
             return self.f(*args, **kwargs)
 

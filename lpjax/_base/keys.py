@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from lpjax._base.checks import is_seed, typed_key
 from lpjax._base.types import Array, Function, Key
@@ -70,3 +71,40 @@ def for_objective(f: Function, args: Sequence[Any], key: Key | None) -> dict[str
     if parameters(f)["key"].default is inspect.Parameter.empty:
         raise TypeError("f needs a `key`. Add `key=jax.random.key(0)` to the call.")
     return {}
+
+
+def _slot(f: Function, arguments: Mapping[int | str, Any]) -> int | str:
+    known = parameters(f)
+    is_by_position = "key" in known and known["key"].kind is not inspect.Parameter.KEYWORD_ONLY
+    return place if is_by_position and (place := list(known).index("key")) in arguments else "key"
+
+
+def is_passed(f: Function, arguments: Mapping[int | str, Any]) -> bool:
+    """Whether f gets a key among these `arguments`, which are by position or by keyword."""
+    return len(arguments) > 1 and arguments.get(_slot(f, arguments)) is not None
+
+
+def slot_of(f: Function, arguments: Mapping[int | str, Any]) -> int | str:
+    """Where f's key is among its `arguments`, for `replications`."""
+    if is_passed(f, arguments):
+        return _slot(f, arguments)
+    if is_open("key", f, ()):
+        raise TypeError("`replications` needs a `key`. Add `key=jax.random.key(0)` to the call.")
+    raise TypeError(
+        "`replications` averages f over keys, but f takes no `key`. Write it as `f(x, key)`, and "
+        "draw all its random numbers from that: in NumPy, by `np.random.default_rng(key)`."
+    )
+
+
+def replica(key: Key, number: Array) -> Array:
+    """The key of one replication. The salt keeps it from those that the caller folds in."""
+    key = typed_key(key) if is_seed(key) else jax.random.clone(key)
+    return jax.random.fold_in(jax.random.fold_in(key, _SALT - 1), number)
+
+
+def replica_on_host(key: Any, number: int) -> Any:
+    """The same for a key's data, or for a seed, without JAX. Caches hold these, so they must stay."""
+    words = np.random.SeedSequence(np.ravel(key).tolist(), spawn_key=[number]).generate_state(
+        np.size(key)
+    )
+    return words.reshape(np.shape(key)) if np.ndim(key) else int(words[0])

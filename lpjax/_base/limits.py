@@ -14,11 +14,11 @@ def check_nodes(L: int) -> None:
         )
 
 
-def check_directions(N: int) -> None:
-    if N > MAX_DIRECTIONS:
+def check_directions(count: int, name: str) -> None:
+    if count > MAX_DIRECTIONS:
         raise ValueError(
-            f"`N={N:,}` is beyond the limit of {MAX_DIRECTIONS:,}, as all its values are held at "
-            "once. Pass a smaller `N`, and average the estimates from several keys."
+            f"`{name}={count:,}` is beyond the limit of {MAX_DIRECTIONS:,}, as all its values are "
+            "held at once. Pass fewer, and average the estimates from several keys."
         )
 
 

@@ -26,6 +26,8 @@ MESSAGES = (
     "not positive definite",
     "depends on step",
     "not stationary",
+    "too rare",
+    "rtol not reached",
 )
 
 
@@ -48,6 +50,9 @@ class Status:
     - `"not smooth"`: f has a kink, a jump or finer detail than the step within reach of x.
     - `"noisy"`: even at the best step, noise or rounding leaves an error above 0.5%; or a
       dependence model magnifies it to above 3%.
+    - `"too rare"`: with `replications`, f has changed for hardly any key. It may not depend on the
+      input, or only through an event that the keys have missed.
+    - `"rtol not reached"`: all `replications` have not brought the error down to `rtol`.
     - `"uncertain"`: the error is a third of the gradient's norm, or more.
     - `"not positive definite"`: a Hessian is not positive definite, or its error is too large to
       tell, so it gives no covariance.

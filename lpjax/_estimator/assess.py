@@ -19,10 +19,12 @@ from lpjax._estimator.errors import (
 )
 from lpjax._estimator.pipeline import Job, Run
 from lpjax._estimator.recombine import Measurement
+from lpjax._evaluation import passes
 from lpjax._evaluation.passes import Pass
 from lpjax._steps.check import is_rung
 from lpjax._steps.checked import Checked
 from lpjax._steps.reading import Reading
+from lpjax._steps.replicated import Replicated
 from lpjax._steps.searched import measure_noise
 
 
@@ -51,16 +53,23 @@ class Assessment(NamedTuple):
 def assess(job: Job, guess: PyTree = None) -> Assessment:
     """Runs `job`, and reads each axis; or else measures the noise and runs it at a second step."""
     settings, objective, design, step = job
-    centre = objective.centre.values
     spent, second = 1, None
+    if replicas := objective.base.replicas:  # The value gets an eighth of the gradient's cost.
+        if objective.base.known_centre is None:
+            count = min(replicas.count, -(-replicas.count * design.request.N // 4))
+            replicas = objective.base.replicas = replicas._replace(count=count)
+        spent = replicas.count + objective.call.has_aux
+    centre = objective.centre.values
     if isinstance(step, Checked):
         job = job._replace(step=(step := dataclasses.replace(step, remembers=True)))
-    if isinstance(step, Checked) and is_rung(design, settings.stencil):
+    if isinstance(step, Replicated) or (
+        isinstance(step, Checked) and is_rung(design, settings.stencil)
+    ):
         run = job._replace(step=dataclasses.replace(step, reads_all=True)).run()
     else:
         (noise, more), run = measure_noise(objective), job.run()
         shorter = [SECOND_STEP * part for part in run.sample.step]
-        shorter = objective.representable(shorter, design.stride)
+        shorter = passes.rounded(objective, design, shorter)
         sample = Pass(objective, design, run.sample.stencil, shorter).run()
         again = run._replace(sample=sample, reading=None).measurement(guess)
         spent, second = spent + more + sample.spent, SecondPass(sample, again, noise)

@@ -17,6 +17,11 @@ from lpjax._steps.reading import Reading
 
 # The advice for each status that a search can give, from the least serious to the most.
 _ADVICE = {
+    "rtol not reached": "its error is above `rtol`. Raise `replications`, or `rtol`",
+    "too rare": (
+        "f changed for hardly any key. If it depends on that input, raise `replications` or pass a "
+        "longer `h`"
+    ),
     "noisy": "f is too noisy or too coarsely rounded there. Average it, or compute it more finely",
     "not smooth": "f has a kink, a jump or very fine detail there. Pass an `h` to smooth over it",
     "depends on step": (

@@ -189,6 +189,8 @@ class _Errors:
             is_own = (self.grad == self.reading.value) | (self.second is None)
             found = xp.where(is_own, self.reading.error, xp.minimum(error, self.reading.error))
             error = xp.where(self.reading.searched[..., None], found, error)
+        if self.second is None and self.design.relative_mse:
+            error = xp.hypot(error, self.measured.sampling_error[..., None, :] / self.step)
         eps = [xp.full(a.shape, jnp.finfo(a.dtype).eps, self.dtype) for a in self.evidence.x]
         error = xp.hypot(error, self.column(eps) * self.grad)
         return xp.where(self.is_free, xp.where(xp.isnan(error), xp.inf, error), 0)
@@ -215,6 +217,8 @@ class _Errors:
             "depends on step": of_search == "depends on step",
             "not smooth": is_kink | (of_search == "not smooth"),
             "noisy": of_search == "noisy",
+            "too rare": of_search == "too rare",
+            "rtol not reached": of_search == "rtol not reached",
             "uncertain": (STANDARD_ERRORS * error > scale).any(axis=-1),
         }
 

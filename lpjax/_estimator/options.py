@@ -10,20 +10,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from lpjax._base import checks, containers, limits
+from lpjax._base import checks, containers, keys, limits
 from lpjax._base.arguments import Call
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.types import AnyArray, Function, PyTree
 from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.jax_objective import JaxObjective
-from lpjax._evaluation.objective import Objective
-from lpjax._evaluation.stencil import Stencil, stencil
+from lpjax._evaluation.objective import Objective, Replicas
+from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil, stencil
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.memory import Memory
 from lpjax._steps.protocol import Step
+from lpjax._steps.replicated import Replicated
 from lpjax._steps.searched import Guarded, Searched
 from lpjax.directions import Design, Directions, sphere
 from lpjax.directions._structured import Structured
@@ -65,6 +66,11 @@ class Options(TypedDict, total=False):
             searches only if its check fails. It serves eager calls, and a blackbox under `jit`.
         previous: An `Estimate` from a nearby point, whose steps are used in the same way. The
             call stays a pure function, so this serves under `jit` and `scan`.
+        replications: For a random f with a `key` parameter: the derivative is then that of its
+            mean, from this many keys for each direction, at about twice as many evaluations.
+            Without `h`, some of those choose each input's step. With N < d, other directions,
+            `h="fixed"` or under 16 replications, an input moves by a tenth of its size.
+        rtol: With `replications`, an input takes no more keys once its relative error is this small.
     """
 
     p: float | None
@@ -81,6 +87,8 @@ class Options(TypedDict, total=False):
     sparsity: int | None
     remember: bool
     previous: Any
+    replications: int | None
+    rtol: float | None
 
 
 _checked = functools.cache(Checked)
@@ -104,6 +112,10 @@ class Settings:
     drop: bool = static()
     mesh: Mesh | None = static()
     sparsity: int | None = static()
+    replications: int | None = static()
+    rtol: float | None = static()
+    # Whether `lp_transform` has taken `h` from the sizes of the parameters.
+    is_training: bool = static(default=False)
 
     @property
     def h(self) -> PyTree:
@@ -119,11 +131,16 @@ class Settings:
         """Whether the estimate depends on x's coordinates alone, not on where its leaves end."""
         one_step = self.h is None or (jax.tree_util.all_leaves([self.h]) and not np.ndim(self.h))
         directions_do = getattr(self.directions, "ignores_leaves", self.directions is None)
-        return one_step and self.bounds is None and directions_do
+        return one_step and self.bounds is None and self.replications is None and directions_do
 
     def step_for(self, design: Design) -> Step:
         if design.request.layout.d == 0:
             return Fixed()
+        if self.replications:
+            limits.check_directions(design.request.N * self.replications, "N × replications")
+            has_pilot = self.step is None or self.step.searches
+            options = self.replications, self.rtol, self.drop, has_pilot, self.is_training
+            return Replicated(*options, self.h)
         if not design.relative_mse and (self.step is None or self.step.searches):
             return _checked(self.drop, searches_all=self.step is not None)
         if self.step is not None:
@@ -133,12 +150,16 @@ class Settings:
     def objective(self, call: Call, step: Step | None = None) -> Objective:
         """f, ready to be evaluated at `step`; without one, at x alone."""
         trusts_eps, readings = step is not None and step.trusts_eps, bounds.read(call, self.bounds)
+        replicas = None
+        if self.replications:
+            replicas = Replicas(keys.slot_of(call.f, call.arguments), self.replications, self.drop)
         if not call.on_host:
             return JaxObjective(
                 call,
                 domain.around(call, readings),
                 self.batch_size,
                 self.mesh,
+                replicas,
                 trusts_eps=trusts_eps,
                 is_step_automatic=step is not None and step.h is None,
             )
@@ -149,7 +170,12 @@ class Settings:
             )
         stack_size = self.batch_size and self.batch_size * len(self.stencil)
         return HostObjective(
-            cast(FlatCall, call), readings, stack_size, drops=self.drop, trusts_eps=trusts_eps
+            cast(FlatCall, call),
+            readings,
+            stack_size,
+            replicas,
+            drops=self.drop,
+            trusts_eps=trusts_eps,
         )
 
     @property
@@ -165,10 +191,11 @@ def validate(options: Options, *, allows_one_point: bool = False) -> Settings:
             raise TypeError(f"`{name}` belongs to the call: write `lp_grad(f)(x, {name}={name})`.")
         raise TypeError(f"There is no option `{name}`. The options are {', '.join(_DEFAULTS)}.")
     given: dict[str, Any] = _DEFAULTS | dict(options)
-    for name in ("L", "N", "batch_size", "sparsity"):
+    for name in ("L", "N", "batch_size", "sparsity", "replications"):
         if given[name] is not None:
             given[name] = checks.positive_int(name, given[name])
-    limits.check_directions(given["N"] or 0)
+    limits.check_directions(given["N"] or 0, "N")
+    limits.check_directions(given["replications"] or 0, "replications")
     checks.one_of("on_failure", given["on_failure"], "raise", "drop")
     checks.one_of("remember", given["remember"], False, True)
     if np.ndim(given["sigma"]):
@@ -194,13 +221,33 @@ def validate(options: Options, *, allows_one_point: bool = False) -> Settings:
         sparsity=given["sparsity"],
         remember=given["remember"],
         previous=_memory_of(given["previous"], given["remember"]),
+        replications=given["replications"],
+        rtol=_tolerance(given["rtol"], given["replications"]),
     )
+    if settings.replications and settings.stencil != CENTRAL_DIFFERENCE:
+        raise ValueError(
+            "`replications` takes central differences, whose two ends share a key. Leave out `L` "
+            "and `stencil`."
+        )
     if settings.one_point and not allows_one_point:
         raise ValueError(
             "`L=1` with `N=1` leaves no second value to compare with, so the estimate would be "
             "zero. Pass `L=2` or `N=2`; lp_transform can compare with earlier steps instead."
         )
     return settings
+
+
+def _tolerance(rtol: Any, replications: int | None) -> float | None:
+    if rtol is None:
+        return None
+    if replications is None:
+        raise ValueError(
+            "`rtol` says when to stop taking keys, but none are taken. Add e.g. `replications=4096`."
+        )
+    if checks.is_traced(rtol) or np.ndim(rtol):
+        raise TypeError(f"`rtol` must be one static number, got {rtol!r}. Pass e.g. `rtol=0.01`.")
+    _check_positive("rtol", rtol)
+    return float(rtol)
 
 
 def _memory_of(previous: Any, remember: bool) -> Memory | None:

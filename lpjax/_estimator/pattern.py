@@ -115,7 +115,7 @@ class Compressed:
                 f"`pattern` has {self.colouring.outputs} rows, but f has {objective.output_size} "
                 "outputs. Give it a row for each output, and a column for each input."
             )
-        if settings.h is None and has_spare_digits(objective.eps):
+        if settings.h is None and has_spare_digits(objective.eps) and not settings.replications:
             units = initial.group_units(call.x, units, call.layout.d)
         self._objective, domain = objective, objective.domain
         self.units = domain.inward_offset(units) if domain.has_edges else units

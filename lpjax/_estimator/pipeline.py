@@ -18,14 +18,17 @@ from lpjax._estimator import remembering
 from lpjax._estimator.options import Settings
 from lpjax._estimator.plan import plan_for
 from lpjax._estimator.recombine import Measurement, recombine
+from lpjax._evaluation import passes
 from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.values import as_real
 from lpjax._steps.checked import Checked
+from lpjax._steps.fixed import Given
 from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._sampled import Orthogonal
+from lpjax.directions._thinned import Thinned
 
 _FOR_A_LARGE_JACOBIAN = (
     "Pass a SciPy sparse `pattern` to `lp_jacobian`, take products with `lp_jvp`, or have f return "
@@ -45,8 +48,24 @@ class Job(NamedTuple):
     def of(cls, call: Call, settings: Settings, design: Design) -> "Job":
         step = settings.step_for(design)
         objective, columns = settings.objective(call, step), max(call.layout.d, design.request.N)
+        columns = max(columns, design.request.N * (settings.replications or 1))
         objective.limit_result("The Jacobian, or its slopes,", columns, _FOR_A_LARGE_JACOBIAN)
         return cls(settings, objective, design, step)
+
+    def thinned(self, key: Key | None) -> "Job":
+        """For leaves in half precision, if random dense directions have a given step."""
+        settings, objective, design, step = self
+        is_dense = design.stride == 1 and not design.is_low_rank and settings.sparsity is None
+        if not (isinstance(step, Given) and design.relative_mse and is_dense):
+            return self
+        given = passes.times(
+            objective, settings.sigma, step.wanted(objective, design, settings.stencil)
+        )
+        least, key = (
+            objective.representable(given, 1.0),
+            jax.random.fold_in(keys.for_directions(key), 1),
+        )
+        return self._replace(design=Thinned.of(design, key, objective.call.x, given, least))
 
     def run(self, *, with_value: bool = False) -> "Run":
         """Chooses the step, and evaluates all directions.
@@ -83,9 +102,16 @@ class Run(NamedTuple):
             _warn_unless_finite(guess)
         centre = objective.known_centre and objective.centre.values
         summed = sample.summed if guess is None else None
+        # A search has slopes of its own, but the reading of replications only describes these.
+        reading = None if settings.replications else reading
         arrays = sample.slopes, summed, sample.step, reading, guess, objective.call.x
         options = {"drop": settings.drop, "sparsity": settings.sparsity}
-        return recombine(design, *arrays, objective.domain, centre, **options)
+        found = recombine(design, *arrays, objective.domain, centre, **options)
+        return (
+            found
+            if sample.dropped is None
+            else found._replace(dropped=found.dropped + sample.dropped)
+        )
 
 
 def _warn_unless_finite(guess: Vector) -> None:

@@ -93,7 +93,9 @@ def _with_directions(
     # In half precision the default step follows the scale of each leaf.
     if not call.x_in_numpy and settings.ignores_leaves and all(a.itemsize > 2 for a in call.dtypes):
         call = with_small_leaves_joined(call)
-    return estimate(Job.of(call, settings, pipeline.draw(call, settings, source)), *operands)
+    job = Job.of(call, settings, pipeline.draw(call, settings, source))
+    is_half = any(dtype.itemsize == 2 for dtype in call.dtypes)
+    return estimate(job.thinned(source) if is_half else job, *operands)
 
 
 def _is_known(call: Call, *operands: PyTree) -> bool:

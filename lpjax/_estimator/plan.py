@@ -32,9 +32,11 @@ class Plan(NamedTuple):
 
 def plan_for(call: Call, settings: Settings) -> Plan:
     chosen, centred = settings.directions, len(settings.stencil) == 1 and not settings.one_point
-    is_precise = call.on_host or call.dtype == np.float64
+    is_precise = call.on_host or call.dtype == np.float64 or settings.replications is not None
     # Dense directions average rounding, but let a fault in one input into every entry.
-    suits_axes = (is_precise or call.layout.d <= _SMALL_D) and settings.h is None
+    suits_axes = (is_precise or call.layout.d <= _SMALL_D) and (
+        settings.h is None or settings.is_training
+    )
     along_axes = suits_axes if chosen is None else is_separate(chosen)
     return _plan(call.layout, call.dtype, settings.N, centred, along_axes, settings.sparsity)
 

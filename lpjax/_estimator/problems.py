@@ -80,7 +80,8 @@ def report(
         return
     if settings.drop:
         N = plan_for(call, settings).request.N
-        text = f"{{}} of {N} directions failed and were dropped: the estimate is incomplete."
+        what = f"{N} directions" if settings.replications is None else "the replications"
+        text = f"{{}} of {what} failed and were dropped: the estimate is incomplete."
         warn_if_any(found.dropped, text.format, may_call_back=call.on_host)
     if settings.sparsity is not None:
         text = (

@@ -36,7 +36,7 @@ def with_memory(step: Checked, settings: Settings, objective: Objective) -> Chec
 def warn_of_no_search() -> None:
     warn(
         "`remember` and `previous` have no effect, because no step is searched for. That needs the "
-        "default `h` or `'adaptive'`, and N ≥ d directions."
+        "default `h` or `'adaptive'`, N ≥ d directions, and no `replications`."
     )
 
 
@@ -58,7 +58,7 @@ def record(
         call.history.memories = {_shapes(objective): sample.memory} if is_worth else {}
     x = np.array(joined(call.x, call.layout), float)
     call.history.searched_at(x, is_same_run=settings.has_memory)
-    if settings.step is None and not settings.has_memory:
+    if settings.step is None and not (settings.has_memory or settings.replications):
         least = design.request.N * len(settings.stencil) + 5
         least *= 1 if sample.memory is None else 2  # Error bars take a second step.
         call.history.advise_if_costly(int(np.max(sample.spent)), least)

@@ -17,6 +17,7 @@ from lpjax._steps import initial
 from lpjax._steps.checked import Checked
 from lpjax._steps.fixed import Given
 from lpjax._steps.scales import balanced_step
+from lpjax._steps.sizes import RELATIVE_STEP
 from lpjax.directions._coordinates import SEPARATE_AXES, is_separate
 
 
@@ -27,12 +28,10 @@ def refuse_directions(options: Mapping[str, Any], because: str, *also: str) -> N
             raise TypeError(f"`{name}` does not apply, because {because}. Leave it out.")
 
 
-def refuse_memory(options: Mapping[str, Any], front: str) -> None:
-    for name in ("remember", "previous"):
+def refuse(options: Mapping[str, Any], front: str, *names: str) -> None:
+    for name in names:
         if options.get(name) is not None and options[name] is not False:
-            raise TypeError(
-                f"`{name}` does not apply to `{front}`, which keeps no steps. Leave it out."
-            )
+            raise TypeError(f"`{name}` does not apply to `{front}`. Leave it out.")
 
 
 def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vector]:
@@ -41,7 +40,11 @@ def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vect
     units = initial.units(call.x, call.dtype)
     if settings.h is None:
         return objective, units
-    usual = balanced_step(objective.eps, settings.stencil.order)
+    usual = (
+        RELATIVE_STEP
+        if settings.replications
+        else balanced_step(objective.eps, settings.stencil.order)
+    )
     pairs = zip(call.per_part("h", settings.h), call.unjoined(units), strict=True)
     steps = call.spread(usual * a if h is None else call.array(h, call.dtype) for h, a in pairs)
     return objective, objective.representable(broadcast(steps, call.layout), 1.0)

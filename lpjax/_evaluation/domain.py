@@ -162,7 +162,8 @@ def around(call: Call, bounds: Readings | None) -> Domain:
         raise ValueError("`bounds` has low above high, or NaN. Pass `bounds=(low, high)`.")
     if is_known_fault(box.violated):
         raise ValueError(
-            "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`."
+            "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`; "
+            "after an optax update, with `optax.projections.projection_box(params, low, high)`."
         )
     return box
 

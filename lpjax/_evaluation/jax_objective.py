@@ -18,8 +18,9 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced, known_true
 from lpjax._base.factored import Factored, formed
 from lpjax._base.flat_call import FlatCall
-from lpjax._base.layout import Vector, joined
+from lpjax._base.layout import Vector, entry, joined
 from lpjax._base.namespace import compiled, in_jax, namespace, stop_gradient, views_in_numpy
+from lpjax._base.pytrees import pytree
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation import batches, devices, precision
 from lpjax._evaluation.domain import Box, Domain
@@ -30,6 +31,7 @@ from lpjax._evaluation.objective import (
     Lines,
     Objective,
     Reduce,
+    Replicas,
     coarsest_eps,
     unreduced,
 )
@@ -51,6 +53,19 @@ _NEEDS_VALUES = (
 _HALF_PRECISION_SPACINGS = 3
 
 
+@pytree
+class _Keyed:
+    """`lines`, each followed by the number of its key."""
+
+    lines: Lines
+    numbers: Array
+
+    factored = property(lambda self: getattr(self.lines, "factored", False))
+
+    def __call__(self, i: Array) -> list[AnyArray]:
+        return [*self.lines(i), entry(self.numbers, i)]
+
+
 class JaxObjective(Objective):
     """A JAX function.
 
@@ -64,11 +79,12 @@ class JaxObjective(Objective):
         domain: Domain,
         batch_size: int | None,
         mesh: Mesh | None,
+        replicas: Replicas | None,
         *,
         trusts_eps: bool,
         is_step_automatic: bool,
     ) -> None:
-        super().__init__(call, domain, trusts_eps=trusts_eps)
+        super().__init__(call, domain, replicas, trusts_eps=trusts_eps)
         self._batch_size, self._mesh = batch_size, mesh
         self._x = [part.astype(call.dtype, copy=False) for part in call.x]
         self._precision = (
@@ -78,10 +94,12 @@ class JaxObjective(Objective):
         # f is traced on its own leaves, so that NumPy, not JAX, takes a flat point apart.
         self._call = call.original if isinstance(call, FlatCall) else call
         self._traceable = False
+        # With replications, the number of a key follows the parts of each point and offset.
+        self._first_key: Vector = [jnp.zeros((), np.int32)] if replicas else []
         is_eager = call.x_in_numpy or (mesh is None and not loops.is_staging())
         try:
             with loops.constants_unstaged() if is_eager else contextlib.nullcontext():
-                self._traced = Traced(self._call_f, self._for_f(self._x))
+                self._traced = Traced(self._call_f, self._for_f(self._x + self._first_key))
             self._traceable = True
         except Exception as error:
             # Outside `jit`, f may need the values of x, and any other fault in it is met again.
@@ -104,12 +122,18 @@ class JaxObjective(Objective):
         return self._facts.may_raise or self._facts.has_loop
 
     def _for_f(self, point: Vector) -> Vector:
-        return point if self._call is self.call else self.call.unjoined(point)
+        if self._call is self.call:
+            return point
+        return self.call.unjoined(point[: len(self._x)]) + point[len(self._x) :]
 
     def _call_f(self, point: Vector) -> tuple[PyTree, PyTree]:
         """f's output and aux."""
+        others = {}
+        if self.replicas:
+            (*point, number), slot = point, self.replicas.slot
+            others[slot] = keys.replica(self.call.arguments[slot], number)
         with keys.nested(), self._precision():
-            result = self._call.at(list(map(in_jax, point)))
+            result = self._call.at(list(map(in_jax, point)), others)
         output, aux = self.split_aux(result)
         output = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, str) else in_jax(a), output)
         self.check_output(output)
@@ -118,7 +142,7 @@ class JaxObjective(Objective):
         return output, aux
 
     def _at_centre(self) -> Centre:
-        x = self._for_f(self.domain.clip(self._x))
+        x = self._for_f(self.domain.clip(self._x) + self._first_key)
         replays = self._traceable and self._traced.has_plain_aux and self._traced.applies_to(x)
         output, aux = self._traced.replayed(x) if replays else self._call_f(x)
         return Centre(self._as_values(output), output, aux)
@@ -183,7 +207,7 @@ class JaxObjective(Objective):
         if self.call.x_in_numpy and namespace(parts) is np:
             return self._from_numpy(parts)
         is_factored = any(getattr(points.lines, "factored", False) for points in parts)
-        if not self._traceable or self._is_on_mesh or is_factored:
+        if not self._traceable or self._is_on_mesh or is_factored or self.replicas:
             results = list(map(self.along, parts))
             return [values for values, _ in results], sum(spent for _, spent in results)
         points = parts[0] if len(parts) == 1 == parts[0].shape[1] else as_one_list([parts])
@@ -220,6 +244,7 @@ class JaxObjective(Objective):
                 found.append(self._zero_values(np, stop - start))
                 continue
             rows = layout.split(points.between(start, stop))
+            rows += [np.int32(points.keys[span])] if self.replicas else []
             found.append(self._values(rows, points.tolerant[span]))
             spent += stop - start
         return split_like(namespace(found).concatenate(found)[:, None], parts), np.int32(spent)
@@ -233,6 +258,8 @@ class JaxObjective(Objective):
         return min(self._batch_size or batches.default_size(count, entries), count)
 
     def _in_batches(self, points: LinePoints, indices: Array) -> tuple[Array, Array]:
+        if self.replicas:
+            points = dataclasses.replace(points, lines=_Keyed(points.lines, points.keys))
         evaluate, entries = self._evaluator(points.lines, tolerant=points.tolerant)
         size = self._size_of_batch(len(indices), entries)
         has_all = self._mesh is None
@@ -287,7 +314,8 @@ class JaxObjective(Objective):
         return shared, self._interpreter.largest // 4
 
     def _point(self, node: Array, offset: list[AnyArray]) -> Vector:
-        return self.domain.clip(_moved(self.call.x, node, formed(offset)))
+        offset, key = offset[: len(self._x)], offset[len(self._x) :]
+        return self.domain.clip(_moved(self.call.x, node, formed(offset))) + key
 
     def _at_shared(self, node: Array, offset: list[AnyArray]) -> Array:
         """f at a low-rank offset, sharing the products with the weights among a batch."""
@@ -295,7 +323,7 @@ class JaxObjective(Objective):
         def moved(number: int, move: Array | Factored) -> Array | Perturbed:
             if isinstance(move, Factored):  # In its own dtype, to which f's jaxpr first casts it.
                 return Perturbed(self.call.x[number], move.scaled(node), number)
-            return self._x[number] + node * move
+            return self._x[number] + node * move if number < len(self._x) else move
 
         results = self._interpreter.run(
             self._traced.jaxpr, *itertools.starmap(moved, enumerate(offset))

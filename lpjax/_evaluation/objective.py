@@ -12,13 +12,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from lpjax._base import limits
-from lpjax._base.arguments import Call
-from lpjax._base.layout import Layout, Vector, entry, sharded_like
-from lpjax._base.namespace import compiled, stop_gradient
+from lpjax._base.arguments import Call, Slot
+from lpjax._base.layout import Layout, Vector, entry, sharded_like, unflattened
+from lpjax._base.namespace import compiled, namespace, stop_gradient
 from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import Domain
+from lpjax._evaluation.values import as_real
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
@@ -71,6 +72,7 @@ class LinePoints:
         active: Those whose values are needed, or None for all. A batch may evaluate the others too.
         tolerant: Whether they only test an estimate, so that any failure at one gives NaN.
         vital: How many of the first lines are not tolerant, all the same.
+        keys: With `replications`, the number of the key that f gets on each line.
     """
 
     lines: Lines
@@ -79,6 +81,7 @@ class LinePoints:
     active: AnyArray = None
     tolerant: bool = static(default=False)
     vital: int = static(default=0)
+    keys: AnyArray = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -100,6 +103,20 @@ class Centre(NamedTuple):
     aux: PyTree
 
 
+class Replicas(NamedTuple):
+    """For an f that stands for its mean over keys.
+
+    Attributes:
+        slot: That of the caller's key, from which the others are derived.
+        count: How many of those give the mean at x.
+        drops: Whether any for which f fails are left out of that.
+    """
+
+    slot: Slot
+    count: int  # type: ignore[assignment]
+    drops: bool
+
+
 class Objective(abc.ABC):
     """Evaluates f along lines through x.
 
@@ -115,10 +132,14 @@ class Objective(abc.ABC):
     eps: float
     last_point_raised = False
     known_centre: Centre | None = None
+    replicas: Replicas | None = None
     # What the result holds for each output: its name, how many numbers, and how to need fewer.
     _for_each_output: tuple[str, int, str] | None = None
 
-    def __init__(self, call: Call, domain: Domain, *, trusts_eps: bool) -> None:
+    def __init__(
+        self, call: Call, domain: Domain, replicas: Replicas | None, *, trusts_eps: bool
+    ) -> None:
+        self.replicas = replicas
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
         self.dtype = call.dtype
         self.output: PyTree = None
@@ -133,8 +154,24 @@ class Objective(abc.ABC):
     def centre(self) -> Centre:
         """f at x, evaluated on first use, which must not be inside a traced branch or loop."""
         if self.known_centre is None:
-            self.known_centre = self._at_centre()
+            self.known_centre = (
+                self._mean_at_x(self.replicas) if self.replicas else self._at_centre()
+            )
         return self.known_centre
+
+    def _mean_at_x(self, replicas: Replicas) -> Centre:
+        aux = self._at_centre().aux if self.call.has_aux else None
+        values = as_real(self.at([self.x_for_keys(replicas.count)])[0][0][..., 0, :])
+        xp = namespace(values)
+        kept = xp.isfinite(values) | (not replicas.drops)
+        mean = xp.where(kept, values, 0).sum(axis=-2) / kept.sum(axis=-2, dtype=values.dtype)
+        return Centre(mean, unflattened(mean, self.output), aux)
+
+    def x_for_keys(self, count: int) -> LinePoints:
+        """x itself, for the first `count` keys."""
+        still = [namespace(part).zeros_like(part, self.call.dtype) for part in self.call.x]
+        nodes, keys = np.zeros((count, 1), self.call.dtype), np.arange(count, dtype=np.int32)
+        return LinePoints(one_line(still), count, nodes, keys=keys)
 
     @abc.abstractmethod
     def _at_centre(self) -> Centre:

@@ -13,12 +13,21 @@ from lpjax._evaluation.objective import LinePoints, Objective
 from lpjax._evaluation.slopes import AppliedStencil, Sample
 from lpjax._evaluation.stencil import Stencil
 from lpjax.directions import Design
+from lpjax.directions._thinned import Thinned
 
 
 def times(objective: Objective, sigma: ArrayLike, step: Vector) -> Vector:
     if isinstance(sigma, float) and sigma == 1:
         return step
     return [per_member(objective.call.array(sigma, part.dtype)) * part for part in step]
+
+
+def rounded(objective: Objective, design: Design, step: Vector) -> Vector:
+    """`step`, such that the entries of the directions are moves that x can make."""
+    if not isinstance(design, Thinned):
+        return objective.representable(step, design.stride)
+    moves = objective.representable(design.times_gain(step), design.stride)
+    return design.times_gain(moves, -1)
 
 
 class Pass(NamedTuple):
@@ -33,7 +42,7 @@ class Pass(NamedTuple):
     def at(cls, objective: Objective, design: Design, stencil: Stencil, step: Vector) -> "Pass":
         """At `step`, as far as that stays in f's domain and is a move that x can make."""
         step, applied = tilt.confine(objective, design, stencil, step)
-        return cls(objective, design, applied, objective.representable(step, design.stride))
+        return cls(objective, design, applied, rounded(objective, design, step))
 
     def run(self) -> Sample:
         return slopes.sample_slopes(*self)
@@ -63,7 +72,7 @@ def run_unstored(
         return Pass.at(objective, design, stencil, compute_step()).run()
 
     def step() -> Vector:
-        return objective.representable(compute_step(), design.stride)
+        return rounded(objective, design, compute_step())
 
     applied = AppliedStencil.of(stencil, objective)
     return slopes.sample_slopes(objective, design, applied, step(), compute_step=step)

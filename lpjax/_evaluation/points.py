@@ -107,6 +107,11 @@ class Points:
         return [member for chunk in self.chunks for member in chunk.places()[0].tolist()]
 
     @functools.cached_property
+    def keys(self) -> list[int]:
+        """The number of each point's key, if the parts have those."""
+        return [n for chunk in self.chunks for n in chunk.part.keys[chunk.places()[1]].tolist()]
+
+    @functools.cached_property
     def tolerant(self) -> np.ndarray:
         """Whether each point is."""
         return np.concatenate([chunk.part.is_tolerant(chunk.places()[1]) for chunk in self.chunks])

@@ -86,6 +86,7 @@ class Sample(NamedTuple):
         centre: f(x), if it was evaluated with these.
         rows: The gradient of each output, if it is at hand and known to have no problem.
         memory: The `Memory` for the next call, if one is wanted.
+        dropped: How many replications have failed and were left out of `slopes`.
     """
 
     step: Vector
@@ -97,6 +98,7 @@ class Sample(NamedTuple):
     centre: AnyArray = None
     rows: Vector | None = None
     memory: PyTree = None
+    dropped: AnyArray = None
 
     def plus(self, spent: AnyArray) -> "Sample":
         return self._replace(spent=self.spent + spent)
@@ -115,7 +117,7 @@ def lines_of(
         return _FactoredLines(cast(OuterProducts, design), step)
     if compute_step is not None:
         return _UnstoredLines(design, compute_step)
-    return Partial(_line, design, stencil.tilt, step)
+    return Partial(tilted_line, design, stencil.tilt, step)
 
 
 @pytree
@@ -143,10 +145,10 @@ class _UnstoredLines:
     unstored = True
 
     def __call__(self, i: Array) -> Vector:
-        return _line(self.design, None, self.compute_step(), i)
+        return tilted_line(self.design, None, self.compute_step(), i)
 
 
-def _line(design: Design, tilt: Vector | None, step: Vector, i: Array) -> Vector:
+def tilted_line(design: Design, tilt: Vector | None, step: Vector, i: Array) -> Vector:
     return _offset(step, design.row(i), tilt)
 
 

@@ -52,7 +52,7 @@ def _turn_axes(
 def _tilt(
     box: Box, design: Design, usual: AppliedStencil, one_sided: AppliedStencil, step: Vector
 ) -> tuple[Vector, AppliedStencil]:
-    xp, peak = namespace(step, box), per_member(_peak(design))
+    xp, peak = namespace(step, box), per_member(peak_of(design))
     reach = peak * xp.max(abs(usual.nodes), initial=1)
     # A tilted direction reaches twice as far.
     step = jax.tree.map(lambda s, far: xp.minimum(s, divided(far, 2 * reach)), step, box.far)
@@ -64,7 +64,7 @@ def _tilt(
     return step, AppliedStencil(nodes, weights, nodes.shape[-1] > 1, tilt, tilted)
 
 
-def _peak(design: Design) -> Array:
+def peak_of(design: Design) -> Array:
     """The largest absolute entry of any direction."""
     if isinstance(design, HostDesign):
         return design.peak()

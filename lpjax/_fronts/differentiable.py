@@ -98,12 +98,12 @@ class _TracedCall:
         )
 
     def value(self, operands: dict[int, Array]) -> tuple[PyTree, PyTree]:
-        args, kwargs, *_ = self._inputs(operands, self.static)
+        args, kwargs, _, given = self._inputs(operands, self.static)
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
         run = placement.along_given_lines if call.on_host else operator.call
-        output, aux = run(_at_x, call, validate({}))
+        output, aux = run(_at_x, call, validate({"replications": given.replications}))
         return _as_floats(output), aux
 
     def rule(self, primals: tuple[dict[int, Array]], tangents: tuple[dict[int, Array]]) -> PyTree:

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import jax
 
+from lpjax._base import keys
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.members import per_member
@@ -21,6 +22,11 @@ from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._estimator.plan import plan_for
 from lpjax._fronts.wrapper import along_directions, along_pattern, front, with_aux
 from lpjax.directions import Directions
+
+_ONE_SAMPLE = (
+    "This is the slope of one sample of f, for one key. That of its mean can differ, even in sign: "
+    "for that, pass `replications`."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +50,8 @@ class Estimate:
             holds the other of the two slopes.
         other_h: The same as `h`, except that there it holds a step that gives that other slope.
         memory: What `previous=` reads: the steps found, and their errors. None if no search applies.
+        is_of_one_sample: Whether f had a `key` but no `replications`, so that this is the slope of
+            one sample of f.
     """
 
     grad: PyTree
@@ -59,6 +67,12 @@ class Estimate:
     other_grad: PyTree = None
     other_h: PyTree = None
     memory: PyTree = dataclasses.field(default=None, repr=False)
+    is_of_one_sample: bool = static(default=False, repr=False)
+
+    def __repr__(self) -> str:
+        shown = (field.name for field in dataclasses.fields(self) if field.repr)
+        text = f"Estimate({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+        return f"{text}\n{_ONE_SAMPLE}" if self.is_of_one_sample else text
 
 
 @lists_options
@@ -146,7 +160,8 @@ def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
         "dropped": found.measured.dropped,
         "memory": found.run.sample.memory,
     }
-    return jax.tree.map(call.for_caller, fields)
+    is_random = keys.is_passed(call.f, call.arguments) and not objective.base.replicas
+    return jax.tree.map(call.for_caller, fields) | {"is_of_one_sample": is_random}
 
 
 def _per_input(

@@ -125,7 +125,7 @@ def lp_hessian_estimate(
 
 def _validate(options: Options) -> Settings:
     restrict.refuse_directions(options, "a Hessian has its own lines and stencil", "L", "stencil")
-    restrict.refuse_memory(options, "lp_hessian")
+    restrict.refuse(options, "lp_hessian", "remember", "previous", "replications")
     settings = validate(options)
     if settings.drop:
         raise TypeError(

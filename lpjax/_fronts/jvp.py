@@ -48,7 +48,7 @@ def lp_jvp(
         1.000 2.000
     """
     restrict.refuse_directions(options, "the tangent is the direction")
-    restrict.refuse_memory(options, "lp_jvp")
+    restrict.refuse(options, "lp_jvp", "remember", "previous")
     settings = validate(options)
     are_sequences = all(isinstance(side, tuple | list) for side in (primals, tangents))
     if not are_sequences or len(primals) != len(tangents):

@@ -15,12 +15,13 @@ from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
 from lpjax._base.history import History
 from lpjax._base.layout import sharded_like
 from lpjax._base.namespace import namespace
-from lpjax._base.reporting import warn
+from lpjax._base.reporting import can_warn, warn, warn_if_any
 from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import noise_warning, pipeline, placement, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._fronts.transform_state import LpState, LpStatusState
+from lpjax._steps import sizes
 from lpjax._steps.fixed import Given
 from lpjax._steps.memory import Memory
 
@@ -29,6 +30,10 @@ _FOR_OTHER_LINKS = ("value", "grad", "grad_fn")
 
 # One value is compared with another from a different step, so a rounding-sized h is useless.
 _ONE_POINT_STEP = 0.1
+_FLAT = (
+    "All differences of the first update are zero, so it moves nothing. If f is a count or is "
+    "otherwise flat nearby, pass a longer `h`, over which it changes."
+)
 
 
 State = TypeVar("State", LpState, LpStatusState)
@@ -65,6 +70,8 @@ def lp_transform(
             when the gradient changes little over d/N steps.
         **options: Those of `lpjax.Options`. `h` may also be a schedule of the step count. With
             `remember=True` the state is an `LpStatusState`, and holds the steps that were found.
+            So it is with `replications`; without `h`, each parameter then moves by a tenth of its
+            size, as `scale_by_size` defines that.
 
     Example:
         >>> import jax.numpy as jnp, optax, lpjax
@@ -86,6 +93,9 @@ def lp_transform(
         raise TypeError(f"`f` must be callable, got {f!r}. Write `lp_transform(loss, key=key)`.")
     seed, history = checks.typed_key(key), History(is_one_run=True)
 
+    has_status = settings.remember or settings.replications is not None
+    follows_sizes = settings.replications is not None and settings.step is None and not schedule
+
     def as_call(objective: Any, params: PyTree, keywords: dict[str, Any]) -> Call:
         params = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, params)
         selected = _selected_leaves(mask, params)
@@ -104,10 +114,17 @@ def lp_transform(
             baseline_count=jnp.copy(zero),
             guess=call.unflatten(guess) if reuse else None,
         )
-        if not settings.remember:
+        if not has_status:
             return state
-        memory = Memory.blank(np.zeros((call.layout.d, 1), call.dtype))
-        return LpStatusState(*state, jnp.copy(zero), jax.tree.map(jnp.array, memory), None)
+        memory = (
+            Memory.blank(np.zeros((call.layout.d, 1), call.dtype)) if settings.remember else None
+        )
+        start = (
+            sizes.at_start(call.unflatten(call.leaves[n] for n in call.moving))
+            if follows_sizes
+            else None
+        )
+        return LpStatusState(*state, jnp.copy(zero), jax.tree.map(jnp.array, memory), start)
 
     def update(
         updates: PyTree,
@@ -120,7 +137,7 @@ def lp_transform(
         objective = value_fn if f is None else f
         if params is None:
             raise ValueError("lp_transform needs `params`: call `tx.update(None, state, params)`.")
-        if not hasattr(state, "memory" if settings.remember else "baseline"):
+        if not hasattr(state, "code" if has_status else "baseline"):
             raise TypeError(
                 f"`state` must be this lp_transform's own, got {type(state).__name__}. Begin "
                 "with `state = tx.init(params)`, and call `tx.update(None, state, params)`."
@@ -140,6 +157,9 @@ def lp_transform(
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(_scheduled(schedule, state.count)))
 
+        if follows_sizes:
+            h = jax.tree.map(lambda a: sizes.RELATIVE_STEP * a, sizes.now(state.sizes, call.tree))
+            now = dataclasses.replace(now, step=Given(h), is_training=True)
         if settings.remember:
             now = dataclasses.replace(now, remember=False, previous=Memory(*state.memory))
 
@@ -150,7 +170,7 @@ def lp_transform(
             state = _with_baseline(state, value, baseline)
         else:
             is_first = state.count == 0
-            estimate = functools.partial(_gradient, has_status=hasattr(state, "code"))
+            estimate = functools.partial(_gradient, has_status=has_status)
             grad, value, mse, fields = placement.run(estimate, call, now, step_key, guess, is_first)
             state = _with_value(state, value, call.x)._replace(**fields)
         if reuse:
@@ -194,6 +214,9 @@ def _gradient(
     run, call = job.run(), job.objective.call
     grad = problems.derivative(run, guess)
     noise_warning.warn_if_noisy(run, call.array(is_first))
+    if call.layout.d and can_warn(may_call_back=call.on_host):
+        is_flat = (run.sample.slopes == 0).all(axis=(-2, -1))
+        warn_if_any(is_flat & call.array(is_first), _FLAT, may_call_back=call.on_host)
     fields = {"code": _status(run).code} if has_status else {}
     if run.sample.memory is not None:
         fields["memory"] = run.sample.memory
@@ -205,7 +228,7 @@ def _status(run: pipeline.Run) -> Status:
     slopes, xp = run.sample.slopes, namespace(run.sample.slopes)
     fails, each = ~xp.isfinite(slopes), {}
     if run.reading is not None:
-        names = "depends on step", "not smooth", "noisy"
+        names = "depends on step", "not smooth", "noisy", "too rare", "rtol not reached"
         each = {name: (run.reading.status == name).any(axis=-1) for name in names}
     is_lost = fails.all(axis=(-2, -1)) if run.settings.drop else fails.any(axis=(-2, -1))
     conditions = {

@@ -54,7 +54,7 @@ class Calls:
     def tolerance(self, number: int) -> Tolerance:
         return self._tolerance
 
-    def group(self, number: int) -> int:
+    def group(self, number: int) -> Any:
         """Only points of one group can be stacked."""
         return 0
 

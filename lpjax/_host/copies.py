@@ -19,7 +19,10 @@ def to_numpy(leaf: Any) -> Any:
     """A JAX array, or the data of a PRNG key, as a NumPy array. Anything else is left alone."""
     if not isinstance(leaf, jax.Array):
         return leaf
-    return np.array(jax.random.key_data(leaf) if is_typed_key(leaf) else leaf)
+    if not is_typed_key(leaf):
+        return np.array(leaf)
+    with jax.core.eval_context():  # Under `jit`, even the data of a constant key would be traced.
+        return np.array(jax.random.key_data(leaf))
 
 
 def in_numpy(value: PyTree) -> PyTree:

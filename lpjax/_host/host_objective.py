@@ -11,7 +11,7 @@ from lpjax._base.layout import Vector, joined, unflattened
 from lpjax._base.types import AnyArray, PyTree
 from lpjax._evaluation import domain
 from lpjax._evaluation.bounds import Readings
-from lpjax._evaluation.objective import Centre, LinePoints, Objective, one_line
+from lpjax._evaluation.objective import Centre, LinePoints, Objective, Replicas, one_line
 from lpjax._evaluation.points import Points
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox
@@ -35,11 +35,12 @@ class HostObjective(Objective):
         call: FlatCall,
         bounds: Readings | None,
         stack_size: int | None,
+        replicas: Replicas | None = None,
         *,
         drops: bool,
         trusts_eps: bool,
     ) -> None:
-        super().__init__(call, domain.around(call, bounds), trusts_eps=trusts_eps)
+        super().__init__(call, domain.around(call, bounds), replicas, trusts_eps=trusts_eps)
         self._stack_size, self._blackbox = stack_size, cast(Blackbox, call.f)
         self._tolerance = Tolerance.EXCEPTIONS if drops else Tolerance.NOTHING
         self.eps, self.dtype = self._blackbox.eps, np.dtype(np.float64)
@@ -90,7 +91,9 @@ class HostObjective(Objective):
     def _results(self, points: Points, tolerance: Tolerance) -> tuple[Calls, list[Any]]:
         """Evaluates `points` in one round, so that an executor receives them together."""
         label, options = self._blackbox.label, (tolerance, self._stack_size, self._output_in)
-        calls = PointCalls(label, self.call, self._builders, points, *options)
+        calls = PointCalls(
+            label, self.call, self._builders, points, *options, self.replicas and self.replicas.slot
+        )
         with np.errstate(**self.call.float_errors):
             known: dict[int, Any] = calls.refused() if self._runs_constructors else {}
             if calls.count > _LONG_ROUND and self.output is None and not self.call.scalar:

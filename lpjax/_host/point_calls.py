@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lpjax._base import containers
+from lpjax._base import containers, keys
+from lpjax._base.arguments import Slot
 from lpjax._base.checks import is_traced
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.types import PyTree
@@ -61,10 +62,12 @@ class PointCalls(Calls):
         tolerance: Tolerance,
         batch: int | None,
         validate: Callable[[Any], Any],
+        key_slot: Slot | None,
     ) -> None:
         super().__init__(label, len(points), None, builders.shared, tolerance, batch)
         self._call, self._builders, self._points = call.original, builders, points
         self._validate = validate
+        self._key_slot = key_slot if points.parts[0].keys is not None else None
 
     def only(self, numbers: list[int]) -> "PointCalls":
         """The calls at these points, numbered anew."""
@@ -89,11 +92,18 @@ class PointCalls(Calls):
         first, each = (task, []) if isinstance(task, int) else (task[0], map(self._point, task))
         points = self._points
         rows = np.array([points[n] for n in each]) if each else points[self._point(first)]
-        build = self._builders.of(self.group(first) if self._builders.differ else 0)
-        return build(map(np.array, self._leaves(rows)))
+        build = self._builders.of(
+            points.members[self._point(first)] if self._builders.differ else 0
+        )
+        args, kwargs = build(map(np.array, self._leaves(rows)))
+        if (slot := self._key_slot) is not None:
+            args, kwargs = list(args), dict(kwargs)
+            holder: Any = kwargs if isinstance(slot, str) else args
+            holder[slot] = keys.replica_on_host(holder[slot], points.keys[self._point(first)])
+        return args, kwargs
 
     def in_order(self) -> Iterator[Arguments]:
-        if self._builders.differ or self._numbers is not None:
+        if self._builders.differ or self._numbers is not None or self._key_slot is not None:
             return super().in_order()
         return itertools.chain.from_iterable(map(self._of_chunk, self._points.chunks))
 
@@ -112,8 +122,9 @@ class PointCalls(Calls):
     def tolerance(self, number: int) -> Tolerance:
         return Tolerance.ANYTHING if self._points.tolerant[self._point(number)] else self._tolerance
 
-    def group(self, number: int) -> int:
-        return self._points.members[self._point(number)]
+    def group(self, number: int) -> tuple[int, int]:
+        points, number = self._points, self._point(number)
+        return points.members[number], 0 if self._key_slot is None else points.keys[number]
 
     def value_of(self, result: Any) -> PyTree:
         if not self._call.has_aux:

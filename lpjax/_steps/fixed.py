@@ -1,10 +1,14 @@
 """Steps that cost no evaluation: one that follows from the dtype, and one that is given."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from lpjax._base import containers
+from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
@@ -26,11 +30,11 @@ class Fixed(Step):
         self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
     ) -> tuple[Sample, None]:
         def step() -> Vector:
-            return passes.times(objective, sigma, self._step(objective, design, stencil))
+            return passes.times(objective, sigma, self.wanted(objective, design, stencil))
 
         return passes.run_unstored(objective, design, stencil, step), None
 
-    def _step(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
+    def wanted(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
         return unchecked_step(objective, design, stencil)
 
 
@@ -40,20 +44,10 @@ class Given(Fixed):
 
     h: PyTree
 
-    def _step(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
+    def wanted(self, objective: Objective, design: Design, stencil: Stencil) -> Vector:
         call = objective.call
-        given = call.per_part("h", self.h)
-        if any(h is None for h in given):
-            defaults = call.unjoined(unchecked_step(objective, design, stencil))
-            given = [own if h is None else h for h, own in zip(given, defaults, strict=True)]
-
-        def step(h: ArrayLike, part: Array) -> Array:
-            # A low-rank direction stays so only if its whole matrix has one step.
-            stays_scalar = design.is_low_rank and is_factored(part.shape) and not np.ndim(h)
-            array = call.array(h, call.dtype)
-            return namespace(array).broadcast_to(array, () if stays_scalar else part.shape)
-
-        return list(map(step, call.spread(given), call.x))
+        defaults = functools.partial(unchecked_step, objective, design, stencil)
+        return as_given(call, design, self.h, lambda: call.unjoined(defaults()))
 
     def is_below(self, eps: float, sigma: ArrayLike) -> bool:
         steps = jax.tree.leaves(containers.as_pytree(self.h))
@@ -61,3 +55,18 @@ class Given(Fixed):
             return False
         longest = max(np.max(np.asarray(h, float), initial=0) for h in steps)
         return bool(longest * np.asarray(sigma, float) < eps)
+
+
+def as_given(call: Call, design: Design, h: PyTree, defaults: Callable[[], Vector]) -> Vector:
+    """`h` as a vector. Where it holds None, `defaults` has the step of each real part of a leaf."""
+    given = call.per_part("h", h)
+    if any(entry is None for entry in given):
+        given = [own if a is None else a for a, own in zip(given, defaults(), strict=True)]
+
+    def step(h: ArrayLike, part: Array) -> Array:
+        # A low-rank direction stays so only if its whole matrix has one step.
+        stays_scalar = design.is_low_rank and is_factored(part.shape) and not np.ndim(h)
+        array = call.array(h, call.dtype)
+        return namespace(array).broadcast_to(array, () if stays_scalar else part.shape)
+
+    return list(map(step, call.spread(given), call.x))

@@ -13,7 +13,7 @@ from lpjax._base.namespace import on_cpu
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key
 from lpjax._estimator.options import Settings, validate
-from lpjax._estimator.restrict import refuse_memory
+from lpjax._estimator.restrict import refuse
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian
 from lpjax._fronts.sensitivity import inputs
@@ -120,7 +120,7 @@ def sensitivity(
 def _estimator(estimator: Function, options: Any) -> tuple[Settings, Function | None]:
     """The settings; and the estimator as a function of f alone, unless it is lpjax's own."""
     if estimator in (lp_grad, lp_jacobian, lp_estimate):
-        refuse_memory(options, "sensitivity")
+        refuse(options, "sensitivity", "remember", "previous", "replications")
         return validate(options), None
     settings = validate({"on_failure": options.get("on_failure", "raise")})
     if "on_failure" not in keys.parameters(estimator):
