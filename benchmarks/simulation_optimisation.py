@@ -65,11 +65,12 @@ def with_lpjax(task: Task, seed: int) -> np.ndarray:
         lpjax.lp_transform(lpjax.blackbox(task.loss), key=seed, N=1, replications=1, bounds=bounds),
         optax.adam(optax.cosine_decay_schedule(0.04, steps)),
         lpjax.scale_by_size(),
+        lpjax.keep_inside(bounds),
     )
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
         updates, state = tx.update(None, carry[1], carry[0])
-        return (optax.projections.projection_box(carry[0] + updates, *bounds), state), None
+        return (carry[0] + updates, state), None
 
     x = jax.numpy.asarray(task.start)
     return np.array(jax.lax.scan(step, (x, tx.init(x)), length=steps)[0][0])

@@ -24,7 +24,10 @@ TOPICS = {
         "lp_estimate Estimate Status lp_hessian lp_hessian_estimate HessianEstimate",
     ),
     "checking": ("Checking derivatives", "check_grads GradCheck"),
-    "training": ("Training", "lp_transform LpState differentiable fallbacks"),
+    "training": (
+        "Training",
+        "lp_transform LpState LpStatusState scale_by_size keep_inside differentiable fallbacks",
+    ),
     "blackbox": ("Black boxes", "blackbox"),
     "directions": ("Directions", "directions"),
     "dependence": (

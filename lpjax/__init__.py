@@ -13,6 +13,7 @@ from lpjax._fronts.fallbacks import fallbacks
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
 from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estimate
 from lpjax._fronts.jvp import lp_jvp
+from lpjax._fronts.keep_inside import keep_inside
 from lpjax._fronts.scale_by_size import scale_by_size
 from lpjax._fronts.sensitivity import Sensitivity, sensitivity
 from lpjax._fronts.transform import lp_transform
@@ -36,6 +37,7 @@ __all__ = [
     "differentiable",
     "directions",
     "fallbacks",
+    "keep_inside",
     "lp_estimate",
     "lp_grad",
     "lp_hessian",

@@ -1,4 +1,4 @@
-"""What a gradient function keeps between its calls. Only `remember=True` lets it affect a result."""
+"""What a gradient function keeps between its calls. It affects results only with `remember`."""
 
 from typing import Any
 

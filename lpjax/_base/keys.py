@@ -103,7 +103,7 @@ def replica(key: Key, number: Array) -> Array:
 
 
 def replica_on_host(key: Any, number: int) -> Any:
-    """The same for a key's data, or for a seed, without JAX. Caches hold these, so they must stay."""
+    """The same for a key's data or a seed, without JAX. Caches hold these, so they must stay."""
     words = np.random.SeedSequence(np.ravel(key).tolist(), spawn_key=[number]).generate_state(
         np.size(key)
     )

@@ -70,7 +70,7 @@ class Options(TypedDict, total=False):
             mean, from this many keys for each direction, at about twice as many evaluations.
             Without `h`, some of those choose each input's step. With N < d, other directions,
             `h="fixed"` or under 16 replications, an input moves by a tenth of its size.
-        rtol: With `replications`, an input takes no more keys once its relative error is this small.
+        rtol: With `replications`, an input takes no more keys once it has this relative error.
     """
 
     p: float | None
@@ -241,9 +241,7 @@ def _tolerance(rtol: Any, replications: int | None) -> float | None:
     if rtol is None:
         return None
     if replications is None:
-        raise ValueError(
-            "`rtol` says when to stop taking keys, but none are taken. Add e.g. `replications=4096`."
-        )
+        raise ValueError("`rtol` says when to stop a mean over keys. Add e.g. `replications=4096`.")
     if checks.is_traced(rtol) or np.ndim(rtol):
         raise TypeError(f"`rtol` must be one static number, got {rtol!r}. Pass e.g. `rtol=0.01`.")
     _check_positive("rtol", rtol)

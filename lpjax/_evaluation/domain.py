@@ -163,7 +163,7 @@ def around(call: Call, bounds: Readings | None) -> Domain:
     if is_known_fault(box.violated):
         raise ValueError(
             "x is outside `bounds`. Widen them, or move x inside with `jnp.clip(x, low, high)`; "
-            "after an optax update, with `optax.projections.projection_box(params, low, high)`."
+            "in an optax chain, with `lpjax.keep_inside(bounds)` as the last link."
         )
     return box
 

@@ -49,6 +49,8 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
 )
 
+# Replications that are not needed are skipped in at least this many batches of this many.
+_SPARED_SHARE = 16
 # In half precision a move spans at least this many spacings, or rounding would bias it.
 _HALF_PRECISION_SPACINGS = 3
 
@@ -243,8 +245,8 @@ class JaxObjective(Objective):
             if not active[span].any():
                 found.append(self._zero_values(np, stop - start))
                 continue
-            rows = layout.split(points.between(start, stop))
-            rows += [np.int32(points.keys[span])] if self.replicas else []
+            rows: list[AnyArray] = layout.split(points.between(start, stop))
+            rows += [np.array(points.keys[span], np.int32)] if self.replicas else []
             found.append(self._values(rows, points.tolerant[span]))
             spent += stop - start
         return split_like(namespace(found).concatenate(found)[:, None], parts), np.int32(spent)
@@ -262,6 +264,8 @@ class JaxObjective(Objective):
             points = dataclasses.replace(points, lines=_Keyed(points.lines, points.keys))
         evaluate, entries = self._evaluator(points.lines, tolerant=points.tolerant)
         size = self._size_of_batch(len(indices), entries)
+        if self.replicas and points.active is not None:  # Only whole batches can be spared.
+            size = min(size, max(len(indices) // _SPARED_SHARE, _SPARED_SHARE))
         has_all = self._mesh is None
         return batches.run(evaluate, self.blank_values, points, indices, size, has_all=has_all)
 

@@ -49,7 +49,7 @@ class Estimate:
         other_grad: The same as `grad`, except where the status is `"depends on step"`. There it
             holds the other of the two slopes.
         other_h: The same as `h`, except that there it holds a step that gives that other slope.
-        memory: What `previous=` reads: the steps found, and their errors. None if no search applies.
+        memory: What `previous=` reads: the steps found and their errors, if any search applies.
         is_of_one_sample: Whether f had a `key` but no `replications`, so that this is the slope of
             one sample of f.
     """

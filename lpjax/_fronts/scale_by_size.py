@@ -19,11 +19,11 @@ def scale_by_size() -> optax.GradientTransformationExtraArgs:
     """An optax transformation that multiplies each update by the size of its parameter.
 
     After Adam, the learning rate is then the share of its size by which a parameter moves in one
-    step, whatever its units. Put it last in the chain. `update` needs `params`.
+    step, whatever its units. Put it after the optimiser. `update` needs `params`.
 
     The size is max(|x|, s/4), where s is |x| at the start, or 1 if that was zero. So a parameter
-    can grow by any factor, and can still cross zero. For a leaf of 100 entries or more, |x| is their
-    root mean square.
+    can grow by any factor, and can still cross zero. For a leaf of 100 entries or more, |x| is
+    their root mean square.
 
     Example:
         >>> import jax.numpy as jnp, optax, lpjax

@@ -62,7 +62,7 @@ class LpStatusState(NamedTuple):
 
     @property
     def value(self) -> Array:
-        """As `LpState.value`. With `replications`, it is the mean over the step's points and keys."""
+        """As `LpState.value`. With `replications`, it is a mean over the step's keys too."""
         return _value(self)
 
     @property

@@ -59,7 +59,7 @@ class Memory(NamedTuple):
         return blank._replace(step=self.step)
 
     def long_moves(self, s: Lengths) -> Array:
-        """Each line's move on the long line: the usual one, unless f has proved sharper or noisier."""
+        """Those on the long line: the usual ones, unless f has proved sharper or noisier."""
         xp, step = namespace(self, s), self.step
         usual = s.long * xp.minimum(DETECTABLE * step / s.usual, 1)
         own = xp.clip(s.near / 2, step / _REACH, _REACH * step)

@@ -29,6 +29,8 @@ _RATIO, _MAX_RUNGS = 3, 14
 _CHANCE = 2.5
 # The range of steps that a pair of rungs can vouch for. Twice the step is evaluated too.
 _SHORTEST_SHARE, _LONGEST_SHARE = 0.2, 0.5
+# No number of keys removes a bias, so it must stay well below `rtol`.
+_SHARE_OF_RTOL = 1 / 6
 # The first rung, as a share of |x|.
 _TOP = 0.9
 # The pilot has one key in this many, within these limits.
@@ -95,7 +97,7 @@ def choose(
 def _lengths(
     eps: float, is_fragile: bool, position: Array, extents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    """The first rung, and the longest. An input keeps its sign, so only one at zero goes further."""
+    """The first rung, and the longest. An input keeps its sign, so only a zero goes further."""
     xp, (near, far, _) = namespace(position), extents
     scale = scales.own_scale(eps, position)
     has_no_scale = (scale != position) & (not is_fragile)
@@ -189,8 +191,8 @@ def _compared(
     size: Array,
     centre: Array,
 ) -> tuple[Array, Array, Array]:
-    """For each line: the best step as a share of the longer rung; whether that rung is too biased to
-    tell; and whether a still longer one would gain.
+    """For each line: the best step as a share of the longer rung; whether that rung is too biased
+    to tell; and whether a still longer one would gain.
 
     A rung holds its slopes, and its even terms over its step. `size` is |f| over the longer step.
     """
@@ -201,7 +203,9 @@ def _compared(
     rounding = DETECTABLE * _RATIO * scales.rounding(rules.eps, size)
     steepness = xp.maximum(abs(slope.mean), abs(longer.mean))
     final = longer.error * (count / rules.replications) ** 0.5
-    goal = xp.maximum(max(rules.rtol / 2, _SMALL_BIAS) * steepness, rounding / DETECTABLE)
+    goal = xp.maximum(
+        max(rules.rtol * _SHARE_OF_RTOL, _SMALL_BIAS) * steepness, rounding / DETECTABLE
+    )
     goal = xp.maximum(goal, final)
 
     # At a share u of the step, the bias is b·u^order. The error is goal/u^growth, where the growth
@@ -216,7 +220,7 @@ def _compared(
     is_seen = abs(gap.mean) > xp.maximum(chance * gap.error, rounding)
     is_biased = is_seen & ((share < _SHORTEST_SHARE) | (2 * abs(gap.mean) > steepness))
 
-    # Beyond its own scale, f can have one slope on every rung, as a kink has. But it is no parabola.
+    # Beyond its own scale, f can have one slope on every rung, as a kink has. It is no parabola.
     bend, misfit = Scatter.of(short[1]), Scatter.of(short[1] - long[1] / _RATIO)
     least = xp.maximum(
         (chance + 1) * misfit.error, xp.maximum(abs(bend.mean) / 4, DETECTABLE * goal)

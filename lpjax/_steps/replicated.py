@@ -1,6 +1,6 @@
 """`replications=n`: the slopes of E f(x, key), each the mean of n differences or of fewer."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -61,7 +61,7 @@ class Replicated(Step):
             design.request.layout,
         )
         reads = self.reads_all or self.rtol is not None or (is_on_axes and not self.is_training)
-        quota, is_rough, spent = None, np.False_, 0
+        quota, is_rough, spent = None, cast(Array, np.False_), 0
         if self.has_pilot and is_on_axes and n >= pilot.FEWEST_REPLICATIONS:
             choice, spent = pilot.choose(objective, design, n, self.rtol, drops=self.drops)
             step, is_rough = (

@@ -9,7 +9,7 @@ from lpjax._base.types import AnyArray, Array
 class Scatter(NamedTuple):
     """Arrays are (line, output). `squares` is the sum of squared distances from the mean."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     mean: Array
     squares: Array
 

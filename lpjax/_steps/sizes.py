@@ -13,14 +13,14 @@ from lpjax._base.types import Array, PyTree
 
 # A parameter moves by this share of its size. Empirical.
 RELATIVE_STEP = 0.1
-# From this many entries, a leaf is taken for weights of one kind, of which some are small by chance.
+# From this many entries, a leaf is taken for weights of one kind, some of them small by chance.
 _MANY_WEIGHTS = 100
 # A size follows its parameter down to this share of its start, so that zero can still be crossed.
 _LEAST_SHARE = 0.25
 
 
 def size_of(part: Array, shape: tuple[int, ...]) -> Array:
-    """|x|; or for many weights, their root mean square. `part` has this shape, after any members."""
+    """|x|; or for many weights, their root mean square. `shape` leaves out any members."""
     xp, size = namespace(part), abs(stop_gradient(part))
     size = size.astype(jnp.float32 if size.dtype.itemsize < 4 else size.dtype)
     if math.prod(shape) < _MANY_WEIGHTS:

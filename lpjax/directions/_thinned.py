@@ -20,7 +20,7 @@ _LEAST_GAIN = 2
 
 @pytree
 class Thinned(Design):
-    """Each entry of `dense` is multiplied by its gain g with the chance 1/g², and is otherwise zero.
+    """With the chance 1/g², an entry of `dense` is multiplied by its gain g. Else it is zero.
 
     Attributes:
         gains: For each part; None for one that is left as it is.
@@ -34,7 +34,7 @@ class Thinned(Design):
 
     @classmethod
     def of(cls, dense: Design, key: Array, x: Vector, step: Vector, least: Vector) -> Design:
-        """`least` is `step`, lengthened to what x can do. A gain for a large leaf would cost memory."""
+        """`least` is `step`, lengthened to what x can do. A large leaf's gain would cost memory."""
 
         def gain(part: Array, step: Array, least: Array) -> Array | None:
             if part.dtype.itemsize > 2 or part.size > SMALL_LEAF:
