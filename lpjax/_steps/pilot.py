@@ -218,7 +218,7 @@ def _compared(
     share = (growth / order * (goal / bias) ** 2) ** (1 / (2 * order + 2 * growth))
     share = xp.where(share < _LONGEST_SHARE, share, _LONGEST_SHARE)
     is_seen = abs(gap.mean) > xp.maximum(chance * gap.error, rounding)
-    is_biased = is_seen & ((share < _SHORTEST_SHARE) | (2 * abs(gap.mean) > steepness))
+    is_biased = is_seen & ((share < _SHORTEST_SHARE) | (DETECTABLE * abs(gap.mean) > steepness))
 
     # Beyond its own scale, f can have one slope on every rung, as a kink has. It is no parabola.
     bend, misfit = Scatter.of(short[1]), Scatter.of(short[1] - long[1] / _RATIO)

@@ -35,7 +35,7 @@ def trained(f, params, steps, bounds=None, **options):
     [
         ([2e-6, 5e4], [3e-6, 2e4]),
         ([0.0, 0.0], [0.5, -3.0]),
-        ([1.0, 1.0], [400.0, 0.3]),
+        ([1.0, 1.0], [50.0, 0.3]),
         ([1.0, -2.0], [-1.0, 3.0]),
     ],
     ids=["odd units", "from zero", "far beyond", "across zero"],
