@@ -1,7 +1,7 @@
 """An estimate with error bars, which rest on evaluations at two steps or more."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 
@@ -20,12 +20,16 @@ from lpjax._estimator.errors import (
 from lpjax._estimator.pipeline import Job, Run
 from lpjax._estimator.recombine import Measurement
 from lpjax._evaluation import passes
+from lpjax._evaluation.objective import Replicas
 from lpjax._evaluation.passes import Pass
 from lpjax._steps.check import is_rung
 from lpjax._steps.checked import Checked
 from lpjax._steps.reading import Reading
 from lpjax._steps.replicated import Replicated
 from lpjax._steps.searched import measure_noise
+
+# With `rtol`, the cost of the gradient is not known in advance, so the value takes this many keys.
+_KEYS_WITH_RTOL = 128
 
 
 class Assessment(NamedTuple):
@@ -54,11 +58,8 @@ def assess(job: Job, guess: PyTree = None) -> Assessment:
     """Runs `job`, and reads each axis; or else measures the noise and runs it at a second step."""
     settings, objective, design, step = job
     spent, second = 1, None
-    if replicas := objective.base.replicas:  # The value gets an eighth of the gradient's cost.
-        if objective.base.known_centre is None:
-            count = min(replicas.count, -(-replicas.count * design.request.N // 4))
-            replicas = objective.base.replicas = replicas._replace(count=count)
-        spent = replicas.count + objective.call.has_aux
+    if objective.base.replicas:
+        spent = _limit_keys_at_x(job) + objective.call.has_aux
     centre = objective.centre.values
     if isinstance(step, Checked):
         job = job._replace(step=(step := dataclasses.replace(step, remembers=True)))
@@ -90,6 +91,17 @@ def assess(job: Job, guess: PyTree = None) -> Assessment:
     return Assessment(
         run, measured, error, status, statuses, noise, spent + run.sample.spent, *others
     )
+
+
+def _limit_keys_at_x(job: Job) -> int:
+    """The value of a random f gets an eighth of the gradient's cost. Returns its number of keys."""
+    objective = job.objective.base
+    replicas = cast(Replicas, objective.replicas)
+    if objective.known_centre is None:
+        count = -(-replicas.count * job.design.request.N // 4)
+        count = min(replicas.count, count, _KEYS_WITH_RTOL if job.settings.rtol else count)
+        replicas = objective.replicas = replicas._replace(count=count)
+    return replicas.count
 
 
 @jit_without_gradients(static=2)
