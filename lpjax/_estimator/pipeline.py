@@ -47,8 +47,8 @@ class Job(NamedTuple):
     @classmethod
     def of(cls, call: Call, settings: Settings, design: Design) -> "Job":
         step = settings.step_for(design)
-        objective, columns = settings.objective(call, step), max(call.layout.d, design.request.N)
-        columns = max(columns, design.request.N * (settings.replications or 1))
+        objective = settings.objective(call, step)
+        columns = max(call.layout.d, design.request.N * (settings.replications or 1))
         objective.limit_result("The Jacobian, or its slopes,", columns, _FOR_A_LARGE_JACOBIAN)
         return cls(settings, objective, design, step)
 
@@ -58,13 +58,10 @@ class Job(NamedTuple):
         is_dense = design.stride == 1 and not design.is_low_rank and settings.sparsity is None
         if not (isinstance(step, Given) and design.relative_mse and is_dense):
             return self
-        given = passes.times(
-            objective, settings.sigma, step.wanted(objective, design, settings.stencil)
-        )
-        least, key = (
-            objective.representable(given, 1.0),
-            jax.random.fold_in(keys.for_directions(key), 1),
-        )
+        given = step.wanted(objective, design, settings.stencil)
+        given = passes.times(objective, settings.sigma, given)
+        least = objective.representable(given, 1.0)
+        key = jax.random.fold_in(keys.for_directions(key), 1)
         return self._replace(design=Thinned.of(design, key, objective.call.x, given, least))
 
     def run(self, *, with_value: bool = False) -> "Run":
@@ -107,11 +104,9 @@ class Run(NamedTuple):
         arrays = sample.slopes, summed, sample.step, reading, guess, objective.call.x
         options = {"drop": settings.drop, "sparsity": settings.sparsity}
         found = recombine(design, *arrays, objective.domain, centre, **options)
-        return (
-            found
-            if sample.dropped is None
-            else found._replace(dropped=found.dropped + sample.dropped)
-        )
+        if sample.dropped is None:
+            return found
+        return found._replace(dropped=found.dropped + sample.dropped)
 
 
 def _warn_unless_finite(guess: Vector) -> None:

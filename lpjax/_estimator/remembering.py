@@ -8,6 +8,7 @@ import numpy as np
 from lpjax._base import loops
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import joined
+from lpjax._base.namespace import is_on_one_device
 from lpjax._base.reporting import warn
 from lpjax._base.types import PyTree
 from lpjax._estimator.options import Settings
@@ -53,10 +54,11 @@ def record(
         _refuse_if_traced(sample.memory)
     if call.history is None or 0 in call.members or is_traced((sample.spent, reading, call.x)):
         return
-    if settings.remember and sample.memory is not None:
+    if settings.remember and sample.memory:
         is_worth = np.any(sample.memory.is_held)
         call.history.memories = {_shapes(objective): sample.memory} if is_worth else {}
-    x = np.array(joined(call.x, call.layout), float)
+    # Other processes may hold parts of a sharded x. Each such call is then a run of its own.
+    x = np.array(joined(call.x, call.layout) if is_on_one_device(call.x) else [], float)
     call.history.searched_at(x, is_same_run=settings.has_memory)
     if settings.step is None and not (settings.has_memory or settings.replications):
         least = design.request.N * len(settings.stencil) + 5

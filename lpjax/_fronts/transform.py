@@ -116,14 +116,11 @@ def lp_transform(
         )
         if not has_status:
             return state
-        memory = (
-            Memory.blank(np.zeros((call.layout.d, 1), call.dtype)) if settings.remember else None
-        )
-        start = (
-            sizes.at_start(call.unflatten(call.leaves[n] for n in call.moving))
-            if follows_sizes
-            else None
-        )
+        memory = start = None
+        if settings.remember:
+            memory = Memory.blank(np.zeros((call.layout.d, 1), call.dtype))
+        if follows_sizes:
+            start = sizes.at_start(call.unflatten(call.leaves[number] for number in call.moving))
         return LpStatusState(*state, jnp.copy(zero), jax.tree.map(jnp.array, memory), start)
 
     def update(
@@ -156,7 +153,6 @@ def lp_transform(
         now = settings
         if schedule is not None:
             now = dataclasses.replace(settings, step=Given(_scheduled(schedule, state.count)))
-
         if follows_sizes:
             h = jax.tree.map(lambda a: sizes.RELATIVE_STEP * a, sizes.now(state.sizes, call.tree))
             now = dataclasses.replace(now, step=Given(h), is_training=True)

@@ -67,13 +67,11 @@ class Versions:
         return self._store.get(self._key_of_tags) or []
 
     def find(self, key: CacheKey, point: Callable[[], Reach]) -> Iterator[tuple[str, Any, bool]]:
-        """Yields each source that has not failed, its entry if any, and whether it is trusted."""
+        """Yields (source, entry, whether it is trusted), for the sources that have not failed."""
         keys = {tag: _tagged(tag, key.current) for tag in self._tags} | key.earlier
         for source in sorted(keys, key=lambda source: source not in self.passed):
-            if (
-                self.passed.get(source, True)
-                and (entry := self._store.get(keys[source])) is not None
-            ):
+            entry = self._store.get(keys[source]) if self.passed.get(source, True) else None
+            if entry is not None:
                 is_own = self._own.get(key.current) == source
                 yield source, entry, is_own or self.vouches(source, point)
 

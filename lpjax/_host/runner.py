@@ -278,8 +278,12 @@ def run_on(executor: Any, work: Round, check_interrupt: Callable[[], None], *, k
             elif not futures:
                 return
             elif finished := _next_ended(ended):
+                was_stalled = False
                 work.finish(futures.pop(finished), *finished.result())
-            elif was_stalled != (was_stalled := pool.is_stalled()) and was_stalled:
+            elif not pool.is_stalled():
+                was_stalled = False
+            elif not was_stalled:
+                was_stalled = True
                 warn(
                     f"{work.calls.label} is waiting, because its Dask cluster has no workers. It "
                     "goes on when one joins. Scale the cluster up, or press Ctrl-C."

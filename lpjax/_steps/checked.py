@@ -43,7 +43,7 @@ class Checked(Step):
         drops: Whether a line on which f fails is given up, and not searched.
         searches_all: Whether every axis is searched, whatever the check says.
         reads_all: Whether an axis that passes the check gets a second rung, for its error.
-        remembers: Whether the sample is to carry a memory, if a search has been needed.
+        remembers: Whether the sample is to carry a memory. The short way gives none.
         memory: That of an earlier call, for the same lines.
     """
 

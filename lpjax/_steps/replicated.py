@@ -55,19 +55,13 @@ class Replicated(Step):
     def apply(
         self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
     ) -> tuple[Sample, Reading | None]:
-        n, is_on_axes, layout = (
-            self.replications,
-            check.is_one_line_each(design),
-            design.request.layout,
-        )
+        n, is_on_axes = self.replications, check.is_one_line_each(design)
         reads = self.reads_all or self.rtol is not None or (is_on_axes and not self.is_training)
         quota, is_rough, spent = None, cast(Array, np.False_), 0
         if self.has_pilot and is_on_axes and n >= pilot.FEWEST_REPLICATIONS:
             choice, spent = pilot.choose(objective, design, n, self.rtol, drops=self.drops)
-            step, is_rough = (
-                layout.split(choice.step[..., 0] / design.stride),
-                choice.is_rough,
-            )
+            step = design.request.layout.split(choice.step[..., 0] / design.stride)
+            is_rough = choice.is_rough
             quota = namespace(choice).maximum(n - n // _BIAS_SHARE - choice.keys, n / 2)
         else:
             step = self._without_pilot(objective, design)
@@ -75,28 +69,25 @@ class Replicated(Step):
 
         size = n if self.rtol is None else min(max(n // _ROUNDS, _LEAST_ROUND), n)
         ends = Ends.at(objective, design, step)
-        wider = Ends.at(objective, design, [2 * part for part in ends.step])
+        wider = None
+        if self.reads_all or self.rtol:
+            wider = Ends.at(objective, design, [2 * part for part in ends.step])
         rules = _Rules(n, size, self.rtol, self.drops, objective.eps, is_on_axes)
-        method = _Rounds(
-            rules, ends, wider if self.reads_all or self.rtol else None, quota, objective
-        )
+        method = _Rounds(rules, ends, wider, quota, objective)
         values, more = objective.at(method.wanted(None))
         sums = first = method.update(None, values)
+        found, spent = first.slope.mean, spent + more
         if size < n:
-            sums, later = drivers.run(objective, first, method)
-            more = more + later
-        found = (
-            with_derivative_of(lambda: first.slope.mean, sums.slope.mean)
-            if size < n
-            else sums.slope.mean
-        )
+            sums, more = drivers.run(objective, first, method)
+            found = with_derivative_of(lambda: first.slope.mean, sums.slope.mean)
+            spent = spent + more
 
         xp = namespace(found)
         is_lost = (sums.slope.count == 0) & (sums.failed > 0) if self.drops else sums.failed > 0
         found = found * xp.where(is_lost, xp.nan, 1).astype(found.dtype)
         means = xp.stack([sums.level - found, sums.level + found], axis=-2)
         dropped = xp.where(is_lost, 0, sums.failed).max(axis=-1).sum(axis=-1).astype(np.int32)
-        sample = Sample(ends.step, ends.stencil, means, found, spent + more, dropped=dropped)
+        sample = Sample(ends.step, ends.stencil, means, found, spent, dropped=dropped)
         if not reads:
             return sample, None
         gradients = check.gradients_of(design, found)
