@@ -54,5 +54,6 @@ class History:
             self._has_advised = True
             warn(
                 f"lpjax has searched for its steps again and again, at {evaluations} evaluations "
-                f"where a gradient takes {least}. Pass `remember=True` to keep them between calls."
+                f"where a gradient takes {least}. Pass `remember=True` to keep them between calls.",
+                UserWarning,
             )

@@ -1,6 +1,7 @@
 """When and how lpjax warns.
 
-Every warning is a `RuntimeWarning` that points to the user's line. A condition on values that are
+A warning points to the user's line. It is a `RuntimeWarning` if a result is in doubt, so that a
+program can make those errors; advice on cost is a `UserWarning`. A condition on values that are
 not known yet is reported by a callback, when the compiled program runs. But a callback prevents
 `jax.export`, so a program gets one only if it calls back in any case, as it does for a blackbox.
 Other compiled programs report through a `Status`.
@@ -24,12 +25,12 @@ from lpjax._base.types import Array
 _OURS = "lpjax", "numpy._core."
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warns now. Python shows a warning once for each line, so it names the user's line."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
     depth = len(list(itertools.takewhile(lambda name: name.startswith(_OURS), modules)))
-    warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
+    warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def can_warn(*, may_call_back: bool) -> bool:

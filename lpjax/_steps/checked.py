@@ -128,6 +128,8 @@ class _FirstRound:
             last = None if is_one_line_each(self.design) else values[:-1]
             return _State(walk, found.code == UNLOCATED, last, np.True_)
 
+        if self.memory is None:
+            return self.rules.reads_all or found.wanted, start
         return found.wanted | self.rules.reads_all & ~held, start
 
     def reading(self, state: "_State") -> Reading:

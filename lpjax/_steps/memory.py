@@ -184,9 +184,13 @@ def with_remembered(
 def first(reading: Reading, s: Lengths, value: Array) -> Memory:
     """The memory of one search, at which |f| was `value`."""
     xp, dtype = namespace(reading), value.dtype
-    # A kink, a wall or two slopes belong to this x, and must be looked for again.
-    keeps = (reading.searched & ((reading.status == "ok") | (reading.status == "noisy")))[..., None]
-    found = reading.step[..., None].astype(dtype)
+    found, status = reading.step[..., None].astype(dtype), reading.status
+    # A kink, a wall or two slopes belong to this x, and must be looked for again. But noise can
+    # pass for a kink, and is then no larger than on other lines, and leaves a slope of some use.
+    noise = xp.where(reading.searched[..., None], reading.noise, 0).max(axis=-2, keepdims=True)
+    limit = xp.minimum(SIGNIFICANT * noise / found, abs(reading.value) / SIGNIFICANT)
+    is_noise = (status == "not smooth") & (reading.error <= limit).all(axis=-1)
+    keeps = (reading.searched & ((status == "ok") | (status == "noisy") | is_noise))[..., None]
     # A line on which nothing showed has gone far, and f may depend on it later.
     step = xp.where(keeps, xp.minimum(found, s.unit / 2), 0)
     error = finite_or_zero(reading.error * found / xp.where(step > 0, step, xp.inf))

@@ -181,7 +181,18 @@ def test_dask_gets_large_data_once_and_keeps_running_work(tmp_path):
             lp_grad(blackbox(host_cases.die, executor=client), on_failure="drop")(X)
 
 
-def test_a_cluster_without_workers_is_reported_and_can_be_left(tmp_path, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_cluster_without_workers_is_reported_and_can_be_left(tmp_path, monkeypatch, ctrl_c):
+    def on_warning(action):
+        warnings.showwarning = lambda text, *_: "no workers" in str(text) and action()
+
     monkeypatch.setattr(lpjax._host.runner, "_SECONDS_WITHOUT_WORKERS", 0.2)
     with host_cases.local_client(tmp_path, 0) as client, warnings.catch_warnings():
         grad = lp_grad(blackbox(np.sum, executor=client, cache={}))
@@ -189,17 +200,17 @@ def test_a_cluster_without_workers_is_reported_and_can_be_left(tmp_path, monkeyp
         with pytest.raises(RuntimeWarning, match="Dask cluster has no workers"):
             grad(X)
         warnings.simplefilter("always")
-        warnings.showwarning = lambda *_: _thread.interrupt_main()
+        on_warning(ctrl_c)
         with pytest.raises(KeyboardInterrupt):
             grad(X)
-        warnings.showwarning = lambda *_: client.cluster.scale(1)
+        on_warning(lambda: client.cluster.scale(1))
         np.testing.assert_allclose(grad(X), 1)
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-def test_evaluations_that_end_after_ctrl_c_are_stored(on_disk, tmp_path):
+def test_evaluations_that_end_after_ctrl_c_are_stored(on_disk, tmp_path, ctrl_c):
     release = threading.Event()
-    started = threading.Barrier(4, action=threading.Timer(0.5, _thread.interrupt_main).start)
+    started = threading.Barrier(4, action=threading.Timer(0.5, ctrl_c).start)
 
     def slow(x):
         if not release.is_set():

@@ -99,7 +99,7 @@ def test_a_minimisation_ends_as_near_for_far_less(spoil):
         )
         return misfit(found.x), (len(fn.points) - found.nfev) / found.njev
 
-    with pytest.warns(RuntimeWarning, match="remember=True") as caught:
+    with pytest.warns(UserWarning, match="remember=True") as caught:
         plain, plain_cost = minimised()
     assert sum("remember=True" in str(each.message) for each in caught) == 1
     loss, cost = minimised(remember=True)
