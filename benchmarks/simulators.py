@@ -105,7 +105,7 @@ DEVELOPED = {
         (0,),
     ),
 }
-# These were first run once it was finished.
+# Their errors were first compared once it was finished.
 HELD_OUT = {
     "wear, in seconds": Simulator(
         lambda x, key: jnp.mean(random.weibull_min(key, 1 / x[1], 2, (30,)) < x[0], dtype=float),

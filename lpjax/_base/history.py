@@ -48,8 +48,9 @@ class History:
         self._said.update(faults)
         return codes
 
-    def advise_if_costly(self, evaluations: int, least: int) -> None:
-        self._costly_calls += evaluations >= 2 * least
+    def advise_if_costly(self, evaluations: int, least: int, *, would_last: bool) -> None:
+        """`would_last` says that the search has found what a memory would keep."""
+        self._costly_calls += would_last and evaluations >= 2 * least
         if self._costly_calls >= _COSTLY_CALLS and not self._has_advised:
             self._has_advised = True
             warn(

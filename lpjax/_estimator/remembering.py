@@ -63,7 +63,10 @@ def record(
     if settings.step is None and not (settings.has_memory or settings.replications):
         least = design.request.N * len(settings.stencil) + 5
         least *= 1 if sample.memory is None else 2  # Error bars take a second step.
-        call.history.advise_if_costly(int(np.max(sample.spent)), least)
+        # A kink, or an input that has no effect just here, says little of the next point.
+        is_smooth = (reading.value != 0).any(axis=-1) & (reading.status != "not smooth")
+        would_last = 2 * np.sum(is_smooth & reading.searched) > np.sum(reading.searched)
+        call.history.advise_if_costly(int(np.max(sample.spent)), least, would_last=bool(would_last))
 
 
 def _shapes(objective: Objective) -> tuple:
