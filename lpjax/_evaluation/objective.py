@@ -265,8 +265,11 @@ class Objective(abc.ABC):
 
     def limit_result(self, name: str, columns: int, remedy: str) -> None:
         """Refuses too large a result, with `columns` for each output, once those are known."""
-        self._for_each_output = name, columns, remedy
-        self._check_size(self.output)
+        if self.call.scalar:
+            limits.check_entries(name, columns, remedy)
+        else:
+            self._for_each_output = name, columns, remedy
+            self._check_size(self.output)
 
     def _check_size(self, output: PyTree) -> None:
         if self._for_each_output:

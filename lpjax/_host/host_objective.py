@@ -18,7 +18,7 @@ from lpjax._host.blackbox import Blackbox
 from lpjax._host.calls import Calls, Tolerance
 from lpjax._host.point_calls import Builders, PointCalls
 
-_SCALAR = np.zeros(())
+_SCALAR, _DOUBLE = np.zeros(()), jax.ShapeDtypeStruct((), np.float64)
 # A round of more points loses little if one of them goes ahead.
 _LONG_ROUND = 1024
 
@@ -141,6 +141,10 @@ class HostObjective(Objective):
         is_plain = not self.call.has_aux and (
             type(result) is np.ndarray or isinstance(result, float)
         )
+        if is_plain and self.call.scalar and isinstance(result, float):  # Nothing can be amiss.
+            self.output, self._kind = _DOUBLE, kind
+            self._blackbox.outputs_seen[self._signature] = result
+            return result
         try:
             output = self._checked(np.asarray(result)) if is_plain else self._output_in(result)
         except (TypeError, ValueError):

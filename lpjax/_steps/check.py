@@ -167,13 +167,13 @@ def first_walk(
     move: Array,
     sample: Sample,
     found: Verdict,
-    held: AnyArray = np.False_,
+    held: Array | None = None,
 ) -> Walk:
     """The state from which the search goes on. The `held` lines have had a remembered step."""
     xp, s, ratio = namespace(move), ladder.lengths, ladder.ratio
-    walk = ladder.start(
-        sample.centre, found.wanted | rules.reads_all & ~held & (found.code == PASSED)
-    )
+    is_read = rules.reads_all & (found.code == PASSED)
+    is_read = is_read if held is None else is_read & ~held
+    walk = ladder.start(sample.centre, found.wanted | is_read)
     best = walk.found.best._replace(value=found.slope, step=move + walk.noise)
     reach = xp.where(found.wanted & (not rules.is_fragile), walk.reach, 0)
     walk = walk._replace(found=walk.found._replace(best=best), size=found.size, reach=reach)
@@ -184,7 +184,7 @@ def first_walk(
     # The first pass is the lowest rung, unless there is no room for another, or its step was cut
     # to the size of a tiny input that f hardly feels.
     serves = (ratio * move <= s.far) & ~((found.code == IMPRECISE) & (ratio * move < s.first))
-    serves = serves & ~held
+    serves = serves if held is None else serves & ~held
     last = rungs.rung_of(
         ladder.table(move), rungs.changes_from(walk.centre, sample.values, move.dtype)
     )

@@ -121,14 +121,14 @@ class _FirstRound:
     def check(self, values: list[Array]) -> tuple[AnyArray, Callable[[], "_State"]]:
         sample = self.sample(self.a_pass, values)
         found = self.verdict(sample, values[-1])
-        held = np.False_ if self.memory is None else self.memory.is_held
+        held = None if self.memory is None else self.memory.is_held
 
         def start() -> _State:
             walk = check.first_walk(self.rules, self.ladder, self.move, sample, found, held)
             last = None if is_one_line_each(self.design) else values[:-1]
             return _State(walk, found.code == UNLOCATED, last, np.True_)
 
-        if self.memory is None:
+        if held is None:
             return self.rules.reads_all or found.wanted, start
         return found.wanted | self.rules.reads_all & ~held, start
 

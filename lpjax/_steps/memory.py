@@ -185,16 +185,16 @@ def first(reading: Reading, s: Lengths, value: Array) -> Memory:
     """The memory of one search, at which |f| was `value`."""
     xp, dtype = namespace(reading), value.dtype
     found, status = reading.step[..., None].astype(dtype), reading.status
+    is_sound = reading.searched & ((status == "ok") | (status == "noisy"))
     # A kink, a wall or two slopes belong to this x, and must be looked for again. But noise can
     # pass for a kink, and is then no larger than on other lines, and leaves a slope of some use.
-    noise = xp.where(reading.searched[..., None], reading.noise, 0).max(axis=-2, keepdims=True)
-    limit = xp.minimum(SIGNIFICANT * noise / found, abs(reading.value) / SIGNIFICANT)
-    is_noise = (status == "not smooth") & (reading.error <= limit).all(axis=-1)
-    keeps = (reading.searched & ((status == "ok") | (status == "noisy") | is_noise))[..., None]
+    noise = xp.where(is_sound[..., None], finite_or_zero(reading.noise), 0).max(-2, keepdims=True)
+    is_small = reading.error * found <= SIGNIFICANT * noise
+    is_small &= SIGNIFICANT * reading.error <= abs(reading.value)
+    keeps = (is_sound | (status == "not smooth") & is_small.all(axis=-1))[..., None]
     # A line on which nothing showed has gone far, and f may depend on it later.
     step = xp.where(keeps, xp.minimum(found, s.unit / 2), 0)
-    error = finite_or_zero(reading.error * found / xp.where(step > 0, step, xp.inf))
-    noise = xp.where(keeps, finite_or_zero(reading.noise), 0).max(axis=-2, keepdims=True)
+    error = xp.where(keeps, finite_or_zero(reading.error) * xp.maximum(2 * found / s.unit, 1), 0)
     levels = _Levels(noise, finite_or_zero(value) + noise, 0 * noise, noise, 0 * noise, noise)
     return Memory(step, error, levels.stacked())
 
