@@ -21,6 +21,7 @@ from lpjax._estimator.options import Options, Settings, lists_options, validate
 from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._estimator.plan import plan_for
 from lpjax._fronts.wrapper import along_directions, along_pattern, front, with_aux
+from lpjax._steps.memory import Memory
 from lpjax.directions import Directions
 
 _ONE_SAMPLE = (
@@ -49,7 +50,7 @@ class Estimate:
         other_grad: The same as `grad`, except where the status is `"depends on step"`. There it
             holds the other of the two slopes.
         other_h: The same as `h`, except that there it holds a step that gives that other slope.
-        memory: What `previous=` reads: the steps found and their errors, if any search applies.
+        memory: What `previous=` reads: the steps that a search has found, and their errors.
         is_of_one_sample: Whether f had a `key` but no `replications`, so that this is the slope of
             one sample of f.
     """
@@ -158,10 +159,19 @@ def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
         "value": pipeline.output_at_x(objective),
         "noise": unflattened(found.noise, objective.output),
         "dropped": found.measured.dropped,
-        "memory": found.run.sample.memory,
+        "memory": _memory(found.run),
     }
     is_random = keys.is_passed(call.f, call.arguments) and not objective.base.replicas
     return jax.tree.map(call.for_caller, fields) | {"is_of_one_sample": is_random}
+
+
+def _memory(run: pipeline.Run) -> Memory | None:
+    """Blank if no step was searched for, so that estimates at any `h` have one structure."""
+    layout, slopes = run.design.request.layout, run.sample.slopes
+    if run.sample.memory is not None or layout.is_large:
+        return run.sample.memory
+    shape = *slopes.shape[:-2], layout.d, slopes.shape[-1]
+    return Memory.blank(namespace(slopes).zeros(shape, run.objective.dtype))
 
 
 def _per_input(

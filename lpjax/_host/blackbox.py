@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import inspect
 import itertools
 import math
 import os
@@ -73,7 +74,10 @@ def blackbox(
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be callable, got {fn!r}. Pass the function, not its value.")
-    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+    needs_instance = isinstance(executor, type) and inspect.isfunction(
+        inspect.getattr_static(executor, "submit", None)
+    )
+    if needs_instance or not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor, got {executor!r}. Pass e.g. "
             "`executor=concurrent.futures.ThreadPoolExecutor(8)`."

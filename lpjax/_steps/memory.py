@@ -43,9 +43,9 @@ class Memory(NamedTuple):
     @classmethod
     def blank(cls, like: AnyArray) -> "Memory":
         """`like` is (line, output)."""
-        xp = namespace(like)
-        zero = xp.zeros_like(like)
-        return cls(zero[..., :1], zero, xp.repeat(zero[..., :1, :], len(_Levels._fields), axis=-2))
+        xp, (*leading, lines, outputs) = namespace(like), like.shape
+        shapes = (lines, 1), (lines, outputs), (len(_Levels._fields), outputs)
+        return cls._make(xp.zeros((*leading, *shape), like.dtype) for shape in shapes)
 
     @property
     def is_held(self) -> Array:

@@ -67,6 +67,16 @@ def test_a_long_round_of_a_jacobian_evaluates_each_point_once():
     assert len(set(points)) == len(points) <= 2 * len(x)
 
 
+def test_a_class_that_needs_no_instance_is_an_executor():
+    class Inline:
+        @staticmethod
+        def submit(fn, *args):
+            (future := concurrent.futures.Future()).set_result(fn(*args))
+            return future
+
+    np.testing.assert_allclose(lp_grad(blackbox(np.sum, executor=Inline))(np.ones(2)), 1)
+
+
 def squares(x):
     return jnp.sum(x**2)
 

@@ -248,6 +248,11 @@ def test_a_call_that_is_no_part_of_the_run_warns_again():
             grad(np.array([1.0, second]))
 
 
+def test_estimates_with_and_without_a_search_can_be_stacked():
+    both = (lp_estimate(offset, h=h)(jnp.ones(3)) for h in (None, "fixed"))
+    assert jax.tree.map(lambda *leaves: jnp.stack(leaves), *both).grad.shape == (2, 3)
+
+
 def test_mistakes():
     with pytest.raises(TypeError, match="`previous` must be an Estimate"):
         lp_grad(sines, previous=X)
