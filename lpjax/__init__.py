@@ -3,9 +3,9 @@
 from lpjax import _moved as _moved
 from lpjax import dependence, directions, random, theory
 from lpjax._base.status import Status
+from lpjax._check_grads import GradCheck, check_grads
 from lpjax._estimator.options import Options
 from lpjax._evaluation.stencil import Stencil, stencil
-from lpjax._fronts.check_grads import GradCheck, check_grads
 from lpjax._fronts.dependent_grad import dependent_grad, scale_by_metric
 from lpjax._fronts.differentiable import differentiable
 from lpjax._fronts.estimate import Estimate, lp_estimate
@@ -15,10 +15,10 @@ from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estima
 from lpjax._fronts.jvp import lp_jvp
 from lpjax._fronts.keep_inside import keep_inside
 from lpjax._fronts.scale_by_size import scale_by_size
-from lpjax._fronts.sensitivity import Sensitivity, sensitivity
 from lpjax._fronts.transform import lp_transform
 from lpjax._fronts.transform_state import LpState, LpStatusState
 from lpjax._host.blackbox import blackbox
+from lpjax._sensitivity import Sensitivity, sensitivity
 
 __all__ = [
     "Estimate",

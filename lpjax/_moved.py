@@ -9,13 +9,14 @@ from lpjax.directions import _coordinates
 _FORMER_NAMES = {
     "_base.layout": ["_layout"],
     "_base.status": ["_status", "_estimator.status"],
+    "_check_grads.report": ["_fronts.check_grads.report"],
     "_estimator.options": ["_options"],
     "_evaluation.stencil": ["_stencil", "_estimator.stencil"],
     "_fronts.dependent_grad": ["_dependent_grad"],
     "_fronts.differentiable": ["_differentiable"],
     "_fronts.estimate": ["_estimate"],
     "_fronts.grad": ["_grad"],
-    "_fronts.sensitivity.result": ["_fronts.indices"],
+    "_sensitivity.result": ["_fronts.indices", "_fronts.sensitivity.result"],
     "_fronts.transform": ["_transform"],
     "_host.blackbox": ["_blackbox"],
 }

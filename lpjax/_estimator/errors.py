@@ -207,15 +207,16 @@ class _Errors:
             is_kink = (is_kink & (self.kink > WARNING_RTOL * change) & self.is_free).any(axis=-1)
         if self.reading is not None:
             of_search, is_kink = self.reading.status, is_kink & ~self.reading.searched
-        has_dropped = measured.dropped > 0
+        has_dropped, is_rough = measured.dropped > 0, is_kink | (of_search == "not smooth")
         each = {
             "step rounded away": ((self.step == 0) & self.is_free)[..., 0],
             "non-finite": ~xp.isfinite(grad).all(axis=-1),
             "incomplete": per_member(has_dropped) & ((self.missing != 0).any(axis=-1) | is_dense),
-            "all differences zero": (self.sample.slopes == 0).all(axis=(-2, -1))[..., None],
+            "all differences zero": (self.sample.slopes == 0).all(axis=(-2, -1))[..., None]
+            & ~is_rough.any(axis=-1, keepdims=True),
             "not sparse": measured.not_sparse.any(axis=-1, keepdims=True),
             "depends on step": of_search == "depends on step",
-            "not smooth": is_kink | (of_search == "not smooth"),
+            "not smooth": is_rough,
             "noisy": of_search == "noisy",
             "too rare": of_search == "too rare",
             "rtol not reached": of_search == "rtol not reached",

@@ -226,9 +226,9 @@ class Objective(abc.ABC):
         """How many of `count` lines are evaluated at once, if they can as well be given in turn."""
         return None
 
-    @abc.abstractmethod
     def representable(self, step: Vector, stride: float) -> Vector:
         """`step`, rounded so that `stride * step` is a move that x can make, or to zero."""
+        return step
 
     def split_aux(self, result: PyTree) -> tuple[PyTree, PyTree]:
         if not self.call.has_aux:

@@ -98,9 +98,6 @@ class Restricted(Objective):
         inner, count = self.inner, self.call.layout.d
         return _positions(inner.positions()[1], self.units, self.groups, inner.call.layout, count)
 
-    def representable(self, step: Vector, stride: float) -> Vector:
-        return step
-
 
 def along_one_line(inner: Objective, offset: Vector, name: str = "") -> Restricted:
     """t ↦ f(x + t · offset)."""

@@ -97,8 +97,6 @@ class Blackbox(HostFunction):
     Users' pickles hold the names of the attributes that `__init__` sets, so those must stay.
     """
 
-    # The relative precision of fn. An instance has a larger one if fn is known to round x.
-    eps = float(np.finfo(np.float64).eps)
     # These two are set only on the copy that `for_many_rounds` yields.
     _progress: console.Progress | None = None
     journal: Journal | None = None

@@ -43,7 +43,7 @@ class HostObjective(Objective):
         super().__init__(call, domain.around(call, bounds), replicas, trusts_eps=trusts_eps)
         self._stack_size, self._blackbox = stack_size, cast(Blackbox, call.f)
         self._tolerance = Tolerance.EXCEPTIONS if drops else Tolerance.NOTHING
-        self.eps, self.dtype = self._blackbox.eps, np.dtype(np.float64)
+        self.eps, self.dtype = float(np.finfo(np.float64).eps), np.dtype(np.float64)
         self._signature = callback.signature(*call.arguments.values())
         self._builders, self._runs_constructors = Builders(call), call.runs_constructors
         self._bounds: list[AnyArray] = []

@@ -29,7 +29,7 @@ from lpjax._steps.scales import DETECTABLE, NEGLIGIBLE, SIGNIFICANT, WARNING_RTO
 _MAX_RUNGS = 28
 # A misfit above this share of f is first taken for a feature of f, which is finer than the step.
 _LARGE_NOISE = 1e-4
-# A parabola describes f if f's change is this many times the misfit. A kink gives at most 5.
+# A parabola describes f if f's change is this many times the misfit, and more than a kink's is.
 _RESOLVED = 6
 # A misfit of this many times the largest below it is seldom noise.
 _RISE = 3
@@ -230,7 +230,9 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     misfit = xp.where(misfit < xp.inf, xp.maximum(misfit, rounding), xp.inf)
     below = xp.where(walk.height == 1, xp.maximum(misfit, walk.noise), below)
     unexplained = misfit if ladder.derivative == 1 else xp.maximum(misfit, abs(residual.odd))
-    resolved = xp.maximum(SIGNIFICANT * below, _RESOLVED * unexplained) < rung.change
+    # A kink's change is up to 4/(1 − 1/ratio) times its misfit, which on fine rungs is above 6.
+    least = xp.maximum(_RESOLVED, 4.75 * (1 + (1 + ratio.up) * ratio.weight))
+    resolved = xp.maximum(SIGNIFICANT * below, least * unexplained) < rung.change
 
     # Where one derivative vanishes, the other says how small an error can be expected.
     if ladder.derivative == 1:

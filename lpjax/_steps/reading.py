@@ -62,7 +62,9 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     xp, s, found = namespace(walk.step), ladder.lengths, walk.found
     best, searched, is_rough = found.best, found.rungs > 0, (found.roughness > 0) & ~found.sudden
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre)
-    error = xp.where(is_rough, xp.maximum(best.bound / 2, best.error), best.error)
+    # At a kink, the slope on either side is about twice the bound away from the mean of the two.
+    at_kink = xp.where(is_unresolved, 2 * best.bound, best.bound / 2)
+    error = xp.where(is_rough, xp.maximum(at_kink, best.error), best.error)
     error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)

@@ -129,10 +129,8 @@ def _lengths(
     own, to_zero = own_scale(eps, size), own_scale(eps, position)
     unit = xp.maximum(size, 1)
     usual = short_step(eps, 2, derivative) * xp.minimum(SMALL_INPUT_SCALE * own, 1)
-    # At zero any move is exact, and about 1e-30 is below every scale in practical units.
-    at_zero = max(
-        eps**2 if has_spare_digits(eps) else eps**4, float(np.finfo(size.dtype).tiny) ** 0.8
-    )
+    # At zero any move is exact. This is below practical scales, and its square does not underflow.
+    at_zero = eps**2 if has_spare_digits(eps) else max(eps**4, 1e-17)
     shortest = xp.maximum(min(40 * eps, short_step(eps)) * position, at_zero)
     # `h="fixed"` moves by the balanced step in any case, so an f that allows it allows this too.
     near = xp.minimum(xp.maximum(to_zero / 2, balanced_step(eps, 2, derivative) * unit), unit / 2)

@@ -11,7 +11,7 @@ import scipy.stats
 from scipy import special
 
 from lpjax import blackbox, dependence, sensitivity
-from lpjax._fronts.sensitivity import model_values
+from lpjax._sensitivity import model_values
 
 pytestmark = pytest.mark.lenient
 

@@ -4,45 +4,33 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lpjax._base.namespace import no_float_warnings
+from lpjax._check_grads.cells import MARGIN, Cells, compare
+from lpjax._check_grads.claim import Claim
+from lpjax._check_grads.estimates import Rows
+from lpjax._check_grads.grid import Grid, Groups
+from lpjax._evaluation.objective import AxisLines, LinePoints
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
-from lpjax._fronts.check_grads import recheck
-from lpjax._fronts.check_grads.cells import MARGIN
-from lpjax._fronts.check_grads.claim import ClaimedDerivative
-from lpjax._fronts.check_grads.function import CheckedFunction
-from lpjax._fronts.check_grads.grid import Grid
-from lpjax._fronts.check_grads.mode_check import ModeCheck, mode_checks
-from lpjax._fronts.check_grads.vectors import Groups
 
 
-def wrong_entries(check: ModeCheck) -> Iterator[ModeCheck]:
+def wrong_entries(cells: Cells) -> Iterator[Cells]:
     """Checks the worst entries of the suspect sums on their own, until one is not found wrong."""
-    cells, has_found = check.cells, False
     for index in cells.ranked(cells.suspect):
-        cell, step = check.grid.cell(*index), check.estimates.step[0][index]
-        while entry := _worst_entry(check.claim, cell, step, cells.allowed_in_one[index]):
-            (alone,) = mode_checks(entry, [check.claim])
-            if not _is_confirmed_wrong(alone):
+        cell, step = cells.grid.cell(*index), cells.step[index]
+        while entry := _worst_entry(cells.claim, cell, step, cells.allowed_in_one[index]):
+            (alone,) = compare(entry, [cells.claim])
+            if not alone.wrong.any():
                 # If the worst entry is far better than the sum, the step has crossed jumps in f.
-                in_entry = alone.cells.resolution / alone.cells.scale
                 in_sum = cells.discrepancy[index] / cells.scale[index]
-                if MARGIN * in_entry < in_sum and not has_found:
-                    check.excuse_wrong_cells()
+                if MARGIN * alone.resolution / alone.scale < in_sum:
+                    cells.wrong[...] = False
                 return
-            has_found = True
             yield alone
             others = cell.inputs.coordinates != entry.inputs.coordinates[0]
             cell = cell._replace(inputs=cell.inputs.part(others))
 
 
-def _is_confirmed_wrong(entry: ModeCheck) -> bool:
-    """The sum has given evidence against the entry already, so one more rejection is enough."""
-    entry.measure_rounding(entry.cells.wrong)
-    if entry.is_wrong(rejections=1, always_test_stairs=False):
-        return True
-    return recheck.first_wrong([entry], required=True) is not None
-
-
-def _worst_entry(claim: ClaimedDerivative, cell: Grid, step: float, allowed: float) -> Grid | None:
+def _worst_entry(claim: Claim, cell: Grid, step: float, allowed: float) -> Grid | None:
     """The entry that bisection leads to, if the cell's discrepancy is above `allowed`.
 
     This only proposes an entry, so plain differences at the step already found are good enough.
@@ -50,10 +38,10 @@ def _worst_entry(claim: ClaimedDerivative, cell: Grid, step: float, allowed: flo
     f, line, total = cell
     if not line.number:
         return None
-    slopes = _difference(f, line, step)
+    slopes = _difference(cell, step)
 
     def excess(inputs: Groups, outputs: Groups) -> float:
-        found = slopes if inputs is line else _difference(f, inputs, step)
+        found = slopes if inputs is line else _difference(Grid(f, inputs, total), step)
         return outputs.products(found).item() - claim.matrix(Grid(f, inputs, outputs)).item()
 
     if abs(whole := excess(line, total)) <= allowed:
@@ -76,13 +64,15 @@ def _bisected(
     return group, whole
 
 
-def _difference(f: CheckedFunction, line: Groups, step: float) -> np.ndarray:
+@no_float_warnings
+def _difference(cell: Grid, step: float) -> np.ndarray:
     """The slope of every output along one line, from two evaluations: one-sided near a bound."""
-    (low,), (high,) = f.step_limits(line)
-    stencil = CENTRAL_DIFFERENCE
-    if min(-low, high) < step:
-        stencil = stencil.one_sided
-        step = min(step, high) if high > -low else max(-step, low)
-    values = f.along(line, step * stencil.nodes[:, None])
-    with np.errstate(all="ignore"):
-        return np.dot(stencil.weights, values - f.outputs.values) / step
+    f, line, _ = cell
+    every = Groups.axes(np.arange(len(f.outputs.values)), len(f.outputs.values))
+    rows, stencil = Rows(Grid(f, line, every), np.array([step])), CENTRAL_DIFFERENCE
+    (near,), (far,), (move,) = rows.domain.extents(rows.dtype)
+    if near < 1:
+        stencil, move = stencil.one_sided, move * min(far, 1)
+    lines = AxisLines(rows.call.layout, np.zeros(1, int), np.array([move]))
+    (values,), _ = rows.at([LinePoints(lines, 1, stencil.nodes)])
+    return stencil.weights @ (values[0] - f.outputs.values) / (move * step)

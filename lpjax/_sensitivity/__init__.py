@@ -16,15 +16,15 @@ from lpjax._estimator.options import Settings, validate
 from lpjax._estimator.restrict import refuse
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian
-from lpjax._fronts.sensitivity import inputs
-from lpjax._fronts.sensitivity.goodness_of_fit import first_departure
-from lpjax._fronts.sensitivity.gradients import Sweep, Values
-from lpjax._fronts.sensitivity.measures import Sample
-from lpjax._fronts.sensitivity.model_values import ModelValues
-from lpjax._fronts.sensitivity.result import Sensitivity
-from lpjax._fronts.sensitivity.summary import summarise
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
+from lpjax._sensitivity import inputs
+from lpjax._sensitivity.goodness_of_fit import first_departure
+from lpjax._sensitivity.gradients import Sweep, Values
+from lpjax._sensitivity.measures import Sample
+from lpjax._sensitivity.model_values import ModelValues
+from lpjax._sensitivity.result import Sensitivity
+from lpjax._sensitivity.summary import summarise
 from lpjax.dependence import Model, independent
 from lpjax.dependence._function import Functions, as_model
 from lpjax.dependence._parameters import ArrayLike

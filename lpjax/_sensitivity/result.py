@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpjax._fronts.sensitivity.plot import Measure, draw
+from lpjax._sensitivity.plot import Measure, draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

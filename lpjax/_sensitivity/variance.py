@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from lpjax._fronts.sensitivity.goodness_of_fit import SIGNIFICANCE
-from lpjax._fronts.sensitivity.measures import Sample, Terms, mean_and_error
-from lpjax._fronts.sensitivity.model_values import Copula
+from lpjax._sensitivity.goodness_of_fit import SIGNIFICANCE
+from lpjax._sensitivity.measures import Sample, Terms, mean_and_error
+from lpjax._sensitivity.model_values import Copula
 
 # Less than this share of the variance changes no conclusion, and may be the gradients' own error.
 NEGLIGIBLE = 0.01

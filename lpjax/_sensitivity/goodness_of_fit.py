@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import scipy
 
-from lpjax._fronts.sensitivity.inputs import Points
-from lpjax._fronts.sensitivity.model_values import Copula
+from lpjax._sensitivity.inputs import Points
+from lpjax._sensitivity.model_values import Copula
 from lpjax.dependence import Model
 from lpjax.dependence._blocks import Independent
 from lpjax.dependence._model import UnknownLaw

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.types import Array
-from lpjax._fronts.sensitivity.gradients import in_chunks
-from lpjax._fronts.sensitivity.inputs import Points
+from lpjax._sensitivity.gradients import in_chunks
+from lpjax._sensitivity.inputs import Points
 from lpjax.dependence import Model
 from lpjax.dependence._blocks import Independent
 from lpjax.dependence._model import in_precision

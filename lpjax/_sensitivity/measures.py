@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
-from lpjax._fronts.sensitivity.inputs import Input
-from lpjax._fronts.sensitivity.model_values import Copula
-from lpjax._fronts.sensitivity.plot import Measure
+from lpjax._sensitivity.inputs import Input
+from lpjax._sensitivity.model_values import Copula
+from lpjax._sensitivity.plot import Measure
 
 
 class Sample(NamedTuple):

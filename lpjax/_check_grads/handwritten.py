@@ -11,10 +11,9 @@ from lpjax._base.arguments import is_inexact
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import flattened
 from lpjax._base.namespace import no_float_warnings
-from lpjax._base.types import Array, Function, PyTree
+from lpjax._base.types import Function, PyTree
+from lpjax._check_grads.function import CheckedFunction, FlatTree, Leaves, VectorMap, box_of
 from lpjax._evaluation.objective import coarsest_eps
-from lpjax._fronts.check_grads.function import CheckedFunction, VectorMap, flat_bounds
-from lpjax._fronts.check_grads.vectors import FlatTree
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox, blackbox
 from lpjax._host.calls import Tolerance
@@ -25,8 +24,6 @@ class HandWritten(CheckedFunction):
 
     They get x in float64, unless it holds JAX's arrays and f is not a `blackbox`.
     """
-
-    is_autodiff = False
 
     def __init__(
         self, f: Function, args: Sequence[Any], grad: Function, bounds: object, step: float | None
@@ -56,7 +53,7 @@ class HandWritten(CheckedFunction):
             self.inputs = self._first_arguments(f, args, len(args))
             self._at_x = self._jacobian(result)
         eps = coarsest_eps(leaf for leaf in jax.tree.leaves(result) if hasattr(leaf, "dtype"))
-        super().__init__(self.inputs, self.outputs, flat_bounds(self.inputs, bounds), step, eps)
+        super().__init__(box_of(self.inputs, bounds), step, eps)
 
     def _first_arguments(self, f: Function, args: Sequence[Any], count: int) -> FlatTree:
         if self._in_jax:
@@ -65,7 +62,7 @@ class HandWritten(CheckedFunction):
         with jax.enable_x64(True):
             return FlatTree.of_arguments(self._f, args, count)
 
-    def _run(self, fn: Blackbox, points: list[np.ndarray], *, tolerant: bool = False) -> list[Any]:
+    def _run(self, fn: Blackbox, points: Any, *, tolerant: bool = False) -> list[Any]:
         """fn at each point. If `tolerant`, an exception is returned in place of its result."""
         inputs, call = self.inputs, self.inputs.call
         build = call.builder(call.others)
@@ -74,15 +71,15 @@ class HandWritten(CheckedFunction):
             # A vectorized blackbox asks for a stack of points.
             chosen = np.array([points[n] for n in numbers] if np.ndim(numbers) else points[numbers])
             if self._in_jax:
-                return call.with_tree(call.unflatten(inputs.jax_arrays(chosen), call.leaves), {})
-            return build(inputs.arrays(chosen), None)
+                return call.with_tree(call.unflatten(inputs.jax_leaves(chosen), call.leaves), {})
+            return build(inputs.leaves(chosen), None)
 
         shared = () if self._in_jax else call.others.values()
         tolerance = Tolerance.ANYTHING if tolerant else Tolerance.NOTHING
         return fn.evaluate(arguments, len(points), shared=shared, tolerance=tolerance)
 
-    def _results(self, points: Iterable[np.ndarray]) -> Iterable[list[Array] | BaseException]:
-        for result in self._run(self._f, list(points), tolerant=True):
+    def _results(self, points: Any) -> Iterable[Leaves | BaseException]:
+        for result in self._run(self._f, points, tolerant=True):
             if isinstance(result, BaseException):
                 yield result
             else:

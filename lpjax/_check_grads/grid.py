@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
-from lpjax._fronts.check_grads.function import CheckedFunction, VectorMap
-from lpjax._fronts.check_grads.vectors import FlatTree, Groups, random_weights
+from lpjax._check_grads.function import CheckedFunction, FlatTree, VectorMap, random_weights
 
 Index = tuple[int, int]
 
@@ -18,6 +17,72 @@ _MAX_WORK = 2**22
 _MIN_GROUPS = 2
 # Up to this many arrays get groups of their own, so that a large array hides no small one.
 _MAX_ARRAYS = 8
+
+
+class Groups(NamedTuple):
+    """Sparse vectors that share no coordinate: directions of x, or weights for sums of outputs.
+
+    Group k has the `weights` from `starts[k]` to `starts[k + 1]`, at those `coordinates`. Each
+    vector has `size` coordinates when it is written out.
+    """
+
+    coordinates: np.ndarray
+    weights: np.ndarray
+    starts: np.ndarray
+    size: int
+
+    @classmethod
+    def axes(cls, coordinates: np.ndarray, size: int) -> "Groups":
+        return cls(coordinates, np.ones(len(coordinates)), np.arange(len(coordinates) + 1), size)
+
+    @property
+    def number(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def entry_counts(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def are_axes(self) -> bool:
+        return self.number == len(self.coordinates) and bool((self.weights == 1).all())
+
+    @property
+    def first(self) -> np.ndarray:
+        """The first coordinate of each group."""
+        return self.coordinates[self.starts[:-1]]
+
+    def combined(self, factors: np.ndarray) -> np.ndarray:
+        """The sum of the vectors, each times its factor."""
+        vector = np.zeros(self.size)
+        vector[self.coordinates] = self.weights * np.repeat(factors, self.entry_counts)
+        return vector
+
+    @no_float_warnings
+    def products(self, vector: np.ndarray) -> np.ndarray:
+        """The inner product of each group with `vector`, along its last axis."""
+        return self.reduced(np.add, self.weights * vector[..., self.coordinates])
+
+    def reduced(self, operation: np.ufunc, entries: np.ndarray) -> np.ndarray:
+        """`entries`, which are laid out like `weights`, reduced within each group."""
+        return operation.reduceat(entries, self.starts[:-1], axis=-1)
+
+    @property
+    def largest_weights(self) -> np.ndarray:
+        return self.reduced(np.maximum, abs(self.weights))
+
+    def where(self, kept: np.ndarray) -> "Groups":
+        members = np.repeat(kept, self.entry_counts)
+        starts = np.cumsum([0, *self.entry_counts[kept]])
+        return Groups(self.coordinates[members], self.weights[members], starts, self.size)
+
+    def only(self, number: int) -> "Groups":
+        return self.part(slice(*self.starts[number : number + 2]))
+
+    def part(self, members: slice | np.ndarray) -> "Groups":
+        """One group with these entries of `coordinates` and `weights`; or none, if it is empty."""
+        weights = self.weights[members]
+        return Groups(self.coordinates[members], weights, np.unique([0, len(weights)]), self.size)
 
 
 class Grid(NamedTuple):
@@ -65,7 +130,7 @@ class Grid(NamedTuple):
 
     @property
     def x_scales(self) -> np.ndarray:
-        """max(1, |x|) in each row, the scale on which `lp_estimate` expects f to vary."""
+        """max(1, |x|) in each row, the scale on which f is expected to vary."""
         sizes = np.maximum(abs(self.f.inputs.values[self.inputs.first]), 1)
         return np.where(self.inputs.are_axes, sizes, 1)[:, None]
 
@@ -78,7 +143,7 @@ def grids_for(f: CheckedFunction, vjp: VectorMap | None) -> list[Grid]:
     size, and uphill if there is a `vjp`. Slopes then add up where noise does not, which shows a
     wrong factor. Inputs that cannot move, and outputs that are not finite, are left out.
     """
-    x, (low, high) = f.inputs, f.bounds
+    x, (low, high) = f.inputs, f.box
     kept = np.flatnonzero(np.isfinite(x.values) & (low < high))
     if not (len(kept) and np.isfinite(f.outputs.values).any()):
         return []

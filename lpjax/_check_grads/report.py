@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lpjax._fronts.check_grads.cells import REQUIRED_RESOLUTION
-from lpjax._fronts.check_grads.failure import described
-from lpjax._fronts.check_grads.grid import Index
-from lpjax._fronts.check_grads.mode_check import ModeCheck
-from lpjax._fronts.check_grads.vectors import FlatTree
+from lpjax._base.namespace import no_float_warnings
+from lpjax._check_grads.cells import REQUIRED_RESOLUTION, Cells
+from lpjax._check_grads.failure import described
+from lpjax._check_grads.function import FlatTree
+from lpjax._check_grads.grid import Index
 from lpjax._steps.scales import SIGNIFICANT, is_half_precision
 
 
@@ -22,7 +22,8 @@ class GradCheck:
         verdict: `"passed"`, or `"undecided"` if an error of 1% might not have shown.
         resolution: The smallest relative error that would have shown in any entry. An entry counts
             as at least a fifth of the largest for the same arrays of x and f. If x or f is large,
-            this is an error that all entries of an array have in common.
+            this is an error that all entries of an array have in common. It is infinite if the whole
+            derivative is zero at x.
         absolute_resolution: The smallest absolute error that would have shown in any one entry.
         evaluations: At how many points f was evaluated.
         cause: Why the check is undecided, and what to do; or else empty.
@@ -39,6 +40,11 @@ class GradCheck:
             f"It would have seen a relative error of {self.resolution:.2g}, or an error of "
             f"{self.absolute_resolution:.2g} in any one entry."
         )
+        if self.resolution == np.inf and not self.cause:
+            seen = (
+                "But the derivative is zero at x, so no wrong factor or sign could show; only an "
+                f"added term above {self.absolute_resolution:.2g}. Check at another point too."
+            )
         return " ".join(filter(None, [f"check_grads: {self.verdict}.", self.cause, seen]))
 
 
@@ -70,33 +76,34 @@ def non_finite(outputs: FlatTree) -> list[Finding]:
     return [Finding(np.inf, np.inf, cause)]
 
 
-def summary(checks: Sequence[ModeCheck]) -> Finding:
+@no_float_warnings
+def summary(by_grid: Sequence[Cells]) -> Finding:
     """Sums up one mode that was not found wrong. Each cell counts as on its most precise grid."""
-    with np.errstate(all="ignore"):
-        relative = np.min([c.cells.resolution / c.cells.scale for c in checks], axis=0)
-        # In a sum, an error is hardest to see in the entry of least weight.
-        absolute = np.min([c.cells.resolution / c.grid.weights(np.minimum) for c in checks], axis=0)
-    undecided = np.all([~check.cells.resolved for check in checks], axis=0)
-    undecided |= np.any([check.cells.wrong for check in checks], axis=0)
-    cause, last = "", checks[-1]
+    relative = np.min([cells.resolution / cells.scale for cells in by_grid], axis=0)
+    # In a sum, an error is hardest to see in the entry of least weight.
+    absolute = np.min([cells.resolution / cells.grid.weights(np.minimum) for cells in by_grid], 0)
+    undecided = np.all([~cells.resolved for cells in by_grid], axis=0)
+    cause, last = "", by_grid[-1]
     if undecided.any():
         worst = divmod(int(np.argmax(np.where(undecided, relative, -1))), last.grid.shape[1])
         cause = (
             f"It cannot tell whether the derivative from {last.claim.title} is right in "
             f"{undecided.sum()} of {undecided.size} {last.grid.kind}, such as "
-            f"{described(last, worst, last.cells.claimed[worst])}. {_cause(last, worst)}."
+            f"{described(last, worst, last.claimed[worst])}. {_cause(last, worst)}."
         )
-    return Finding(float(relative.max()), float(absolute.max()), cause)
+    is_zero = all((abs(cells.claimed) <= cells.resolution).all() for cells in by_grid)
+    return Finding(np.inf if is_zero else float(relative.max()), float(absolute.max()), cause)
 
 
-def _cause(check: ModeCheck, index: Index) -> str:
+def _cause(cells: Cells, index: Index) -> str:
     """Why a cell is undecided, and what to do about it."""
-    f, cells, estimates = check.grid.f, check.cells, check.estimates
+    f, estimates = cells.grid.f, cells.estimates
     if not np.isfinite(cells.value[index]) and f.step is None:
         raised = f" (it raised {f.exception!r})" if f.exception else ""
         return f"f is not finite beside x{raised}. At the edge of its domain, pass `bounds`"
-    if estimates.has_kink[index[1]]:
-        return "f is not smooth: it has a kink or a jump at x. Check at another point"
+    # In half precision, rounding alone can make f look "not smooth".
+    if estimates.has_status("not smooth")[index] and not is_half_precision(f.eps):
+        return "f is not smooth: it has a kink, a jump or fine detail at x. Check at another point"
     if estimates.has_status("depends on step")[index]:
         return (
             "The slope depends on the step, as it does for a warm-started solver or a rounded "
@@ -108,15 +115,12 @@ def _cause(check: ModeCheck, index: Index) -> str:
         return "Rounding, noise or truncation is too large at the given `eps`. Leave it out"
     if cells.resolution[index] <= REQUIRED_RESOLUTION * cells.scale[index]:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
-    noise, last_digit = estimates.noise[0][index], estimates.last_digit[index[1]]
-    if f.is_random or noise > SIGNIFICANT**2 * last_digit > 0:
+    last_digit = f.eps * abs(cells.grid.outputs.products(f.outputs.values)[index[1]])
+    if estimates.noise[0][index] > SIGNIFICANT**2 * last_digit > 0:
         return (
             "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
             "finely, or check at another point"
         )
-    # In half precision, rounding alone can make f look "not smooth".
-    if not is_half_precision(f.eps) and estimates.has_status("not smooth")[index]:
-        return "f is not smooth: it has a kink or very fine detail near x. Check at another point"
     return (
         "Rounding in f hides its slope. Check in a higher precision or where the slope is larger, "
         "or say with `atol` and `rtol` how large an error you accept"

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from lpjax._base.reporting import warn
-from lpjax._fronts.sensitivity import measures, variance
-from lpjax._fronts.sensitivity.gradients import Values
-from lpjax._fronts.sensitivity.inputs import Input, Points
-from lpjax._fronts.sensitivity.measures import Sample, Terms
-from lpjax._fronts.sensitivity.result import Sensitivity
+from lpjax._sensitivity import measures, variance
+from lpjax._sensitivity.gradients import Values
+from lpjax._sensitivity.inputs import Input, Points
+from lpjax._sensitivity.measures import Sample, Terms
+from lpjax._sensitivity.result import Sensitivity
 
 _BOUNDS = "own_bound", "full_bound"
 # The measures that are NaN under each status.

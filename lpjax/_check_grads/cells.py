@@ -1,12 +1,16 @@
-"""Decides in each cell whether the estimates reject the claimed derivative. It evaluates no f."""
+"""Decides in each cell of a grid whether the estimates reject the claimed derivative."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
-from lpjax._fronts.check_grads.grid import Grid, Index
-from lpjax._steps.scales import slope_rtol
+from lpjax._check_grads.claim import Claim
+from lpjax._check_grads.estimates import Estimates, estimate
+from lpjax._check_grads.function import random_weights
+from lpjax._check_grads.grid import Grid, Index
+from lpjax._steps.scales import SIGNIFICANT
 
 # A discrepancy counts from this many standard errors.
 SIGMAS = 4
@@ -14,23 +18,32 @@ SIGMAS = 4
 REQUIRED_RESOLUTION = 0.01
 # One discrepancy or slope is clearly smaller than another at this factor. It is empirical.
 MARGIN = 2
-# The default `rtol` is no lower, since the rules for special functions and solvers have truncation
-# errors of about this size.
-_LEAST_RTOL = 5e-6
 # An entry counts as at least this share of the largest in its array. Some are small by chance, and
 # still carry the rounding of the others. In float32, 1% of this share is about what a sum over a
 # hundred terms can show.
 _LEAST_SHARE = 0.2
 
 
-class Tolerance(NamedTuple):
-    """The user's `atol` and `rtol`. The latter is None if it was not given."""
+def compare(grid: Grid, claims: Sequence[Claim]) -> list["Cells"]:
+    """For each claim. The cells that a first estimate rejects, or cannot tell, get a second."""
+    # The derivatives come first, so that a rule which raises does so before f has run many times.
+    matrices = [claim.matrix(grid) for claim in claims]
+    found = estimate(grid)
+    each = [Cells(claim, grid, a, found) for claim, a in zip(claims, matrices, strict=True)]
+    if (flags := np.any([cells.is_open for cells in each], axis=0)).any():
+        found = estimate(grid, found, flags)
+        each = [Cells(cells.claim, grid, cells.claimed, found) for cells in each]
+    return [_with_scatter(cells) if cells.wrong.any() else cells for cells in each]
 
-    atol: float
-    rtol: float | None
 
-    def rtol_or_default(self, eps: float) -> float:
-        return max(slope_rtol(eps), _LEAST_RTOL) if self.rtol is None else self.rtol
+def _with_scatter(cells: "Cells") -> "Cells":
+    """Allows for how the claim itself varies within each step that has rejected it."""
+    (block, part), found = cells.grid.around(cells.wrong), cells.estimates
+    scatter, weights = np.zeros_like(found.value), random_weights(part.inputs.number, seed=0)
+    for own, steps in zip(scatter, found.step, strict=True):
+        if np.isfinite(steps := np.fmax.reduce(steps[block], axis=1)).any():
+            own[block] = cells.claim.scatter(part, weights * np.nan_to_num(steps))
+    return Cells(cells.claim, cells.grid, cells.claimed, found, scatter)
 
 
 class Cells:
@@ -40,10 +53,10 @@ class Cells:
         claimed: The derivative that is being checked.
         value: The most precise of the estimates that support the outcome.
         error: Its standard error, together with the rounding of the claimed derivative.
+        step: Its step.
         discrepancy: The distance between `value` and `claimed`.
         allowed: The largest discrepancy that is accepted.
         allowed_in_one: The same, if it all comes from a single entry of a sum.
-        rejected: For each estimate, along a first axis, whether its discrepancy is too large.
         wrong: Where an estimate rejects the derivative, and no other overrules it.
         resolved: Where the derivative is shown to be right, as precisely as is required.
         resolution: The smallest error that would have shown.
@@ -52,51 +65,51 @@ class Cells:
 
     @no_float_warnings
     def __init__(
-        self,
-        grid: Grid,
-        tolerance: Tolerance,
-        claimed: np.ndarray,
-        rounding: np.ndarray,
-        values: np.ndarray,
-        errors: np.ndarray,
-        must_be_finite: bool,
+        self, claim: Claim, grid: Grid, claimed: np.ndarray, found: Estimates, scatter: Any = 0
     ) -> None:
-        """Compares `claimed ± rounding` with `values ± errors`, one for each estimate."""
-        self.claimed, sizes = claimed, np.nan_to_num(abs(claimed), posinf=0)
-        rounding = np.maximum(rounding, _least_rounding(grid, sizes))
+        self.claim, self.grid, self.claimed, self.estimates = claim, grid, claimed, found
+        f, values, sizes = grid.f, found.value, np.nan_to_num(abs(claimed), posinf=0)
+        rounding = _least_rounding(grid, sizes)
         self.scale = _scale(grid, sizes, SIGMAS * rounding)
+        # An infinite slope times a zero in a vector spreads NaN to entries that have no fault. So
+        # NaN counts as wrong only if all of f is smooth. Otherwise it neither rejects nor accepts.
+        is_smooth = np.isfinite(np.r_[f.inputs.values, f.outputs.values]).all()
+        is_smooth &= (abs(values[0]) < f.largest).all() & ~found.has_status("not smooth").any()
+        discrepancies = np.where(
+            np.isfinite(claimed), abs(values - claimed), np.inf if is_smooth else np.nan
+        )
+        errors = found.error + found.gap + np.where(np.isfinite(claimed), scatter, 0)
+        errors += np.where(_is_excused(grid, claimed, found), np.nan_to_num(discrepancies), 0)
         errors = np.where(np.isfinite(values + errors), np.hypot(errors, rounding), np.inf)
-        if_not_finite = np.inf if must_be_finite else np.nan  # NaN neither rejects nor accepts.
-        discrepancies = np.where(np.isfinite(claimed), abs(values - claimed), if_not_finite)
 
         # A sum may be off by `atol` in all its entries at once. With random signs, its size is
         # about the root sum of squares of its entries, so `rtol` times that size is the standard
         # deviation of their summed relative errors, and not a bound.
-        self._atol = tolerance.atol * grid.weights(np.add)
+        self._atol = claim.atol * grid.weights(np.add)
         self._counts = np.outer(grid.inputs.entry_counts, grid.outputs.entry_counts)
         self._sum_factor = 1 if grid.is_entrywise else SIGMAS
         size = np.nan_to_num(abs(values)) if grid.is_entrywise else self.scale
-        relative = tolerance.rtol_or_default(grid.f.eps) * size
+        relative = claim.rtol * size
         allowed = SIGMAS * errors + self._atol + self._sum_factor * relative
         in_one = SIGMAS * errors + self._atol / self._counts + relative / np.sqrt(self._counts)
-        self.rejected = discrepancies > allowed
+        rejected = discrepancies > allowed
         resolutions = np.where(discrepancies <= allowed, discrepancies + allowed, np.inf)
 
         # An estimate does not come close to the claimed derivative by chance, so one that does
         # overrules a rejection. But if it is zero, f may just not have responded to the step. The
         # cell is then disputed: neither wrong nor resolved.
-        least_rejected = np.where(self.rejected, discrepancies, np.inf).min(axis=0)
+        least_rejected = np.where(rejected, discrepancies, np.inf).min(axis=0)
         overrules = MARGIN * resolutions < least_rejected
-        self.wrong = self.rejected.any(axis=0) & ~(overrules & np.isfinite(claimed)).any(axis=0)
-        disputed = self.rejected.any(axis=0) & ~(overrules & (values != 0)).any(axis=0)
+        self.wrong = rejected.any(axis=0) & ~(overrules & np.isfinite(claimed)).any(axis=0)
+        disputed = rejected.any(axis=0) & ~(overrules & (values != 0)).any(axis=0)
 
-        widths = np.where(self.wrong, np.where(self.rejected, errors, np.inf), resolutions)
+        widths = np.where(self.wrong, np.where(rejected, errors, np.inf), resolutions)
         best = widths.argmin(axis=0), *np.indices(grid.shape)
-        self.value, self.error = values[best], errors[best]
+        self.value, self.error, self.step = values[best], errors[best], found.step[best]
         self.allowed, self.allowed_in_one = allowed[best], in_one[best]
         self.discrepancy = abs(self.value - claimed)
         resolution = resolutions[best]
-        self.resolved = self._is_resolved(resolution, tolerance.rtol) & ~disputed
+        self.resolved = self._is_resolved(resolution, claim.given_rtol) & ~disputed
         self.resolution = np.where(disputed, np.fmax(resolution, least_rejected), resolution)
 
     def _is_resolved(self, resolution: np.ndarray, rtol: float | None) -> np.ndarray:
@@ -114,9 +127,10 @@ class Cells:
         return self.wrong | (self.discrepancy > self.allowed_in_one)
 
     @property
-    def unresolved_at_own_size(self) -> np.ndarray:
-        """Where an error of 1% of the cell itself, and not of its `scale`, would not have shown."""
-        return (self.claimed != 0) & ~(self.resolution <= REQUIRED_RESOLUTION * abs(self.claimed))
+    def is_open(self) -> np.ndarray:
+        """Where another estimate could help. It often resolves a small entry at its own size."""
+        is_small = (self.claimed != 0) & ~(self.resolution <= REQUIRED_RESOLUTION * abs(self.claimed))
+        return self.wrong | ~self.resolved | is_small & self.grid.is_entrywise
 
     @no_float_warnings
     def ranked(self, flags: np.ndarray, claimed: np.ndarray | None = None) -> list[Index]:
@@ -125,6 +139,16 @@ class Cells:
         relative = np.nan_to_num(discrepancy / self.scale, nan=np.inf)
         order = np.argsort(-relative[flags], kind="stable")
         return [(row, column) for row, column in np.argwhere(flags)[order].tolist()]
+
+
+def _is_excused(grid: Grid, claimed: np.ndarray, found: Estimates) -> np.ndarray:
+    """Where an estimate says nothing against the claim, whatever its error bar."""
+    f = grid.f
+    is_stair = abs(found.value - claimed) < SIGNIFICANT * f.eps * np.fmax.reduce(found.steepest)
+    last_digit = f.eps * abs(grid.outputs.products(f.outputs.values))
+    is_rounded = (claimed == 0) & (abs(found.value * found.step) < SIGNIFICANT * last_digit)
+    is_long = (found.step > grid.x_scales) & (found.value != 0)
+    return is_stair | is_rounded | is_long
 
 
 def _least_rounding(grid: Grid, sizes: np.ndarray) -> np.ndarray:

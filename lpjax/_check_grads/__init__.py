@@ -1,9 +1,9 @@
-"""Checks derivatives against `lp_estimate`, whose error bars take the place of a tolerance.
+"""Checks derivatives against the estimator, whose error bars take the place of a tolerance.
 
 1. `autodiff` or `handwritten` turns f into a map between real vectors, a `CheckedFunction`.
 2. `grid` chooses the cells to compare: the entries of the Jacobian, or weighted sums of them.
-3. A `ModeCheck` holds the `ClaimedDerivative` and the `Estimates` there, which `cells` compares.
-4. `bisection` finds the wrong entries in a sum, and `recheck` estimates cells at other steps.
+3. `cells` compares the `Claim` with the `Estimates` there.
+4. `bisection` finds the wrong entries in a sum.
 5. `failure` words the error, or `report` the result.
 """
 
@@ -18,16 +18,15 @@ from jax.typing import DTypeLike
 from lpjax._base import checks, containers, loops
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, PyTree
-from lpjax._fronts.check_grads import bisection, failure, recheck, report
-from lpjax._fronts.check_grads.autodiff import JaxFunction
-from lpjax._fronts.check_grads.cells import Tolerance
-from lpjax._fronts.check_grads.claim import ClaimedDerivative
-from lpjax._fronts.check_grads.function import CheckedFunction, flat_bounds, is_reverse
-from lpjax._fronts.check_grads.grid import grids_for
-from lpjax._fronts.check_grads.handwritten import HandWritten
-from lpjax._fronts.check_grads.mode_check import ModeCheck, mode_checks
-from lpjax._fronts.check_grads.report import Finding, GradCheck
-from lpjax._fronts.check_grads.vectors import FlatTree
+from lpjax._check_grads import bisection, failure, report
+from lpjax._check_grads.autodiff import JaxFunction
+from lpjax._check_grads.cells import Cells, compare
+from lpjax._check_grads.claim import Claim
+from lpjax._check_grads.function import CheckedFunction, FlatTree, box_of, is_reverse
+from lpjax._check_grads.grid import grids_for
+from lpjax._check_grads.handwritten import HandWritten
+from lpjax._check_grads.report import Finding, GradCheck
+from lpjax._evaluation import precision
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
 from lpjax._steps.scales import SIGNIFICANT
@@ -83,29 +82,28 @@ def check_grads(
     args = _arguments(args)
     order = checks.positive_int("order", order)
     step = _number("eps", eps) or None
-    if grad is not None:
-        if not callable(grad):
-            raise TypeError(f"`grad` must be callable, got {grad!r}. Pass the function itself.")
-        if order > 1:
-            raise ValueError(
-                "`grad` is a first derivative, so `order` must be 1. To check a Hessian, pass the "
-                "gradient as f and the Hessian as `grad`."
-            )
-        functions: Iterable[CheckedFunction] = [HandWritten(f, args, grad, bounds, step)]
-        modes = ["grad"]
-    elif isinstance(f, Blackbox):
+    if grad is None and isinstance(f, Blackbox):
         raise TypeError("JAX cannot differentiate a blackbox. Pass its derivative as `grad`.")
-    else:
-        modes = _modes(modes)
-        x = FlatTree.of_arguments(f, args, len(args))
-        functions = _up_to(order, JaxFunction(x, flat_bounds(x, bounds), step, "output"), modes)
-
+    if not (grad is None or callable(grad)):
+        raise TypeError(f"`grad` must be callable, got {grad!r}. Pass the function itself.")
+    if grad is not None and order > 1:
+        raise ValueError(
+            "`grad` is a first derivative, so `order` must be 1. To check a Hessian, pass the "
+            "gradient as f and the Hessian as `grad`."
+        )
+    modes = _modes(modes) if grad is None else ["grad"]
     findings, evaluations = [], 0
-    for each in functions:
-        tolerance = Tolerance(_for_dtype("atol", atol, each) or 0, _for_dtype("rtol", rtol, each))
-        findings += report.non_finite(each.outputs)
-        findings += _check([ClaimedDerivative(each, mode, tolerance) for mode in modes])
-        evaluations += each.evaluations
+    with precision.highest_unless_chosen():
+        if grad is None:
+            x = FlatTree.of_arguments(f, args, len(args))
+            functions = _up_to(order, JaxFunction(x, box_of(x, bounds), step, "output"), modes)
+        else:
+            functions = iter([HandWritten(f, args, grad, bounds, step)])
+        for each in functions:
+            tolerances = _for_dtype("atol", atol, each) or 0, _for_dtype("rtol", rtol, each)
+            findings += report.non_finite(each.outputs)
+            findings += _check([Claim(each, mode, *tolerances) for mode in modes])
+            evaluations += each.evaluations
     result = report.merged(findings, evaluations)
     if result.cause:
         warn(str(result))
@@ -119,35 +117,27 @@ def _up_to(order: int, f: JaxFunction, modes: Sequence[str]) -> Iterator[Checked
         yield from _up_to(order - 1, f.next_order(mode), modes)
 
 
-def _check(claims: Sequence[ClaimedDerivative]) -> list[Finding]:
+def _check(claims: Sequence[Claim]) -> list[Finding]:
     """Checks the first derivative of one function in all modes, and raises if one is wrong."""
     vjp = next((claim.product for claim in claims if is_reverse(claim.mode)), None)
-    grids = grids_for(claims[0].f, vjp)
-    by_grid: list[list[ModeCheck]] = []
-    for grid in grids:
-        by_grid.append(by_mode := mode_checks(grid, claims))
-        for check in by_mode:
-            if grid is grids[0]:
-                _check_primal(check)
-            if not grid.is_entrywise:
-                entries = itertools.islice(bisection.wrong_entries(check), failure.MAX_LISTED)
-                if listed := list(entries):
-                    raise failure.wrong_derivative(check, listed)
-        # Only the last grid needs to resolve cells, and only those that no grid has resolved.
-        resolved = [np.all([check.cells.resolved for check in each], axis=0) for each in by_grid]
-        required = ~np.any(resolved, axis=0) & (grid is grids[-1])
-        if wrong := recheck.first_wrong(by_mode, required):
-            raise failure.wrong_derivative(wrong)
+    by_grid: list[list[Cells]] = []
+    for grid in grids_for(claims[0].f, vjp):
+        by_grid.append(compare(grid, claims))
+        for cells in by_grid[-1]:
+            _check_primal(cells)
+            found = () if grid.is_entrywise else bisection.wrong_entries(cells)
+            if (entries := list(itertools.islice(found, failure.MAX_LISTED))) or cells.wrong.any():
+                raise failure.wrong_derivative(cells, entries)
     return [report.summary(of_one_mode) for of_one_mode in zip(*by_grid, strict=True)]
 
 
-def _check_primal(check: ModeCheck) -> None:
+def _check_primal(cells: Cells) -> None:
     """Raises if a custom rule returns another value than f(x)."""
-    claim, (f, _, outputs) = check.claim, check.grid
+    claim, (f, _, outputs) = cells.claim, cells.grid
     # The rule may use a formula that rounds in another way, so half of the digits are enough.
-    rtol = max(claim.tolerance.rtol_or_default(f.eps), f.eps**0.5)
-    each = (claim.tolerance.atol + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
-    noise = np.nan_to_num(check.estimates.noise[0, 0])
+    rtol = max(claim.rtol, f.eps**0.5)
+    each = (claim.atol + rtol * f.outputs.typical_sizes + f.smallest)[outputs.coordinates]
+    noise = np.nan_to_num(cells.estimates.noise[0, 0])
     allowed = outputs.reduced(np.add, abs(outputs.weights) * each) + SIGNIFICANT * noise
     found, true = outputs.products(f.primal(claim.mode)), outputs.products(f.outputs.values)
     agrees = abs(found - true) <= allowed
@@ -199,6 +189,6 @@ def _for_dtype(name: str, tolerance: ByDtype, f: CheckedFunction) -> float | Non
     """The tolerance as a number. From a dict, it takes the loosest for the dtypes of x and f(x)."""
     if not isinstance(tolerance, Mapping):
         return _number(name, tolerance)
-    dtypes = {leaf.dtype for tree in (f.inputs, f.outputs) for leaf in tree.arrays(tree.values)}
+    dtypes = {leaf.dtype for tree in (f.inputs, f.outputs) for leaf in tree.leaves(tree.values)}
     given = (_number(name, value) for key, value in tolerance.items() if np.dtype(key) in dtypes)
     return max((value for value in given if value is not None), default=None)

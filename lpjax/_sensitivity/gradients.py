@@ -23,10 +23,10 @@ from lpjax._estimator.plan import plan_for
 from lpjax._estimator.problems import Problems, report
 from lpjax._evaluation.objective import coarsest_eps
 from lpjax._evaluation.values import as_real
-from lpjax._fronts.sensitivity.inputs import Points
 from lpjax._host.blackbox import Blackbox
 from lpjax._host.calls import Tolerance
 from lpjax._host.host_objective import HostObjective
+from lpjax._sensitivity.inputs import Points
 from lpjax.directions import Design
 
 Method = TypeVar("Method", bound=Function)
