@@ -9,12 +9,12 @@ from lpjax._check_grads.cells import MARGIN, Cells, compare
 from lpjax._check_grads.claim import Claim
 from lpjax._check_grads.estimates import Rows
 from lpjax._check_grads.grid import Grid, Groups
-from lpjax._evaluation.objective import AxisLines, LinePoints
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
 
 
 def wrong_entries(cells: Cells) -> Iterator[Cells]:
     """Checks the worst entries of the suspect sums on their own, until one is not found wrong."""
+    has_found = False
     for index in cells.ranked(cells.suspect):
         cell, step = cells.grid.cell(*index), cells.step[index]
         while entry := _worst_entry(cells.claim, cell, step, cells.allowed_in_one[index]):
@@ -22,9 +22,10 @@ def wrong_entries(cells: Cells) -> Iterator[Cells]:
             if not alone.wrong.any():
                 # If the worst entry is far better than the sum, the step has crossed jumps in f.
                 in_sum = cells.discrepancy[index] / cells.scale[index]
-                if MARGIN * alone.resolution / alone.scale < in_sum:
-                    cells.wrong[...] = False
+                if not has_found and MARGIN * alone.resolution / alone.scale < in_sum:
+                    cells.dismiss_rejections()
                 return
+            has_found = True
             yield alone
             others = cell.inputs.coordinates != entry.inputs.coordinates[0]
             cell = cell._replace(inputs=cell.inputs.part(others))
@@ -73,6 +74,4 @@ def _difference(cell: Grid, step: float) -> np.ndarray:
     (near,), (far,), (move,) = rows.domain.extents(rows.dtype)
     if near < 1:
         stencil, move = stencil.one_sided, move * min(far, 1)
-    lines = AxisLines(rows.call.layout, np.zeros(1, int), np.array([move]))
-    (values,), _ = rows.at([LinePoints(lines, 1, stencil.nodes)])
-    return stencil.weights @ (values[0] - f.outputs.values) / (move * step)
+    return stencil.weights @ rows.changes(move * stencil.nodes) / (move * step)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
 from lpjax._check_grads.claim import Claim
-from lpjax._check_grads.estimates import Estimates, estimate
+from lpjax._check_grads.estimates import Estimates, estimate, is_on_a_tread
 from lpjax._check_grads.function import random_weights
 from lpjax._check_grads.grid import Grid, Index
 from lpjax._steps.scales import SIGNIFICANT
@@ -33,12 +33,12 @@ def compare(grid: Grid, claims: Sequence[Claim]) -> list["Cells"]:
     if (flags := np.any([cells.is_open for cells in each], axis=0)).any():
         found = estimate(grid, found, flags)
         each = [Cells(cells.claim, grid, cells.claimed, found) for cells in each]
-    return [_with_scatter(cells) if cells.wrong.any() else cells for cells in each]
+    return [cells if cells.resolved.all() else _with_treads(_with_scatter(cells)) for cells in each]
 
 
 def _with_scatter(cells: "Cells") -> "Cells":
-    """Allows for how the claim itself varies within each step that has rejected it."""
-    (block, part), found = cells.grid.around(cells.wrong), cells.estimates
+    """Allows for how the claim itself varies within each step that has not borne it out."""
+    (block, part), found = cells.grid.around(~cells.resolved), cells.estimates
     scatter, weights = np.zeros_like(found.value), random_weights(part.inputs.number, seed=0)
     for own, steps in zip(scatter, found.step, strict=True):
         if np.isfinite(steps := np.fmax.reduce(steps[block], axis=1)).any():
@@ -46,11 +46,27 @@ def _with_scatter(cells: "Cells") -> "Cells":
     return Cells(cells.claim, cells.grid, cells.claimed, found, scatter)
 
 
+def _with_treads(cells: "Cells") -> "Cells":
+    """Widens the bars of estimates that lack most of the slope because f is a staircase."""
+    while cells.wrong.any():
+        index, found = cells.ranked(cells.wrong)[0], cells.estimates
+        missing = cells.claimed[index] - cells.value[index]
+        lacks_most = np.inf > MARGIN * abs(missing) > abs(cells.claimed[index])
+        reading = (a[index] for a in (cells.value, cells.error, cells.step))
+        if not (lacks_most and is_on_a_tread(cells.grid.cell(*index), missing, *reading)):
+            break
+        gap = found.gap.copy()
+        gap[:, *index] = abs(found.value[:, *index] - cells.claimed[index])
+        cells = Cells(cells.claim, cells.grid, cells.claimed, found._replace(gap=gap), cells.scatter)
+    return cells
+
+
 class Cells:
     """The claimed derivative compared with the estimates, in each cell of a grid.
 
     Attributes:
         claimed: The derivative that is being checked.
+        scatter: Its own error within the step of each estimate, if that has been measured.
         value: The most precise of the estimates that support the outcome.
         error: Its standard error, together with the rounding of the claimed derivative.
         step: Its step.
@@ -65,12 +81,14 @@ class Cells:
 
     @no_float_warnings
     def __init__(
-        self, claim: Claim, grid: Grid, claimed: np.ndarray, found: Estimates, scatter: Any = 0
+        self, claim: Claim, grid: Grid, claimed: np.ndarray, found: Estimates, scatter: Any = (0,)
     ) -> None:
         self.claim, self.grid, self.claimed, self.estimates = claim, grid, claimed, found
         f, values, sizes = grid.f, found.value, np.nan_to_num(abs(claimed), posinf=0)
         rounding = _least_rounding(grid, sizes)
-        self.scale = _scale(grid, sizes, SIGMAS * rounding)
+        # Terms that cancel leave a rule with nothing but rounding, as in the sum of a softmax.
+        self.scatter, own_noise = scatter, np.fmin(scatter[0], grid.last_digits / grid.x_scales)
+        self.scale = _scale(grid, sizes * (sizes > SIGMAS * own_noise), SIGMAS * rounding)
         # An infinite slope times a zero in a vector spreads NaN to entries that have no fault. So
         # NaN counts as wrong only if all of f is smooth. Otherwise it neither rejects nor accepts.
         is_smooth = np.isfinite(np.r_[f.inputs.values, f.outputs.values]).all()
@@ -121,6 +139,10 @@ class Cells:
         # An `rtol` that the user gave must be met without the help of the error bar.
         return resolved if rtol is None else resolved & (self.discrepancy <= self._atol + relative)
 
+    def dismiss_rejections(self) -> None:
+        """Makes the wrong cells undecided, on evidence from elsewhere."""
+        self.wrong = np.zeros_like(self.wrong)
+
     @property
     def suspect(self) -> np.ndarray:
         """Where a sum may hold a wrong entry."""
@@ -143,12 +165,10 @@ class Cells:
 
 def _is_excused(grid: Grid, claimed: np.ndarray, found: Estimates) -> np.ndarray:
     """Where an estimate says nothing against the claim, whatever its error bar."""
-    f = grid.f
-    is_stair = abs(found.value - claimed) < SIGNIFICANT * f.eps * np.fmax.reduce(found.steepest)
-    last_digit = f.eps * abs(grid.outputs.products(f.outputs.values))
-    is_rounded = (claimed == 0) & (abs(found.value * found.step) < SIGNIFICANT * last_digit)
-    is_long = (found.step > grid.x_scales) & (found.value != 0)
-    return is_stair | is_rounded | is_long
+    # A rule such as 1 − tanh² gives zero while f's last digit still changes.
+    is_rounded = (claimed == 0) & (abs(found.value * found.step) < SIGNIFICANT * grid.last_digits)
+    # A step beyond the scale of x may have passed over the teeth of a sawtooth.
+    return is_rounded | (found.step > grid.x_scales) & (found.value != 0)
 
 
 def _least_rounding(grid: Grid, sizes: np.ndarray) -> np.ndarray:

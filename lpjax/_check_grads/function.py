@@ -172,15 +172,15 @@ class CheckedFunction(Objective):
     def _at_centre(self) -> Centre:
         return Centre(cast(Array, self.outputs.values), None, None)
 
+    @no_float_warnings  # The search goes far, where f may well overflow.
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         points = Points(self.inputs.values, list(self.box), self.call.layout, parts)
         values = np.full((len(points), len(self.outputs.values)), np.nan)
-        with np.errstate(**self.call.float_errors):
-            for row, result in zip(values, self._results(points), strict=True):
-                if isinstance(result, BaseException):
-                    self.exception = self.exception or result
-                else:
-                    row[:] = self.outputs.flat(result)
+        for row, result in zip(values, self._results(points), strict=True):
+            if isinstance(result, BaseException):
+                self.exception = self.exception or result
+            else:
+                row[:] = self.outputs.flat(result)
         self.evaluations += len(points)
         return points.by_part(values), points.spent
 

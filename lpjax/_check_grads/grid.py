@@ -123,6 +123,11 @@ class Grid(NamedTuple):
         return np.outer(rows, columns)
 
     @property
+    def last_digits(self) -> np.ndarray:
+        """The spacing of f's values in each column."""
+        return self.f.eps * abs(self.outputs.products(self.f.outputs.values))
+
+    @property
     def x_sizes(self) -> np.ndarray:
         """The size of x in each row. A direction is as long as x, so along it that is 1."""
         sizes = self.f.inputs.own_sizes[self.inputs.first]

@@ -115,8 +115,7 @@ def _cause(cells: Cells, index: Index) -> str:
         return "Rounding, noise or truncation is too large at the given `eps`. Leave it out"
     if cells.resolution[index] <= REQUIRED_RESOLUTION * cells.scale[index]:
         return "Rounding or noise in f is larger than `rtol`. Raise it, or leave it out"
-    last_digit = f.eps * abs(cells.grid.outputs.products(f.outputs.values)[index[1]])
-    if estimates.noise[0][index] > SIGNIFICANT**2 * last_digit > 0:
+    if estimates.noise[0][index] > SIGNIFICANT**2 * cells.grid.last_digits[index[1]] > 0:
         return (
             "Noise, rounding inside f or kinks near x hide its slope. Average f, compute it more "
             "finely, or check at another point"

@@ -275,7 +275,7 @@ def _learn(ladder: Ladder, walk: Walk, pair: _Pair, is_pair: Array) -> Findings:
     other, other_step = _select(differs, loser, (old.other, old.other_step))
 
     # A kink's misfit grows as the step does.
-    expected = ladder.ratio * pair.below
+    expected = pair.ratio.up * pair.below
     is_rough = (2 * pair.misfit > expected) & (pair.misfit < 2 * expected)
     counts = is_pair & (walk.height > 1) & (pair.misfit > DETECTABLE * pair.rounding)
     roughness = old.roughness + xp.where(counts, xp.where(is_rough, 1, -1), 0).astype(np.int32)

@@ -63,8 +63,7 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     best, searched, is_rough = found.best, found.rungs > 0, (found.roughness > 0) & ~found.sudden
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre)
     # At a kink, the slope on either side is about twice the bound away from the mean of the two.
-    at_kink = xp.where(is_unresolved, 2 * best.bound, best.bound / 2)
-    error = xp.where(is_rough, xp.maximum(at_kink, best.error), best.error)
+    error = xp.where(is_rough, xp.maximum(2 * best.bound, best.error), best.error)
     error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)

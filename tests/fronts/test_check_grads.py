@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 from support import Logged, noisy
@@ -410,3 +411,57 @@ def test_bad_input(error, match, f, args, options):
 def test_it_cannot_be_traced():
     with pytest.raises(TypeError, match="outside `jit`"):
         jax.jit(lambda x: check_grads(energy, (x,)))(X)
+
+
+def test_a_pass_at_a_zero_derivative_says_that_no_factor_could_show():
+    result = check_grads(lambda x: np.sum(x**2), (np.zeros(3),), grad=lambda x: -7 * x)
+    assert result.resolution == np.inf and "no wrong factor or sign could show" in str(result)
+    failure(lambda x: np.sum(x**2), (np.zeros(3),), grad=lambda x: x + 1e-3)
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e6])
+def test_a_gross_error_in_a_small_entry_is_not_called_small(weight):
+    f = lambda x: weight * x[0] ** 2 + np.sin(x[1])
+    message = failure(f, (np.ones(2),), grad=lambda x: np.array([2 * weight * x[0], -np.cos(x[1])]))
+    assert "the sign is wrong" in message and "rtol" not in message
+
+
+@pytest.mark.parametrize(("lower", "side"), [(True, "lower"), (False, "upper")])
+def test_a_function_that_reads_one_triangle(lower, side):
+    log_det = lambda a: 2 * np.log(np.diag(scipy.linalg.cholesky(a, lower=lower))).sum()
+    a = MATRIX @ MATRIX.T + np.eye(3)
+    assert f"reads only the {side} triangle" in failure(log_det, (a,), grad=np.linalg.inv)
+    assert check_grads(lambda a: log_det((a + a.T) / 2), (a,), grad=np.linalg.inv).cause == ""
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sorting(seed):
+    x, permutation = np.random.default_rng(seed).normal(size=30), lambda x: np.eye(30)[x.argsort()]
+    assert check_grads(np.sort, (x,), grad=permutation).verdict == "passed"
+    assert "transpose" in failure(np.sort, (x,), grad=lambda x: permutation(x).T)
+
+
+def test_products_are_checked_at_the_highest_precision():
+    a = jnp.asarray(np.random.default_rng(0).normal(size=(4, 4)))
+
+    def as_on_a_gpu(x):
+        if jax.default_matmul_precision.value == "highest":
+            return a @ x
+        rounded = with_jvp(lambda x: jax.lax.reduce_precision(x, 8, 10), lambda x, t: (x, t))
+        return rounded(a) @ rounded(x)
+
+    assert check_grads(as_on_a_gpu, (a[0],)).verdict == "passed"
+    assert check_grads(as_on_a_gpu, (a[0],), grad=lambda x: a).verdict == "passed"
+
+
+@pytest.mark.parametrize("kink", [abs, lambda x: abs(x) + 3 * x, lambda x: abs(x) + 100])
+def test_either_slope_at_a_kink_is_undecided(kink, dtype):
+    undecided("kink", kink, (jnp.zeros((), dtype),), modes=["fwd"])
+
+
+@pytest.mark.parametrize("power", [0, 1])
+def test_a_tail_on_its_own_raises_no_false_alarm(power):
+    f = lambda x: x**power * np.log(1 + np.exp(x))
+    slope = lambda x: x**power / (1 + np.exp(-x)) + power * np.log1p(np.exp(x))
+    for x in np.linspace(-34, -45, 12):
+        undecided("cannot tell", f, (x,), grad=slope)
