@@ -63,7 +63,9 @@ def read(ladder: Ladder, walk: Walk, is_dense: bool = False) -> Reading:
     best, searched, is_rough = found.best, found.rungs > 0, (found.roughness > 0) & ~found.sudden
     is_unresolved, defined = best.scale == 0, xp.isfinite(walk.centre)
     # At a kink, the slope on either side is about twice the bound away from the mean of the two.
-    error = xp.where(is_rough, xp.maximum(2 * best.bound, best.error), best.error)
+    # But noise can pass for a kink on a rung or two.
+    at_kink = xp.minimum(found.roughness, 4).astype(best.bound.dtype) / 2 * best.bound
+    error = xp.where(is_rough, xp.maximum(at_kink, best.error), best.error)
     error = xp.where(searched, error, 0)
     # If nothing stood out from the noise at any step, f does not seem to depend on this line.
     is_zero = is_unresolved & (abs(best.value) < 2 * best.error)
