@@ -13,10 +13,8 @@ from lpjax._fronts.fallbacks import fallbacks
 from lpjax._fronts.grad import lp_grad, lp_jacobian, lp_value_and_grad
 from lpjax._fronts.hessian import HessianEstimate, lp_hessian, lp_hessian_estimate
 from lpjax._fronts.jvp import lp_jvp
-from lpjax._fronts.keep_inside import keep_inside
-from lpjax._fronts.scale_by_size import scale_by_size
-from lpjax._fronts.transform import lp_transform
-from lpjax._fronts.transform_state import LpState, LpStatusState
+from lpjax._fronts.links import keep_inside, scale_by_size
+from lpjax._fronts.transform import LpState, LpStatusState, lp_transform
 from lpjax._host.blackbox import blackbox
 from lpjax._sensitivity import Sensitivity, sensitivity
 

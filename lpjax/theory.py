@@ -11,7 +11,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpjax._base import checks, moments
+from lpjax._base import checks, lp_normal
 from lpjax.directions._laws import Product, Radius, Signs, Spherical
 
 __all__ = [
@@ -55,12 +55,12 @@ def sphere_moment(d: int, p: float, *powers: float) -> float:
     d = _count("d", d)
     if len(powers) > d or not all(power >= 0 for power in powers):
         raise ValueError(f"`powers` must be at most d={d} non-negative numbers, got {powers}.")
-    return moments.sphere_moment(d, checks.exponent(p), *powers)
+    return lp_normal.sphere_moment(d, checks.exponent(p), *powers)
 
 
 def ball_moment(d: int, p: float, *powers: float) -> float:
     """As `sphere_moment`, for a point uniform in the unit ball."""
-    return sphere_moment(d, p, *powers) * moments.ball_factor(d, sum(powers))
+    return sphere_moment(d, p, *powers) * lp_normal.ball_factor(d, sum(powers))
 
 
 def radius_moment(
@@ -188,9 +188,9 @@ def _moment(d: int, p: float, approximation: Approximation, *powers: float) -> f
     if approximation == "p<<d":
         if p == math.inf:
             raise ValueError("`approximation='p<<d'` needs a finite `p`. Pass `'d<<p'`.")
-        normal = math.prod(moments.normal_moment(p, power) for power in powers)
+        normal = math.prod(lp_normal.normal_moment(p, power) for power in powers)
         return normal * (p / d) ** (sum(powers) / p)
-    return moments.sphere_moment(d, math.inf if approximation else p, *powers)
+    return lp_normal.sphere_moment(d, math.inf if approximation else p, *powers)
 
 
 def _metric_factor(d: int, metric: ArrayLike | None, norm: int) -> float:

@@ -1,4 +1,9 @@
-"""The p-generalised normal law by inversion, with no rejection loop."""
+"""The p-generalised normal law: draws by inversion, with no rejection loop, and its moments.
+
+G has density proportional to exp(−|g|^p). Its norm ‖G‖_p is independent of U = G/‖G‖_p, so a
+moment of U is the matching moment of G over that of the norm. The forms used here stay finite for
+huge d and at p = ∞.
+"""
 
 import functools
 import itertools
@@ -97,3 +102,20 @@ def norm(vector: Vector, p: float) -> Array:
     # Rounding can put a ratio just above 1, which a huge p would blow up.
     total = sum(jnp.sum(jnp.minimum(jnp.abs(part) / peak, 1) ** power) for part in vector)
     return peak * jnp.maximum(total, 1) ** (1 / p)
+
+
+def normal_moment(p: float, q: float) -> float:
+    """E|G₁|^q."""
+    return float(scipy.special.poch(1 + 1 / p, q / p)) / (q + 1)
+
+
+def sphere_moment(d: int, p: float, *powers: float) -> float:
+    """E ∏ₖ |Uₖ|^powers[k] over distinct coordinates of U, uniform on the unit sphere."""
+    q = sum(powers)
+    norm_moment = d / (d + q) * float(scipy.special.poch(1 + d / p, q / p))
+    return math.prod(normal_moment(p, power) for power in powers) / norm_moment
+
+
+def ball_factor(d: int, q: float) -> float:
+    """The ratio of a moment of degree q in the unit ball to the same one on the sphere."""
+    return d / (d + q)

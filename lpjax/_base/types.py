@@ -1,7 +1,8 @@
-"""Names for the kinds of value that the package passes around."""
+"""Names for the kinds of value that the package passes around, and its frozen pytrees."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 
@@ -14,3 +15,14 @@ PyTree: TypeAlias = Any
 # What a user may pass as `key`: a typed or a legacy PRNG key, or an integer seed.
 Key: TypeAlias = jax.Array | int
 Function: TypeAlias = Callable[..., Any]
+_T = TypeVar("_T")
+
+
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """A frozen dataclass whose fields are pytree children unless they are marked `static`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -26,7 +26,7 @@ from lpjax._check_grads.function import CheckedFunction, FlatTree, box_of, is_re
 from lpjax._check_grads.grid import grids_for
 from lpjax._check_grads.handwritten import HandWritten
 from lpjax._check_grads.report import Finding, GradCheck
-from lpjax._evaluation import precision
+from lpjax._evaluation import traced
 from lpjax._fronts.wrapper import check_signature
 from lpjax._host.blackbox import Blackbox
 from lpjax._steps.scales import SIGNIFICANT
@@ -93,7 +93,7 @@ def check_grads(
         )
     modes = _modes(modes) if grad is None else ["grad"]
     findings, evaluations = [], 0
-    with precision.highest_unless_chosen():
+    with traced.highest_unless_chosen():
         if grad is None:
             x = FlatTree.of_arguments(f, args, len(args))
             functions = _up_to(order, JaxFunction(x, box_of(x, bounds), step, "output"), modes)

@@ -16,7 +16,7 @@ from lpjax._check_grads.function import (
     random_weights,
     source_and_target,
 )
-from lpjax._evaluation import precision
+from lpjax._evaluation import traced
 from lpjax._evaluation.points import Points
 
 
@@ -36,7 +36,7 @@ class JaxFunction(CheckedFunction):
             # f may branch on x, and then runs without `jit`. Other faults have shown already.
             with contextlib.suppress(Exception):
                 jitted = jax.jit(self._leaves)
-                inner_eps = precision.facts_of(jitted.trace(*self._x).jaxpr.jaxpr).eps_of_values
+                inner_eps = traced.facts_of(jitted.trace(*self._x).jaxpr.jaxpr).eps_of_values
                 # Compiled code rounds differently, and all values must come from the same code.
                 outputs.values, self._f = outputs.flat(jitted(*self._x)), jitted
                 self.evaluations += 1
@@ -95,7 +95,9 @@ class JaxFunction(CheckedFunction):
 
     def primal(self, mode: str) -> np.ndarray:
         source, _ = source_and_target(mode, self.inputs, self.outputs)
-        return self.outputs.flat(self._run(mode, self.inputs.values, np.ones_like(source.values))[0])
+        return self.outputs.flat(
+            self._run(mode, self.inputs.values, np.ones_like(source.values))[0]
+        )
 
     def next_order(self, mode: str) -> "JaxFunction":
         """The mode's JVP or VJP as a function of x and of the vector, at a random vector."""

@@ -57,7 +57,9 @@ def _with_treads(cells: "Cells") -> "Cells":
             break
         gap = found.gap.copy()
         gap[:, *index] = abs(found.value[:, *index] - cells.claimed[index])
-        cells = Cells(cells.claim, cells.grid, cells.claimed, found._replace(gap=gap), cells.scatter)
+        cells = Cells(
+            cells.claim, cells.grid, cells.claimed, found._replace(gap=gap), cells.scatter
+        )
     return cells
 
 
@@ -151,7 +153,9 @@ class Cells:
     @property
     def is_open(self) -> np.ndarray:
         """Where another estimate could help. It often resolves a small entry at its own size."""
-        is_small = (self.claimed != 0) & ~(self.resolution <= REQUIRED_RESOLUTION * abs(self.claimed))
+        is_small = (self.claimed != 0) & ~(
+            self.resolution <= REQUIRED_RESOLUTION * abs(self.claimed)
+        )
         return self.wrong | ~self.resolved | is_small & self.grid.is_entrywise
 
     @no_float_warnings

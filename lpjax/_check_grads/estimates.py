@@ -54,7 +54,8 @@ class Rows(Restricted):
         f, rows, self._columns = grid
         numbers = np.zeros(rows.size, np.int32)
         numbers[rows.coordinates] = np.repeat(np.arange(rows.number), rows.entry_counts)
-        super().__init__(f, *map(f.call.layout.split, (rows.combined(units), numbers)), rows.number)
+        split = f.call.layout.split
+        super().__init__(f, split(rows.combined(units)), split(numbers), rows.number)
         if f.step is not None:
             near, far, inward = self.domain.extents(self.dtype)
             most = _MAX_STEPS * f.step / (units * rows.largest_weights)
@@ -65,7 +66,7 @@ class Rows(Restricted):
     along = Objective.along
 
     def _at_centre(self) -> Centre:
-        return Centre(self._columns.products(self.inner.centre.values), None, None)  # type: ignore[arg-type]
+        return Centre(self._columns.products(self.inner.centre.values), None, None)
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Any], AnyArray]:
         values, spent = super().at(parts)
@@ -82,7 +83,8 @@ def estimate(grid: Grid, earlier: Estimates | None = None, flags: Any = None) ->
     """All cells, at the default's cost; or after those, the flagged ones by a search each."""
     block, part = grid.around(np.ones(grid.shape, bool) if earlier is None else flags)
     f, rows, _ = part
-    x, h = f.inputs.values[rows.first], None if earlier is None else "adaptive"
+    x = f.inputs.values[rows.first]
+    h: Any = None if earlier is None else "adaptive"
     if f.step is not None:
         units, h = f.step / rows.largest_weights, 1.0
     elif not rows.are_axes:
@@ -100,7 +102,7 @@ def estimate(grid: Grid, earlier: Estimates | None = None, flags: Any = None) ->
     fields = *slopes, step * unit, found.noise, found.statuses[0][:, None]
     new = np.full((len(fields), 1, *grid.shape), np.nan)
     for table, field in zip(new, fields, strict=True):
-        table[0, *block] = field
+        table[0][block] = field
     return Estimates._make(new if earlier is None else np.concatenate([earlier, new], axis=1))
 
 

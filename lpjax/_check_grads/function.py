@@ -63,10 +63,10 @@ class FlatTree:
         leaves = jax.tree.leaves(tree)
         return [leaves[number] for number in self.call.moving]
 
-    def flat(self, leaves: Iterable[Array]) -> np.ndarray:
+    def flat(self, leaves: Iterable[AnyArray]) -> np.ndarray:
         """The `moving_leaves` of a tree like this one, as a vector like `values`."""
         parts = self.call.real_parts(map(np.asarray, leaves))
-        return np.asarray(flattened([np.asarray(a, float) for a in (np.zeros(0), *parts)]))  # type: ignore[misc]
+        return np.concatenate([np.zeros(0), *(np.asarray(a, float).ravel() for a in parts)])
 
     @no_float_warnings
     def leaves(self, values: np.ndarray) -> list[np.ndarray]:
@@ -111,7 +111,7 @@ def _inexact_leaves(tree: PyTree) -> list[bool]:
 
 
 def random_weights(count: int, seed: int) -> np.ndarray:
-    """Sizes from 0.6 to 1 with random signs, so that every entry shows in a sum, and none cancel."""
+    """Sizes from 0.6 to 1 with random signs, so that every entry shows in a sum and none cancel."""
     uniform = np.random.default_rng(seed).uniform(-1, 1, count)
     return np.copysign(0.6, uniform) + 0.4 * uniform
 
@@ -152,7 +152,7 @@ class CheckedFunction(Objective):
         sides: Any = tuple(map(call.layout.split, box))
         readings = bounds.Readings([sides], [True]) if np.isfinite(box).any() else None
         super().__init__(call, domain.around(call, readings), None, trusts_eps=False)
-        self.box, self.step, self.dtype = box, step, np.dtype(float)
+        self.box, self.step, self.dtype = box, step, np.dtype(np.float64)
         self.eps = max(coarsest_eps(arrays), inner_eps)
         self.smallest = max(float(jnp.finfo(array.dtype).tiny) for array in arrays)
         self.largest = min(float(jnp.finfo(array.dtype).max) for array in arrays)

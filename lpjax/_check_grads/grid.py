@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpjax._base.namespace import no_float_warnings
+from lpjax._base.types import AnyArray
 from lpjax._check_grads.function import CheckedFunction, FlatTree, VectorMap, random_weights
 
 Index = tuple[int, int]
@@ -59,7 +60,7 @@ class Groups(NamedTuple):
         return vector
 
     @no_float_warnings
-    def products(self, vector: np.ndarray) -> np.ndarray:
+    def products(self, vector: AnyArray) -> AnyArray:
         """The inner product of each group with `vector`, along its last axis."""
         return self.reduced(np.add, self.weights * vector[..., self.coordinates])
 

@@ -22,8 +22,8 @@ class GradCheck:
         verdict: `"passed"`, or `"undecided"` if an error of 1% might not have shown.
         resolution: The smallest relative error that would have shown in any entry. An entry counts
             as at least a fifth of the largest for the same arrays of x and f. If x or f is large,
-            this is an error that all entries of an array have in common. It is infinite if the whole
-            derivative is zero at x.
+            this is an error that all entries of an array have in common. It is infinite if the
+            whole derivative is zero at x.
         absolute_resolution: The smallest absolute error that would have shown in any one entry.
         evaluations: At how many points f was evaluated.
         cause: Why the check is undecided, and what to do; or else empty.

@@ -7,17 +7,15 @@ from jax import lax
 
 from lpjax._base.arguments import Call
 from lpjax._base.checks import nan_unless
-from lpjax._base.eigen import outer
 from lpjax._base.layout import Layout, Vector, any_true, entry, joined
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.status import Status, code_of
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, pytree, static
 from lpjax._estimator import restrict
-from lpjax._estimator.diagnosis import Diagnosis, diagnose
 from lpjax._estimator.options import Settings
+from lpjax._estimator.problems import Diagnosis, diagnose
 from lpjax._evaluation.domain import Domain
 from lpjax._evaluation.objective import LinePoints, Objective, sizes
 from lpjax._evaluation.values import difference
@@ -102,6 +100,11 @@ def _confine(domain: Domain, lengths: Vector, x: Vector, *, searched: bool) -> t
         step = [xp.where(is_near, *pair) for pair in zip(inward, step, strict=True)]
     one_sided = domain.crosses_bound(list(map(abs, step)))
     return joined(step, domain.layout), joined(one_sided, domain.layout)
+
+
+def outer(vector: Array) -> Array:
+    """The product of `vector` with itself, along its last axis."""
+    return vector[..., :, None] * vector[..., None, :]
 
 
 def _rounded(array: Array) -> Array:

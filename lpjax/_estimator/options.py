@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from collections.abc import Mapping
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
 import jax
@@ -10,23 +11,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from lpjax._base import checks, containers, keys, limits
+from lpjax._base import checks, containers, keys
 from lpjax._base.arguments import Call
 from lpjax._base.flat_call import FlatCall
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Function, PyTree
+from lpjax._base.types import AnyArray, Function, PyTree, pytree, static
 from lpjax._evaluation import bounds, domain
 from lpjax._evaluation.jax_objective import JaxObjective
 from lpjax._evaluation.objective import Objective, Replicas
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil, stencil
 from lpjax._host.host_objective import HostObjective
 from lpjax._steps.checked import Checked
-from lpjax._steps.fixed import Fixed, Given
 from lpjax._steps.memory import Memory
-from lpjax._steps.protocol import Step
 from lpjax._steps.replicated import Replicated
 from lpjax._steps.searched import Guarded, Searched
+from lpjax._steps.step import Fixed, Given, Step
 from lpjax.directions import Design, Directions, sphere
+from lpjax.directions._coordinates import is_separate
 from lpjax.directions._structured import Structured
 
 Front = TypeVar("Front", bound=Function)
@@ -137,7 +137,7 @@ class Settings:
         if design.request.layout.d == 0:
             return Fixed()
         if self.replications:
-            limits.check_directions(design.request.N * self.replications, "N × replications")
+            checks.check_directions(design.request.N * self.replications, "N × replications")
             has_pilot = self.step is None or self.step.searches
             options = self.replications, self.rtol, self.drop, has_pilot, self.is_training
             return Replicated(*options, self.h)
@@ -194,8 +194,8 @@ def validate(options: Options, *, allows_one_point: bool = False) -> Settings:
     for name in ("L", "N", "batch_size", "sparsity", "replications"):
         if given[name] is not None:
             given[name] = checks.positive_int(name, given[name])
-    limits.check_directions(given["N"] or 0, "N")
-    limits.check_directions(given["replications"] or 0, "replications")
+    checks.check_directions(given["N"] or 0, "N")
+    checks.check_directions(given["replications"] or 0, "replications")
     checks.one_of("on_failure", given["on_failure"], "raise", "drop")
     checks.one_of("remember", given["remember"], False, True)
     if np.ndim(given["sigma"]):
@@ -235,6 +235,19 @@ def validate(options: Options, *, allows_one_point: bool = False) -> Settings:
             "zero. Pass `L=2` or `N=2`; lp_transform can compare with earlier steps instead."
         )
     return settings
+
+
+def refuse_directions(options: Mapping[str, Any], because: str, *also: str) -> None:
+    """Raises for options that choose directions. Those of an earlier `Estimate` are let pass."""
+    for name in ("p", "N", "directions", "sparsity", *also):
+        if options.get(name) is not None and not is_separate(options[name]):
+            raise TypeError(f"`{name}` does not apply, because {because}. Leave it out.")
+
+
+def refuse(options: Mapping[str, Any], front: str, *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None and options[name] is not False:
+            raise TypeError(f"`{name}` does not apply to `{front}`. Leave it out.")
 
 
 def _tolerance(rtol: Any, replications: int | None) -> float | None:

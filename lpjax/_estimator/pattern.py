@@ -14,14 +14,14 @@ from lpjax._base.layout import Vector, joined
 from lpjax._base.namespace import compiled, namespace, scattered
 from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._estimator import restrict
-from lpjax._estimator.diagnosis import Diagnosis
 from lpjax._estimator.options import Settings
 from lpjax._estimator.pipeline import Job, Run
+from lpjax._estimator.problems import Diagnosis
 from lpjax._evaluation.restricted import Restricted, along_one_line
 from lpjax._evaluation.values import magnitude
 from lpjax._steps import initial
-from lpjax._steps.fixed import Given
 from lpjax._steps.scales import SIGNIFICANT, has_spare_digits, rounding
+from lpjax._steps.step import Given
 
 # The test of a pattern allows ε to this power of each term for truncation. Empirical.
 _TRUNCATION_POWER = 0.3

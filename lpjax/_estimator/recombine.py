@@ -4,15 +4,19 @@ import functools
 import operator
 from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 
 from lpjax._base import loops
 from lpjax._base.layout import (
     Vector,
     any_true,
     broadcast_like,
+    dot,
     for_each_output,
     joined,
+    root_sum_squares,
     sharded_like,
 )
 from lpjax._base.members import per_member
@@ -20,14 +24,15 @@ from lpjax._base.namespace import namespace
 from lpjax._base.no_gradients import with_value
 from lpjax._base.types import AnyArray, Array
 from lpjax._estimator import sparse
-from lpjax._estimator.average import Recovered, average, project
+from lpjax._estimator.sparse import Recovered
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.precision import marked_as_estimate
+from lpjax._evaluation.traced import marked_as_estimate
 from lpjax._steps.check import is_one_line_each
 from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes, separable
-from lpjax.directions._on_host import over_outputs
+from lpjax.directions._on_host import HostDesign, over_outputs
+from lpjax.directions._protocol import kept_part
 from lpjax.directions._structured import Hartley
 
 
@@ -150,3 +155,56 @@ def _one_output(
     if sparsity is not None and design.relative_mse:
         return sparse.recover(cast(Hartley, design), slopes, finite, sparsity)
     return average(design, slopes, finite, summed, refit=drop)
+
+
+def project(design: Design, vector: Vector) -> Array:
+    """The slopes that a linear f with this gradient would have."""
+    if isinstance(design, HostDesign):
+        return design.project(vector)
+    request = design.request
+    return loops.map_each(
+        lambda i: dot(design.row(i), vector, request.dtype), jnp.arange(request.N)
+    )
+
+
+def average(
+    design: Design, slopes: Array, kept: Array, summed: Vector | None, *, refit: bool
+) -> Recovered:
+    """The paper's estimator, from the directions that are `kept`, which are the last axis.
+
+    With `refit`, a design that determines the gradient makes up for the others by least squares.
+    `summed` is `design.combine(slopes)`, if that is known already.
+    """
+    xp, request, d = namespace(slopes), design.request, float(max(design.request.layout.d, 1))
+    slopes = kept_part(slopes, kept, request.centred)
+    rank = kept.sum(axis=-1, dtype=slopes.dtype) - int(request.centred)
+    if design.relative_mse:
+        scale = per_member(request.N / rank)
+        vector = [scale * part for part in summed] if summed else design.combine(slopes * scale)
+        relative_mse = (1 + design.relative_mse) * request.rank / rank - 1
+    else:
+        vector = _least_squares(design, slopes, kept) if refit else design.combine(slopes)
+        relative_mse = xp.maximum(1 - rank / d, 0)
+    # The mean square of the slopes estimates the squared norm of the gradient.
+    error = root_sum_squares(slopes, -1) * xp.sqrt(relative_mse / (rank * d))
+    return Recovered(vector, error, np.zeros(error.shape, bool))
+
+
+def _least_squares(design: Design, slopes: Array, kept: Array) -> Vector:
+    """Conjugate gradients, which need one iteration for each dropped direction and a few more."""
+    if isinstance(design, HostDesign):
+        return design.fitted(slopes, kept)
+    request = design.request
+    scale = root_sum_squares(slopes) + jnp.finfo(request.dtype).tiny
+
+    def normal_matrix(vector: Vector) -> Vector:
+        return Design.combine(design, kept_part(project(design, vector), kept, request.centred))
+
+    solution, _ = cg(
+        normal_matrix,
+        Design.combine(design, slopes / scale),
+        [part / scale for part in design.combine(slopes)],
+        tol=float(jnp.finfo(request.dtype).eps) ** 0.75,
+        maxiter=request.N - request.layout.d + 3,
+    )
+    return [scale * part for part in solution]

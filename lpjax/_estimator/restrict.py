@@ -1,8 +1,6 @@
 """The pipeline along given lines only: one tangent, or groups of columns that share no row."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Layout, Vector, broadcast, largest
@@ -15,23 +13,10 @@ from lpjax._evaluation.objective import Objective
 from lpjax._evaluation.restricted import Restricted
 from lpjax._steps import initial
 from lpjax._steps.checked import Checked
-from lpjax._steps.fixed import Given
 from lpjax._steps.scales import balanced_step
 from lpjax._steps.sizes import RELATIVE_STEP
-from lpjax.directions._coordinates import SEPARATE_AXES, is_separate
-
-
-def refuse_directions(options: Mapping[str, Any], because: str, *also: str) -> None:
-    """Raises for options that choose directions. Those of an earlier `Estimate` are let pass."""
-    for name in ("p", "N", "directions", "sparsity", *also):
-        if options.get(name) is not None and not is_separate(options[name]):
-            raise TypeError(f"`{name}` does not apply, because {because}. Leave it out.")
-
-
-def refuse(options: Mapping[str, Any], front: str, *names: str) -> None:
-    for name in names:
-        if options.get(name) is not None and options[name] is not False:
-            raise TypeError(f"`{name}` does not apply to `{front}`. Leave it out.")
+from lpjax._steps.step import Given
+from lpjax.directions._coordinates import SEPARATE_AXES
 
 
 def objective_and_units(call: Call, settings: Settings) -> tuple[Objective, Vector]:

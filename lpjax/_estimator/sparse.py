@@ -1,15 +1,15 @@
 """`sparsity=s`: recombination by orthogonal matching pursuit on Hartley rows."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lpjax._base import loops, members
-from lpjax._base.layout import joined, root_sum_squares
+from lpjax._base.layout import Vector, joined, root_sum_squares
 from lpjax._base.namespace import namespace, scattered
-from lpjax._base.types import Array
-from lpjax._estimator.average import Recovered
+from lpjax._base.types import AnyArray, Array
 from lpjax.directions import Request
 from lpjax.directions._on_host import HostDesign
 from lpjax.directions._protocol import kept_part
@@ -17,6 +17,14 @@ from lpjax.directions._structured import Hartley
 
 # The fraction of the gradient's squared norm that may lie outside the entries found.
 _MAX_UNEXPLAINED = 0.08
+
+
+class Recovered(NamedTuple):
+    """A vector, and the root-mean-square error that unprobed directions leave in each entry."""
+
+    vector: Vector
+    sampling_error: Array
+    not_sparse: AnyArray
 
 
 def check_supported(sparsity: int, request: Request) -> None:

@@ -21,8 +21,7 @@ from lpjax._base.layout import (
     sharded_like,
 )
 from lpjax._base.namespace import compiled, namespace, scattered, stop_gradient
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, pytree, static
 from lpjax._evaluation.bounds import Readings
 
 

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,26 +19,15 @@ from lpjax._base.factored import Factored, formed
 from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import Vector, entry, joined
 from lpjax._base.namespace import compiled, in_jax, namespace, stop_gradient, views_in_numpy
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import AnyArray, Array, PyTree
-from lpjax._evaluation import batches, devices, precision
+from lpjax._base.types import AnyArray, Array, PyTree, pytree
+from lpjax._evaluation import batches, traced
+from lpjax._evaluation.batches import as_one_list, split_like
 from lpjax._evaluation.domain import Box, Domain
-from lpjax._evaluation.joining import as_one_list, split_like
-from lpjax._evaluation.objective import (
-    Centre,
-    LinePoints,
-    Lines,
-    Objective,
-    Reduce,
-    Replicas,
-    coarsest_eps,
-    unreduced,
-)
+from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective, Replicas, coarsest_eps
 from lpjax._evaluation.points import Points
-from lpjax._evaluation.precision import Facts
 from lpjax._evaluation.sharing import Interpreter
 from lpjax._evaluation.sharing_rules import Perturbed
-from lpjax._evaluation.traced import Traced
+from lpjax._evaluation.traced import Facts, Traced
 from lpjax._evaluation.values import as_values
 
 _NEEDS_VALUES = (
@@ -90,7 +78,7 @@ class JaxObjective(Objective):
         self._batch_size, self._mesh = batch_size, mesh
         self._x = [part.astype(call.dtype, copy=False) for part in call.x]
         self._precision = (
-            precision.highest_unless_chosen if is_step_automatic else contextlib.nullcontext
+            traced.highest_unless_chosen if is_step_automatic else contextlib.nullcontext
         )
         self._interpreter, self._has_batching_rule = Interpreter(self.fallbacks), True
         # f is traced on its own leaves, so that NumPy, not JAX, takes a flat point apart.
@@ -110,18 +98,15 @@ class JaxObjective(Objective):
                     error.add_note("To differentiate a function that JAX cannot trace, wrap it: ")
                     error.add_note("    lpjax.lp_grad(lpjax.blackbox(f))")
                 raise
-        self._facts = precision.facts_of(self._traced.jaxpr.jaxpr) if self._traceable else Facts()
+        facts = traced.facts_of(self._traced.jaxpr.jaxpr) if self._traceable else Facts()
+        self.is_nested |= facts.has_estimate
+        self.is_fragile = facts.may_raise or facts.has_loop
+        self.is_compiled = not (is_eager or self._is_on_mesh)
+        # Within the `shard_map` over `mesh`, JAX refuses some operations on x itself.
+        self.takes_unstored_lines = call.layout.is_large and not is_eager and mesh is None
         self.eps = coarsest_eps([*call.x, *jax.tree.leaves(self.output)])
         if is_step_automatic:
-            self.eps = max(self.eps, self._facts.eps_of_products)
-
-    @property
-    def is_nested(self) -> bool:
-        return self.call.nested or self._facts.has_estimate
-
-    @property
-    def is_fragile(self) -> bool:
-        return self._facts.may_raise or self._facts.has_loop
+            self.eps = max(self.eps, facts.eps_of_products)
 
     def _for_f(self, point: Vector) -> Vector:
         if self._call is self.call:
@@ -174,32 +159,29 @@ class JaxObjective(Objective):
             except Exception:  # As for a blackbox: a trial point must not end the call.
                 if not known_true(is_tolerant) or self.output is None:
                     raise
-                return self._zero_values(np) * np.nan
+                return self.blank_values(xp=np) * np.nan
 
         return loops.map_each(at_point, tolerant, *points)
 
-    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
+    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
         if self.call.x_in_numpy and namespace(points) is np:
-            return super().along(points, reduce)
-        nodes, numbers = jnp.asarray(points.nodes, self.dtype), jnp.arange(points.count)
-        points = dataclasses.replace(points, nodes=nodes)
+            return super().along(points)
+        points = dataclasses.replace(points, nodes=jnp.asarray(points.nodes, self.dtype))
         if (mesh := self._mesh) is None:
-            values, spent = self._in_batches(points, numbers)
-            return reduce(values, numbers), spent
+            return self._in_batches(points, jnp.arange(points.count))
 
-        def on_devices(_: Any) -> tuple[PyTree, Array]:
-            def on_one_device(indices: Array) -> PyTree:
-                everywhere = dataclasses.replace(points, active=None)
-                return reduce(self._in_batches(everywhere, indices)[0], indices)
+        def on_one_device(indices: Array) -> Array:
+            return self._in_batches(dataclasses.replace(points, active=None), indices)[0]
 
+        def on_devices(_: Any) -> tuple[Array, Array]:
             inputs = list(self.call.arguments.values())
-            results, lines_run = devices.divided(mesh, on_one_device, points.count, inputs)
-            return results, jnp.int32(lines_run * nodes.shape[-1])
+            values, lines_run = batches.divided(mesh, on_one_device, points.count, inputs)
+            return values, jnp.int32(lines_run * points.shape[1])
 
         if points.active is None:
             return on_devices(None)
-        blank = reduce(self._zero_values(jnp, *points.shape), numbers)
-        return loops.when(points.active, on_devices, (blank, jnp.int32(0)))
+        blank = self.blank_values(*points.shape), jnp.int32(0)
+        return loops.when(points.active, on_devices, blank)
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         """All points go as one list, so that f is run or compiled once for them.
@@ -243,16 +225,13 @@ class JaxObjective(Objective):
         for start in range(0, len(points), size):
             span = slice(start, stop := min(start + size, len(points)))
             if not active[span].any():
-                found.append(self._zero_values(np, stop - start))
+                found.append(self.blank_values(stop - start, xp=np))
                 continue
             rows: list[AnyArray] = layout.split(points.between(start, stop))
             rows += [np.array(points.keys[span], np.int32)] if self.replicas else []
             found.append(self._values(rows, points.tolerant[span]))
             spent += stop - start
         return split_like(namespace(found).concatenate(found)[:, None], parts), np.int32(spent)
-
-    def blank_values(self, *leading: int) -> Array:
-        return self._zero_values(jnp, *leading)
 
     def _size_of_batch(self, count: int, entries: int) -> int:
         if not (self._traceable and self._has_batching_rule):
@@ -273,15 +252,6 @@ class JaxObjective(Objective):
     def _is_on_mesh(self) -> bool:
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in self._x)]
         return self._mesh is not None or not all(mesh.empty for mesh in meshes)
-
-    @property
-    def is_compiled(self) -> bool:
-        return not self.call.x_in_numpy and not self._is_on_mesh and loops.is_staging()
-
-    @property
-    def takes_unstored_lines(self) -> bool:
-        # Within the `shard_map` over `mesh`, JAX refuses some operations on x itself.
-        return self.call.layout.is_large and loops.is_staging() and self._mesh is None
 
     def is_one_batch(self, count: int) -> bool:
         return self._traceable and self._size_of_batch(count, self.call.layout.d) >= count
@@ -334,10 +304,6 @@ class JaxObjective(Objective):
         )
         output = results[: len(jax.tree.leaves(self.output))]
         return self._as_values(self._interpreter.formed(output, "the output"))
-
-    def _zero_values(self, xp: ModuleType, *leading: int) -> Array:
-        blank = [np.zeros(0, leaf.dtype) for leaf in jax.tree.leaves(self.output)]
-        return xp.zeros((*leading, self.output_size), as_values(blank, dtype=self.dtype).dtype)
 
     def representable(self, step: Vector, stride: float) -> Vector:
         return _representable(self.call.x, step, stride)

@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from lpjax._base import limits
+from lpjax._base import checks
 from lpjax._base.arguments import Call, Slot
 from lpjax._base.layout import Layout, Vector, entry, sharded_like, unflattened
 from lpjax._base.namespace import compiled, namespace, stop_gradient
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, Array, PyTree, pytree, static
 from lpjax._evaluation.domain import Domain
-from lpjax._evaluation.values import as_real
+from lpjax._evaluation.values import as_real, as_values
 
 # Line number → the offset from x that a node of 1 reaches. As a `Partial`, it is compiled once.
 # Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
 # again at each node, so that the offset takes no memory. NumPy asks for many lines at once.
 Lines = Callable[[Array], list[AnyArray]]
-# (The values on some lines, their numbers) → what is kept of them.
-Reduce = Callable[[Array, AnyArray], PyTree]
 
 
 @pytree
@@ -57,10 +55,6 @@ def one_line(offset: Vector) -> Lines:
 
 def _same(offset: Vector, i: Array) -> Vector:
     return offset
-
-
-def unreduced(values: Array, numbers: Array) -> Array:
-    return values
 
 
 @pytree
@@ -126,11 +120,15 @@ class Objective(abc.ABC):
         eps: The relative precision of points and values.
         dtype: That of the arithmetic on values. Steps are chosen in `call.dtype`.
         output: The shapes of f's output, once they are known.
+        is_nested: Whether f's values come from an estimator.
+        is_fragile: Whether a point at which f fails could end the whole call, or never return.
+        is_compiled: Whether f becomes part of one program, with its values on a single device.
+        takes_unstored_lines: Whether computing an offset anew for each point spares much memory.
         last_point_raised: Whether the latest evaluation ended in an exception that was tolerated.
     """
 
     eps: float
-    last_point_raised = False
+    is_nested = is_fragile = is_compiled = takes_unstored_lines = last_point_raised = False
     known_centre: Centre | None = None
     replicas: Replicas | None = None
     # What the result holds for each output: its name, how many numbers, and how to need fewer.
@@ -139,7 +137,7 @@ class Objective(abc.ABC):
     def __init__(
         self, call: Call, domain: Domain, replicas: Replicas | None, *, trusts_eps: bool
     ) -> None:
-        self.replicas = replicas
+        self.replicas, self.is_nested = replicas, call.nested
         self.call, self.domain, self.trusts_eps = call, domain, trusts_eps
         self.dtype = call.dtype
         self.output: PyTree = None
@@ -184,39 +182,20 @@ class Objective(abc.ABC):
         Results that are not active are arbitrary. An executor gets all the points at once.
         """
 
-    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
-        """`at` for one part. `reduce` takes the values of some lines before they cross devices."""
+    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
+        """`at` for one part. A JAX function then computes each offset once for all its nodes."""
         (values,), spent = self.at([points])
-        return reduce(values, np.arange(points.count)), spent
+        return values, spent
 
-    def blank_values(self, *leading: int) -> Array:
-        """Zeros in the form of `at`'s values, if f `is_compiled`."""
-        raise NotImplementedError
+    def blank_values(self, *leading: int, xp: ModuleType = jnp) -> Array:
+        """Zeros in the form of a JAX function's values."""
+        blank = [np.zeros(0, leaf.dtype) for leaf in jax.tree.leaves(self.output)]
+        return xp.zeros((*leading, self.output_size), as_values(blank, dtype=self.dtype).dtype)
 
     def positions(self) -> tuple[Vector, Vector]:
         """For each axis, |x|, and the distance at which an input changes its sign; or zero."""
         size = _compiled_sizes(self.call.x, self.dtype)
         return size, size
-
-    @property
-    def is_nested(self) -> bool:
-        """Whether f's values come from an estimator."""
-        return self.call.nested
-
-    @property
-    def is_fragile(self) -> bool:
-        """Whether a point at which f fails could end the whole call, or never return."""
-        return False
-
-    @property
-    def is_compiled(self) -> bool:
-        """Whether f becomes part of one program, in which its values lie on a single device."""
-        return False
-
-    @property
-    def takes_unstored_lines(self) -> bool:
-        """Whether computing an offset anew for each point spares memory that matters."""
-        return False
 
     def is_one_batch(self, count: int) -> bool:
         """Whether `count` lines are evaluated at once, however few of them are wanted."""
@@ -260,21 +239,21 @@ class Objective(abc.ABC):
                 f"f returned {_described(shapes)} where {_described(self.output)} was expected. "
                 "Return the same shapes at every point, and declare a blackbox's in `output`."
             )
-        self._check_size(shapes)
         self.output = shapes
+        self._check_size()
 
     def limit_result(self, name: str, columns: int, remedy: str) -> None:
         """Refuses too large a result, with `columns` for each output, once those are known."""
         if self.call.scalar:
-            limits.check_entries(name, columns, remedy)
+            checks.check_entries(name, columns, remedy)
         else:
             self._for_each_output = name, columns, remedy
-            self._check_size(self.output)
+            self._check_size()
 
-    def _check_size(self, output: PyTree) -> None:
+    def _check_size(self) -> None:
         if self._for_each_output:
             name, columns, remedy = self._for_each_output
-            limits.check_entries(name, max(_size(output), 1) * columns, remedy)
+            checks.check_entries(name, max(self.output_size, 1) * columns, remedy)
 
     def warn_if_coarser(self, output: PyTree) -> None:
         """For an f whose output dtype shows only after the default step has been chosen."""
@@ -286,11 +265,7 @@ class Objective(abc.ABC):
 
     @property
     def output_size(self) -> int:
-        return _size(self.output)
-
-
-def _size(output: PyTree) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(output))
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.output))
 
 
 def sizes(x: Vector, dtype: np.dtype) -> Vector:

@@ -13,12 +13,11 @@ from jax.tree_util import Partial
 from lpjax._base.layout import Vector, broadcast, joined
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array
-from lpjax._evaluation import passes, slopes, tilt
+from lpjax._base.types import AnyArray, Array, pytree, static
+from lpjax._evaluation import passes
 from lpjax._evaluation.domain import Box
 from lpjax._evaluation.objective import LinePoints, Lines, Objective
-from lpjax._evaluation.slopes import AppliedStencil
+from lpjax._evaluation.passes import AppliedStencil
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
 from lpjax._evaluation.values import as_real, difference
 from lpjax.directions import Design
@@ -58,7 +57,7 @@ class Ends(NamedTuple):
         domain, stencil = objective.domain, AppliedStencil.of(CENTRAL_DIFFERENCE, objective)
         if not isinstance(domain, Box):
             return cls(design, stencil, passes.rounded(objective, design, step), None)
-        peak = design.stride if design.is_separable else per_member(tilt.peak_of(design))
+        peak = design.stride if design.is_separable else per_member(passes.peak_of(design))
         step = passes.rounded(objective, design, _within(domain, step, peak))
         return cls(design, stencil, step, _shift(domain, step, peak))
 
@@ -77,14 +76,14 @@ class Ends(NamedTuple):
     ) -> list[LinePoints]:
         """`keys` is (key, line), and `active` is (key, line, 1)."""
         design, nodes, (count, N) = self.design, self.stencil.nodes, keys.shape
-        lines = [slopes.lines_of(design, self.stencil, self.step)]
+        lines = [passes.lines_of(design, self.stencil, self.step)]
         tables = [nodes]
         if self.shift is not None and (axes := separable(design)):
             shift = joined(self.shift, design.request.layout)[..., axes.moves(self.step)[0], None]
             tables = [_as_rows((nodes[None] + shift / design.stride)[..., None, :, :], count, N)]
         elif self.shift is not None:
             signed = ([sign * part for part in self.shift] for sign in (-1, 1))
-            lines = [Partial(slopes.tilted_line, design, shift, self.step) for shift in signed]
+            lines = [Partial(passes.tilted_line, design, shift, self.step) for shift in signed]
             tables = [nodes[:1], nodes[1:]]
         active = None if active is None else _as_rows(active, count, N)
         return [
@@ -135,3 +134,34 @@ def _shift(box: Box, step: Vector, peak: Array) -> Vector:
         return inward * xp.where(peak * step > near, peak - near / xp.where(step > 0, step, 1), 0)
 
     return jax.tree.map(shift, step, box.near, box.inward)
+
+
+class Scatter(NamedTuple):
+    """Arrays are (line, output). `squares` is the sum of squared distances from the mean."""
+
+    count: Array  # type: ignore[assignment]
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, samples: Array, counts: AnyArray = True) -> "Scatter":
+        """Of the finite `samples` that count, which are (key, line, output)."""
+        xp = namespace(samples, counts)
+        counts = xp.isfinite(samples) & counts
+        count = counts.sum(axis=-3, dtype=samples.dtype)
+        mean = xp.where(counts, samples, 0).sum(axis=-3) / xp.maximum(count, 1)
+        distances = xp.where(counts, samples - mean[..., None, :, :], 0)
+        return cls(count, mean, (distances * distances).sum(axis=-3))
+
+    def joined(self, other: "Scatter") -> "Scatter":
+        """By the update of Chan, Golub and LeVeque, in which no large sums cancel."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / namespace(count).maximum(count, 1)
+        squares = self.squares + other.squares + gap * gap * self.count * share
+        return Scatter(count, self.mean + gap * share, squares)
+
+    @property
+    def error(self) -> Array:
+        """The standard error of the mean; infinite for fewer than two samples."""
+        xp, pairs = namespace(self), self.count * (self.count - 1)
+        return xp.where(pairs > 0, xp.sqrt(self.squares / xp.maximum(pairs, 1)), xp.inf)

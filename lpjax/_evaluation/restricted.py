@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from lpjax._base.arguments import Call, HostFunction
 from lpjax._base.layout import Layout, Vector, broadcast, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.domain import least_distance
-from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective, Reduce, unreduced
+from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective
 
 
 class _Distances(Call):
@@ -50,42 +50,20 @@ class Restricted(Objective):
         self.inner, self.units, self.groups, self.eps = inner, units, groups, inner.eps
         self.call, self.dtype = _Distances(inner.call, count, name), inner.dtype
         self.domain = inner.domain.restricted(units, groups, count)
+        self.is_fragile, self.is_compiled = inner.is_fragile, inner.is_compiled
 
-    @property
-    def base(self) -> Objective:
-        return self.inner.base
-
-    @property
-    def output(self) -> PyTree:
-        return self.inner.output
-
-    @output.setter
-    def output(self, output: PyTree) -> None:
-        self.inner.output = output
+    base = property(lambda self: self.inner.base)
+    output = property(lambda self: self.inner.output)
+    last_point_raised = property(lambda self: self.inner.last_point_raised)
 
     def _at_centre(self) -> Centre:
         return self.inner.centre
 
-    def along(self, points: LinePoints, reduce: Reduce = unreduced) -> tuple[PyTree, Array]:
-        return self.inner.along(self._lift(points), reduce)
+    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
+        return self.inner.along(self._lift(points))
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         return self.inner.at(list(map(self._lift, parts)))
-
-    def blank_values(self, *leading: int) -> Array:
-        return self.inner.blank_values(*leading)
-
-    @property
-    def last_point_raised(self) -> bool:  # type: ignore[override]
-        return self.inner.last_point_raised
-
-    @property
-    def is_fragile(self) -> bool:
-        return self.inner.is_fragile
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.inner.is_compiled
 
     def is_one_batch(self, count: int) -> bool:
         return self.inner.is_one_batch(count)

@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 
 from lpjax._base.factored import Factored, product, sum_of_terms
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Array, Function
+from lpjax._base.types import Array, Function, pytree, static
 
 # An array, a Python scalar or a `Perturbed`. The type checker cannot follow which, through a jaxpr.
 Operand: TypeAlias = Any

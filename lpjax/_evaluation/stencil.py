@@ -11,7 +11,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
-from lpjax._base import checks, limits
+from lpjax._base import checks
 
 # A sum has cancelled if it is below this fraction of its terms, which have each been rounded.
 _CANCELLED = 1e-14
@@ -111,7 +111,7 @@ def stencil(
     """
     checks.one_of("constraints", constraints, "full", "shifted", "odd")
     L = None if L is None else checks.positive_int("L", L)
-    limits.check_nodes(L or np.size(nodes))  # type: ignore[arg-type]
+    checks.check_nodes(L or np.size(nodes))  # type: ignore[arg-type]
     exact = _default_nodes(L or 2, constraints) if nodes is None else _given_nodes(nodes, L)
     if len(exact) == 1:
         constraints = "shifted"

@@ -12,11 +12,11 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from lpjax._base import keys
 from lpjax._base.arguments import Call, Slots, by_slot, in_slots, is_inexact, positions
 from lpjax._base.checks import is_traced
-from lpjax._base.history import History
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.types import Array, Function, Key, PyTree
-from lpjax._estimator import pipeline, placement, problems
+from lpjax._estimator import pipeline, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._estimator.remembering import History
 from lpjax._fronts import wrapper
 
 # Stands for a leaf that has no tangent.
@@ -102,7 +102,7 @@ class _TracedCall:
         slots = self.slots if self.slots is not None else 0 if args else tuple(kwargs)
         leaves = jax.tree.leaves(_select(slots, args, kwargs))
         call = self._call(args, kwargs, slots, list(map(is_inexact, leaves)))
-        run = placement.along_given_lines if call.on_host else operator.call
+        run = pipeline.along_given_lines if call.on_host else operator.call
         output, aux = run(_at_x, call, validate({"replications": given.replications}))
         return _as_floats(output), aux
 
@@ -145,7 +145,7 @@ class _TracedCall:
     def _linearise(self, slots: Slots, selected: list[bool], operands: dict[int, Array]) -> PyTree:
         args, kwargs, key, settings = self._inputs(operands, self.static)
         call = self._call(args, kwargs, slots, selected)
-        output, aux, rows = placement.run(_linearised, call, settings, key)
+        output, aux, rows = pipeline.run(_linearised, settings, call, key)
         return _as_floats(output), aux, rows
 
 

@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 import jax
+import numpy as np
 
 from lpjax._base import keys
 from lpjax._base.arguments import Call
+from lpjax._base.checks import known_true
 from lpjax._base.layout import Vector, unflattened
 from lpjax._base.members import per_member
 from lpjax._base.namespace import namespace
-from lpjax._base.pytrees import static
 from lpjax._base.status import Status, code_of
-from lpjax._base.types import Array, Function, PyTree
-from lpjax._estimator import pipeline, restrict
+from lpjax._base.types import AnyArray, Array, Function, PyTree, static
+from lpjax._estimator import pipeline
 from lpjax._estimator.assess import Assessment, assess
-from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._estimator.options import Options, Settings, lists_options, refuse_directions, validate
 from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._estimator.plan import plan_for
-from lpjax._fronts.wrapper import along_directions, along_pattern, front, with_aux
+from lpjax._fronts.wrapper import along_given_lines, front, with_aux
 from lpjax._steps.memory import Memory
 from lpjax.directions import Directions
 
@@ -51,8 +52,8 @@ class Estimate:
             holds the other of the two slopes.
         other_h: The same as `h`, except that there it holds a step that gives that other slope.
         memory: What `previous=` reads: the steps that a search has found, and their errors.
-        is_of_one_sample: Whether f had a `key` but no `replications`, so that this is the slope of
-            one sample of f.
+        is_of_one_sample: 1 if f had a `key` but no `replications`, so that this is the slope of
+            one sample of f; or else 0.
     """
 
     grad: PyTree
@@ -68,12 +69,12 @@ class Estimate:
     other_grad: PyTree = None
     other_h: PyTree = None
     memory: PyTree = dataclasses.field(default=None, repr=False)
-    is_of_one_sample: bool = static(default=False, repr=False)
+    is_of_one_sample: AnyArray = dataclasses.field(default=0, repr=False)
 
     def __repr__(self) -> str:
         shown = (field.name for field in dataclasses.fields(self) if field.repr)
         text = f"Estimate({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
-        return f"{text}\n{_ONE_SAMPLE}" if self.is_of_one_sample else text
+        return f"{text}\n{_ONE_SAMPLE}" if known_true(self.is_of_one_sample == 1) else text
 
 
 @lists_options
@@ -103,12 +104,11 @@ def lp_estimate(
         0.96 ± 0.04, ok
     """
     if pattern is None:
-        return front(
-            f, argnums, has_aux, along_directions(_estimate, validate(options)), scalar=None
-        )
-    restrict.refuse_directions(options, "`pattern` sets the directions")
+        estimate = functools.partial(pipeline.run, _estimate, validate(options))
+        return front(f, argnums, has_aux, estimate, scalar=None)
+    refuse_directions(options, "`pattern` sets the directions")
     settings, estimate = validate(options), functools.partial(_with_pattern, Pattern(pattern))
-    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
+    return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=False)
 
 
 def _estimate(job: pipeline.Job, guess: PyTree) -> PyTree:
@@ -153,6 +153,7 @@ def _with_pattern(pattern: Pattern, call: Call, settings: Settings) -> PyTree:
 def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
     """The fields of an `Estimate` that do not have the structure of x."""
     objective = found.run.objective
+    is_random = keys.is_passed(call.f, call.arguments) and not objective.base.replicas
     fields = {
         "evaluations": found.spent,
         "status": found.status,
@@ -160,17 +161,17 @@ def _overall(call: Call, found: Assessment) -> dict[str, PyTree]:
         "noise": unflattened(found.noise, objective.output),
         "dropped": found.measured.dropped,
         "memory": _memory(found.run),
+        "is_of_one_sample": np.int32(is_random),
     }
-    is_random = keys.is_passed(call.f, call.arguments) and not objective.base.replicas
-    return jax.tree.map(call.for_caller, fields) | {"is_of_one_sample": is_random}
+    return jax.tree.map(call.for_caller, fields)
 
 
-def _memory(run: pipeline.Run) -> Memory | None:
+def _memory(run: pipeline.Run) -> Memory:
     """Blank if no step was searched for, so that estimates at any `h` have one structure."""
     layout, slopes = run.design.request.layout, run.sample.slopes
-    if run.sample.memory is not None or layout.is_large:
+    if run.sample.memory is not None:
         return run.sample.memory
-    shape = *slopes.shape[:-2], layout.d, slopes.shape[-1]
+    shape = *slopes.shape[:-2], 0 if layout.is_large else layout.d, slopes.shape[-1]
     return Memory.blank(namespace(slopes).zeros(shape, run.objective.dtype))
 
 

@@ -1,14 +1,15 @@
 """The counterparts of `jax.grad`, `jax.value_and_grad` and `jax.jacobian`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 from lpjax._base.arguments import Call
 from lpjax._base.types import Function, PyTree
-from lpjax._estimator import pipeline, problems, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._estimator import pipeline, problems
+from lpjax._estimator.options import Options, Settings, lists_options, refuse_directions, validate
 from lpjax._estimator.pattern import Compressed, Pattern
-from lpjax._fronts.wrapper import Estimator, along_directions, along_pattern, front, with_aux
+from lpjax._fronts.wrapper import Estimator, along_given_lines, front, with_aux
 
 
 @lists_options
@@ -102,7 +103,7 @@ def lp_jacobian(
     """
     if pattern is None:
         return front(f, argnums, has_aux, _derivative(options), scalar=False)
-    restrict.refuse_directions(options, "`pattern` sets the directions")
+    refuse_directions(options, "`pattern` sets the directions")
     settings, known = validate(options), Pattern(pattern)
 
     def estimate(call: Call, settings: Settings) -> PyTree:
@@ -111,7 +112,7 @@ def lp_jacobian(
         rows = problems.checked_rows(run, rescale=compressed.in_units_of_x)
         return with_aux(compressed.jacobian(compressed.entries(rows)), run.objective)
 
-    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
+    return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=False)
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Estimator:
@@ -122,4 +123,4 @@ def _derivative(options: Options, *, with_value: bool = False) -> Estimator:
             return with_aux(pipeline.output_at_x(run.objective), run.objective), derivative
         return with_aux(derivative, run.objective)
 
-    return along_directions(estimate, validate(options))
+    return functools.partial(pipeline.run, estimate, validate(options))

@@ -13,8 +13,15 @@ from lpjax._base.layout import layout_of_shapes, unflattened
 from lpjax._base.namespace import namespace
 from lpjax._base.status import Status
 from lpjax._base.types import Array, Function, PyTree
-from lpjax._estimator import covariance, curvature, diagnosis, pipeline, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._estimator import covariance, curvature, pipeline, problems
+from lpjax._estimator.options import (
+    Options,
+    Settings,
+    lists_options,
+    refuse,
+    refuse_directions,
+    validate,
+)
 from lpjax._fronts.wrapper import along_given_lines, front, with_aux
 
 
@@ -52,7 +59,7 @@ def lp_hessian(
     def estimate(call: Call, settings: Settings) -> PyTree:
         found = _measure(call, settings)
         call.history = None  # Each Hessian is a run of its own.
-        diagnosis.warn(found.diagnosis, call)
+        problems.warn_of(found.diagnosis, call)
         return with_aux(_as_hessian(call, found.hessian, found.objective.output), found.objective)
 
     return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=None)
@@ -124,8 +131,8 @@ def lp_hessian_estimate(
 
 
 def _validate(options: Options) -> Settings:
-    restrict.refuse_directions(options, "a Hessian has its own lines and stencil", "L", "stencil")
-    restrict.refuse(options, "lp_hessian", "remember", "previous", "replications")
+    refuse_directions(options, "a Hessian has its own lines and stencil", "L", "stencil")
+    refuse(options, "lp_hessian", "remember", "previous", "replications")
     settings = validate(options)
     if settings.drop:
         raise TypeError(

@@ -12,7 +12,14 @@ from lpjax._base.layout import Vector, largest, unflattened
 from lpjax._base.members import per_member
 from lpjax._base.types import Array, Function, Key, PyTree
 from lpjax._estimator import pipeline, problems, restrict
-from lpjax._estimator.options import Options, Settings, lists_options, validate
+from lpjax._estimator.options import (
+    Options,
+    Settings,
+    lists_options,
+    refuse,
+    refuse_directions,
+    validate,
+)
 from lpjax._evaluation.restricted import along_one_line
 from lpjax._fronts.wrapper import along_given_lines, front
 
@@ -47,8 +54,8 @@ def lp_jvp(
         >>> print(f"{value:.3f} {slope:.3f}")
         1.000 2.000
     """
-    restrict.refuse_directions(options, "the tangent is the direction")
-    restrict.refuse(options, "lp_jvp", "remember", "previous")
+    refuse_directions(options, "the tangent is the direction")
+    refuse(options, "lp_jvp", "remember", "previous")
     settings = validate(options)
     are_sequences = all(isinstance(side, tuple | list) for side in (primals, tangents))
     if not are_sequences or len(primals) != len(tangents):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from typing import Any, Literal, TypeVar, Unpack
+from typing import Any, Literal, NamedTuple, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,17 @@ import optax
 
 from lpjax._base import checks, keys, loops
 from lpjax._base.arguments import Call, leaves_of_prefix, subtrees_at
-from lpjax._base.history import History
 from lpjax._base.layout import sharded_like
 from lpjax._base.namespace import namespace
 from lpjax._base.reporting import can_warn, warn, warn_if_any
 from lpjax._base.status import Status, first_that_holds
 from lpjax._base.types import Array, Function, Key, PyTree
-from lpjax._estimator import noise_warning, pipeline, placement, problems
+from lpjax._estimator import pipeline, problems
 from lpjax._estimator.options import Options, Settings, lists_options, validate
-from lpjax._fronts.transform_state import LpState, LpStatusState
+from lpjax._estimator.remembering import History
 from lpjax._steps import sizes
-from lpjax._steps.fixed import Given
 from lpjax._steps.memory import Memory
+from lpjax._steps.step import Given
 
 # What optax's own links are given; an objective with `**kwargs` does not mean these.
 _FOR_OTHER_LINKS = ("value", "grad", "grad_fn")
@@ -36,7 +35,79 @@ _FLAT = (
 )
 
 
+class LpState(NamedTuple):
+    """The state of `lp_transform`. It holds plain arrays only, so any checkpointer can save it.
+
+    Attributes:
+        count: The number of steps taken.
+        key: The data of the PRNG key from which each step's key is derived.
+        baseline: What a one-point estimate subtracts from its value; otherwise, the last `value`.
+        baseline_count: The number of values that have entered the baseline.
+        guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
+    """
+
+    count: Array  # type: ignore[assignment]  # Named as in optax, over `tuple.count`.
+    key: Array
+    baseline: Array
+    baseline_count: Array
+    guess: PyTree
+
+    @property
+    def value(self) -> Array:
+        """f at the parameters that the last `update` was given, or NaN before the first.
+
+        It costs no evaluation. Unless the step evaluated f there, it is interpolated between the
+        perturbed points, with an error of order h² for L = 2. A one-point estimate has only its
+        baseline: the last finite value at a perturbed point, or the running mean of those.
+        """
+        return _value(self)
+
+
+class LpStatusState(NamedTuple):
+    """The state of `lp_transform` with `remember` or `replications`. It holds plain arrays only.
+
+    Attributes:
+        count: The number of steps taken.
+        key: The data of the PRNG key from which each step's key is derived.
+        baseline: The last `value`.
+        baseline_count: 1 once there is such a value.
+        guess: With `reuse=True`, the running estimate of the gradient; otherwise None.
+        code: That of `status`.
+        memory: With `remember=True`, the steps that the last search found; otherwise None.
+        sizes: Those of the parameters at the start, if the step follows them; otherwise None.
+    """
+
+    count: Array  # type: ignore[assignment]
+    key: Array
+    baseline: Array
+    baseline_count: Array
+    guess: PyTree
+    code: Array
+    memory: PyTree
+    sizes: PyTree
+
+    @property
+    def value(self) -> Array:
+        """As `LpState.value`. With `replications`, it is a mean over the step's keys too."""
+        return _value(self)
+
+    @property
+    def status(self) -> Status:
+        """How the last `update` went. `"all differences zero"` says that it moved nothing."""
+        return Status(_array(self.code))
+
+
 State = TypeVar("State", LpState, LpStatusState)
+
+
+def _value(state: LpState | LpStatusState) -> Array:
+    return jnp.where(_array(state.baseline_count) > 0, _array(state.baseline), jnp.nan)
+
+
+def _array(field: Array) -> Array:
+    """flax's `nnx.Optimizer` wraps each field in a variable, which is a pytree of one array."""
+    (leaf,) = jax.tree.leaves(field)
+    return leaf
 
 
 @lists_options
@@ -162,12 +233,12 @@ def lp_transform(
         guess = state.guess if guess is None else guess
         if settings.one_point:
             previous = state.baseline, state.baseline_count > 0
-            grad, value = placement.run(_against_baseline, call, now, step_key, guess, *previous)
+            grad, value = pipeline.run(_against_baseline, now, call, step_key, guess, *previous)
             state = _with_baseline(state, value, baseline)
         else:
             is_first = state.count == 0
             estimate = functools.partial(_gradient, has_status=has_status)
-            grad, value, mse, fields = placement.run(estimate, call, now, step_key, guess, is_first)
+            grad, value, mse, fields = pipeline.run(estimate, now, call, step_key, guess, is_first)
             state = _with_value(state, value, call.x)._replace(**fields)
         if reuse:
             state = state._replace(guess=_blend(state.guess, grad, mse))
@@ -209,7 +280,7 @@ def _gradient(
     """The gradient, f(x), the relative MSE of the directions, and new fields for the state."""
     run, call = job.run(), job.objective.call
     grad = problems.derivative(run, guess)
-    noise_warning.warn_if_noisy(run, call.array(is_first))
+    problems.warn_if_noisy(run, call.array(is_first))
     if call.layout.d and can_warn(may_call_back=call.on_host):
         is_flat = (run.sample.slopes == 0).all(axis=(-2, -1))
         warn_if_any(is_flat & call.array(is_first), _FLAT, may_call_back=call.on_host)

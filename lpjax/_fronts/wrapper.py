@@ -12,11 +12,11 @@ import numpy as np
 
 from lpjax._base import containers, keys
 from lpjax._base.arguments import Call, in_slots, positions
-from lpjax._base.history import History
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key, PyTree
-from lpjax._estimator import placement
+from lpjax._estimator import pipeline
 from lpjax._estimator.options import Settings
+from lpjax._estimator.remembering import History
 from lpjax._evaluation.objective import Objective
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox, blackbox
@@ -78,26 +78,13 @@ def front(
     return like(f, estimator)
 
 
-def along_directions(estimate: Function, settings: Settings) -> Estimator:
-    """Runs `estimate(job, guess)` on NumPy or on JAX, as `placement` decides."""
-    return lambda call, key, guess: placement.run(estimate, call, settings, key, guess)
-
-
 def along_given_lines(estimate: Function, settings: Settings, *operands: PyTree) -> Estimator:
-    """The same for `estimate(call, settings, *operands)`, which draws no directions."""
-    return lambda call, key, guess: placement.along_given_lines(estimate, call, settings, *operands)
-
-
-def along_pattern(estimate: Function, settings: Settings) -> Estimator:
-    """`along_given_lines`, for the fronts that take a `guess` when they have no `pattern`."""
+    """Runs `estimate(call, settings, *operands)`, which draws no directions."""
 
     def estimator(call: Call, key: Key | None, guess: PyTree) -> PyTree:
         if guess is not None:
-            warn(
-                "`guess` is ignored, because `pattern` leaves no sampling error for it to reduce. "
-                "Leave it out."
-            )
-        return placement.along_given_lines(estimate, call, settings)
+            warn("`guess` is ignored, as there is no sampling error to reduce. Leave it out.")
+        return pipeline.along_given_lines(estimate, call, settings, *operands)
 
     return estimator
 

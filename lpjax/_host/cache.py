@@ -16,12 +16,12 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.reporting import warn
-from lpjax._host import agreement, reach
+from lpjax._host import agreement
+from lpjax._host.agreement import Reach
 from lpjax._host.cache_keys import CacheKey, CacheKeys
 from lpjax._host.callback import unmasked
 from lpjax._host.calls import Calls
 from lpjax._host.copies import copied
-from lpjax._host.reach import Reach
 from lpjax._host.stores import Store
 
 FORMAT = "lpjax-3"
@@ -55,12 +55,12 @@ class Versions:
         self.passed.update(passed)
         self._has_new_verdict = True
         self._reach |= {
-            source: reach.union(self._reach.get(source, {}), point) for source in passed
+            source: agreement.union(self._reach.get(source, {}), point) for source in passed
         }
 
     def vouches(self, source: str, point: Callable[[], Reach]) -> bool:
         return self.passed.get(source, False) and (
-            source not in self._reach or reach.covers(self._reach[source], point())
+            source not in self._reach or agreement.covers(self._reach[source], point())
         )
 
     def _stored_tags(self) -> list[str]:
@@ -123,7 +123,7 @@ class Lookup:
     ) -> None:
         self._versions, self._keys, self._value_of = versions, keys, calls.value_of
         self._points = [keys.of(*arguments) for arguments in calls.in_order()]
-        self._reach_of = reach.Reaches(calls)
+        self._reach_of = agreement.Reaches(calls)
         self.results = results
         self.checked_point: int | None = None
         # What each source holds for the checked point, and what fn has given there.
@@ -144,7 +144,7 @@ class Lookup:
             if unchecked := self._serve_or_collect(number, point):
                 self._waiting.append(number)
                 # The last such point is checked, unless an earlier one would vouch for more.
-                if reach.covers(point(), chosen) or not reach.covers(chosen, point()):
+                if agreement.covers(point(), chosen) or not agreement.covers(chosen, point()):
                     self.checked_point, self._stored, self._tries = number, unchecked, []
                     chosen = point()
             elif number not in self.results:

@@ -15,7 +15,9 @@ import importlib
 import io
 import logging
 import os
+import random
 import site
+import struct
 import sys
 import sysconfig
 import threading
@@ -28,7 +30,6 @@ import jax
 import numpy as np
 
 from lpjax._base import containers
-from lpjax._host import native
 from lpjax._host.bytecode import closure_of, names_in
 from lpjax._host.copies import to_numpy
 from lpjax._host.format1 import digest_of_chunks
@@ -57,6 +58,7 @@ _CLASS_METADATA = {
 
 # For the id of each object that was read: the object, and its digest.
 Visited = dict[int, tuple[Any, str]]
+_GLOBAL_GENERATORS = [draw.__self__ for draw in (np.random.random_sample, random.random)]  # type: ignore[attr-defined]
 
 
 class Fingerprint(NamedTuple):
@@ -193,7 +195,7 @@ class _Reader:
         yield kind.__name__
         if isinstance(value, jax.Array):
             yield self.digest(to_numpy(value), where)
-        elif not self.as_0_2 and (part := native.repeatable_part(value)) is not None:
+        elif not self.as_0_2 and (part := repeatable_part(value)) is not None:
             self.fits_format1 = False
             self.departs_from_0_2 = True
             yield from (self.digest(kind, where), self.digest(part, where))
@@ -299,7 +301,7 @@ class _Reader:
             yield self.digest(value.__wrapped__, where)
             return
         is_users = not any(_is_installed(base.__module__) for base in kind.__mro__[:-1])
-        if is_users and native.has_state_in_c(kind) and (self.is_argument or not self.as_0_2):
+        if is_users and has_state_in_c(kind) and (self.is_argument or not self.as_0_2):
             is_users = False
             self.departs_from_0_2 = True
         if is_users:
@@ -359,3 +361,33 @@ def _is_ignored(value: Any) -> bool:
     if isinstance(value, io.IOBase):
         return value.closed or not value.readable()
     return isinstance(value, _IGNORED_TYPES) or type(value).__module__.startswith("tqdm")
+
+
+def has_state_in_c(kind: type) -> bool:
+    """Whether an instance is larger than its slots, its dict and its weak references explain."""
+    members = (m for base in kind.__mro__ if "__slots__" in vars(base) for m in vars(base).values())
+    slots = sum(isinstance(member, types.MemberDescriptorType) for member in members)
+    pointers = slots + (kind.__dictoffset__ > 0) + (kind.__weakrefoffset__ > 0)
+    return kind.__basicsize__ > object.__basicsize__ + pointers * struct.calcsize("P")
+
+
+def repeatable_part(value: Any) -> Any:
+    """The data that define `value`, if its pickle differs in every process; otherwise None."""
+    if any(value is generator for generator in _GLOBAL_GENERATORS):
+        return "global generator"  # SciPy's distributions hold it, as do many fitted models.
+    if _is_a(value, "scipy.spatial", "cKDTree"):  # Its nodes are pickled with their addresses.
+        return value.data, value.indices, value.leafsize, value.boxsize, _attributes(value)
+    if _is_a(value, "scipy.interpolate", "UnivariateSpline"):  # It keeps uninitialised workspace.
+        return value.get_knots(), value.get_coeffs(), _attributes(value, "_data", "_eval_args")
+    if type(value) is np.ndarray and value.dtype.names:  # Nothing sets the padding between fields.
+        fields = {name: value[name] for name in value.dtype.names}
+        return fields if value.nbytes > sum(field.nbytes for field in fields.values()) else None
+    return None
+
+
+def _is_a(value: Any, module: str, name: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _attributes(value: Any, *without: str) -> dict[str, Any]:
+    return {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in without}

@@ -15,8 +15,7 @@ from lpjax._evaluation.objective import Centre, LinePoints, Objective, Replicas,
 from lpjax._evaluation.points import Points
 from lpjax._host import callback
 from lpjax._host.blackbox import Blackbox
-from lpjax._host.calls import Calls, Tolerance
-from lpjax._host.point_calls import Builders, PointCalls
+from lpjax._host.calls import Builders, Calls, PointCalls, Tolerance
 
 _SCALAR, _DOUBLE = np.zeros(()), jax.ShapeDtypeStruct((), np.float64)
 # A round of more points loses little if one of them goes ahead.

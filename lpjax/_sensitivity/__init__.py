@@ -12,8 +12,7 @@ from lpjax._base import keys
 from lpjax._base.namespace import on_cpu
 from lpjax._base.reporting import warn
 from lpjax._base.types import Function, Key
-from lpjax._estimator.options import Settings, validate
-from lpjax._estimator.restrict import refuse
+from lpjax._estimator.options import Settings, refuse, validate
 from lpjax._fronts.estimate import lp_estimate
 from lpjax._fronts.grad import lp_grad, lp_jacobian
 from lpjax._fronts.wrapper import check_signature
@@ -102,8 +101,8 @@ def sensitivity(
         )
 
     with f.for_many_rounds() if isinstance(f, Blackbox) else contextlib.nullcontext(f) as watched:
-        sweep = Sweep(watched, given, settings, key)
-        values, rows, grads = _values_and_gradients(sweep, other_estimator)
+        sweep = Sweep(watched, given, settings, key, other_estimator)
+        values, rows, grads = _values_and_gradients(sweep)
         with precision():
             totals = at_points.totals(grads)
         sample = Sample(
@@ -128,19 +127,13 @@ def _estimator(estimator: Function, options: Any) -> tuple[Settings, Function | 
     return settings, lambda f: estimator(f, 0, False, **options)
 
 
-def _values_and_gradients(
-    sweep: Sweep, estimator: Function | None
-) -> tuple[Values, np.ndarray, np.ndarray]:
+def _values_and_gradients(sweep: Sweep) -> tuple[Values, np.ndarray, np.ndarray]:
     """The values; the rows that did not fail; and the gradients, which are zero in the others."""
-    values = sweep.values()  # All of them first, so that a failure shows before the larger cost.
+    values = sweep.values()
     is_fine = np.isfinite(values.table).all(axis=1)
     _refuse_failures(sweep, is_fine)
     rows = np.flatnonzero(is_fine)
-    found, problems = (
-        sweep.from_estimator(estimator, values, rows)
-        if estimator
-        else sweep.estimated(values, rows)
-    )
+    found, problems = sweep.gradients(values, rows)
     is_fine[rows] = np.isfinite(found).all(axis=(1, 2, 3))
     if problems is not None:
         if not sweep.is_random:  # Without one of its directions, a complete design is biased.

@@ -1,4 +1,4 @@
-"""The values of f at many points, and then its gradients there."""
+"""The values of f at many points, and its gradients there."""
 
 import dataclasses
 import functools
@@ -13,12 +13,12 @@ from lpjax._base import keys
 from lpjax._base.arguments import Call
 from lpjax._base.checks import typed_key
 from lpjax._base.flat_call import FlatCall
-from lpjax._base.layout import joined
+from lpjax._base.layout import flattened, joined
 from lpjax._base.members import PerMember
 from lpjax._base.namespace import namespace, no_float_warnings
 from lpjax._base.types import AnyArray, Array, Function, Key, PyTree
-from lpjax._estimator import pipeline, placement
-from lpjax._estimator.options import Settings
+from lpjax._estimator import pipeline
+from lpjax._estimator.options import Settings, validate
 from lpjax._estimator.plan import plan_for
 from lpjax._estimator.problems import Problems, report
 from lpjax._evaluation.objective import coarsest_eps
@@ -58,16 +58,9 @@ class Values(NamedTuple):
         return coarsest_eps(jax.tree.leaves(self.output))
 
 
-class Gradients(NamedTuple):
-    """Each array has a row for each point.
-
-    Attributes:
-        table: (point, repeat, output, column). A random estimate is made twice, independently.
-        problems: What lpjax's own estimator has to report.
-    """
-
-    table: AnyArray
-    problems: Problems | None
+# Each has a row for each point: f(x); its gradients, as (repeat, output, column); and what lpjax's
+# own estimator has to report. A random estimate is made twice, independently.
+Found = tuple[AnyArray, AnyArray, Problems | None]
 
 
 def _in_precision_of_f(method: Method) -> Method:
@@ -83,12 +76,20 @@ def _in_precision_of_f(method: Method) -> Method:
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """Runs the pipeline at all points: for a blackbox as one batch in NumPy, else under `vmap`."""
+    """Runs the pipeline at all points.
+
+    A blackbox's points are one batch in NumPy. Its values come first, so that a failure shows
+    before the larger cost. A JAX function gives values and gradients in one program, under `vmap`.
+
+    Attributes:
+        estimator: Another library's or the user's, as a function of f alone; or None.
+    """
 
     f: Function
     points: Points
     settings: Settings
     key: Key | None
+    estimator: Function | None
 
     @property
     def _on_host(self) -> bool:
@@ -130,98 +131,107 @@ class Sweep:
     @_in_precision_of_f
     def values(self) -> Values:
         _ = self.is_random  # A missing key is reported before f runs.
-        return self._values(self.points.table, self._keys, tolerant=self.settings.drop)
+        if self._on_host:
+            return self._of_blackbox(self.points.table, self._keys, tolerant=self.settings.drop)
+        return Values(_in_double(self._staged[0]), self._output)
+
+    @_in_precision_of_f
+    def gradients(self, values: Values, rows: np.ndarray) -> tuple[AnyArray, Problems | None]:
+        """At these points, as `lp_jacobian` gives them."""
+        if not self._on_host:
+            return jax.tree.map(lambda each: each[rows], self._staged[1:])
+        if self.estimator:
+            return self._over(self._from_estimator, values.output, rows), None
+
+        @no_float_warnings
+        def at_points(table: np.ndarray, own_keys: AnyArray, known: np.ndarray) -> Found:
+            call, found = self._batch(table, own_keys), []
+            for repeat in range(1, 2 + self.is_random):
+                job = pipeline.Job.of(call, self.settings, self._design(call, own_keys, repeat))
+                cast(HostObjective, job.objective).set_centre(known, values.output)
+                found.append(_measured(job))
+            return _together(found, axis=1)
+
+        arrays = self.points.table[rows], self._keys[rows], values.table[rows]
+        return in_chunks(at_points, self._entries(values.output), *arrays)[1:]
 
     @_in_precision_of_f
     def noise(self, values: Values, rows: np.ndarray) -> np.ndarray:
         """For each of these points and each output, an estimate of the variance of f there."""
         if not (self._on_host or self._first.others):
             return np.zeros_like(values.table[rows])
-        other_keys = self._keys[rows, ::-1]
-        again = self._values(self.points.table[rows], other_keys, tolerant=True).table
+        arrays = self.points.table[rows], self._keys[rows, ::-1]
+        if self._on_host:
+            again = self._of_blackbox(*arrays, tolerant=True).table
+        else:
+            again = _in_double(in_chunks(jax.jit(jax.vmap(self._value)), self._entries(), *arrays))
         return np.where(np.isfinite(again), (again - values.table[rows]) ** 2 / 2, 0)
 
-    def _values(self, table: np.ndarray, own_keys: AnyArray, *, tolerant: bool) -> Values:
-        if self._on_host:
-            objective: Any = self.settings.objective(self._batch(table, own_keys), None)
-            found = objective.values_at_x(Tolerance.EXCEPTIONS if tolerant else Tolerance.NOTHING)
-            return Values(found, _one_array(objective.output))
-        outputs = []
+    def _of_blackbox(self, table: np.ndarray, own_keys: AnyArray, *, tolerant: bool) -> Values:
+        objective: Any = self.settings.objective(self._batch(table, own_keys))
+        found = objective.values_at_x(Tolerance.EXCEPTIONS if tolerant else Tolerance.NOTHING)
+        return Values(found, _one_array(objective.output))
 
-        def at_point(row: Array, own: AnyArray) -> Array:
-            objective = self.settings.objective(self._call(row, own[0] if len(own) else None), None)
-            values = objective.centre.values
-            outputs.append(_one_array(objective.output))
-            return values
+    @functools.cached_property
+    def _output(self) -> PyTree:
+        """The shapes that a JAX function returns, from a trace."""
+        found = []
 
-        found = in_chunks(jax.jit(jax.vmap(at_point)), table.shape[1] ** 2, table, own_keys)
-        return Values(as_real(found.astype(np.result_type(found, float))), outputs[0])
+        def trace(row: Array) -> None:
+            found.append(validate({}).objective(self._call(row, self.key)).output)
 
-    @_in_precision_of_f
-    def estimated(self, values: Values, rows: np.ndarray) -> Gradients:
-        """The gradients at these points, as `lp_jacobian` gives them."""
+        jax.eval_shape(trace, self.points.table[0])
+        return _one_array(found[0])
 
-        repeats = range(1, 2 + self.is_random)
+    @functools.cached_property
+    def _staged(self) -> Found:
+        def at_point(row: Array, own: AnyArray) -> Found:
+            if self.estimator:
+                return self._value(row, own), self._from_estimator(row, own), None
+            first, *others = own if len(own) else [None] * 3
+            run = functools.partial(pipeline.run, _measured, self.settings, self._call(row, first))
+            return _together(list(map(run, others[: 1 + self.is_random])))
 
-        @no_float_warnings
-        def at_points(table: np.ndarray, own_keys: AnyArray, known: np.ndarray) -> Gradients:
-            call, found = self._batch(table, own_keys), []
-            for repeat in repeats:
-                job = pipeline.Job.of(call, self.settings, self._design(call, own_keys, repeat))
-                cast(HostObjective, job.objective).set_centre(known, values.output)
-                found.append(_measured(job))
-            return _together(found, axis=1)
+        return self._over(at_point, self._output, slice(None))
 
-        def at_point(row: Array, own: AnyArray, _: Array) -> Gradients:
-            own = own if len(own) else [None] * 3
-            call = self._call(row, own[0])
-            return _together(
-                [placement.run(_measured, call, self.settings, own[n]) for n in repeats]
-            )
-
-        each: Any = at_points if self._on_host else jax.vmap(at_point)
-        return self._over(each, values, rows, values.table[rows])
+    def _value(self, row: Array, own: AnyArray) -> Array:
+        return self.settings.objective(self._call(row, own[0] if len(own) else None)).centre.values
 
     def _design(self, call: Call, own_keys: AnyArray, repeat: int) -> Design:
         """The directions of a blackbox at a batch of points."""
         if self._on_axes:
             return pipeline.draw(call, self.settings, None)
         draw = functools.partial(
-            placement.drawn_for_host, self._first, self.settings, is_known=False
+            pipeline.drawn_for_host, self._first, self.settings, is_known=False
         )
         return (jax.vmap(draw)(own_keys[:, repeat]) if own_keys.size else draw(None)).for_call(call)
 
-    @_in_precision_of_f
-    def from_estimator(self, estimator: Function, values: Values, rows: np.ndarray) -> Gradients:
-        """The gradients at these points from another library's estimator, or the user's."""
-        count = math.prod(values.shape)
+    def _from_estimator(self, row: Array, own: AnyArray) -> Array:
+        x, estimator = self.points.as_point(row), cast(Function, self.estimator)
+        keywords = keys.for_objective(self.f, [x], own[0] if len(own) else None)
 
-        def at_point(row: Array, own: AnyArray) -> Gradients:
-            x = self.points.as_point(row)
-            keywords = keys.for_objective(self.f, [x], own[0] if len(own) else None)
+        def of_output(is_chosen: Array) -> PyTree:
+            def chosen(x: PyTree, **keywords: Any) -> Array:
+                return jnp.where(is_chosen, jnp.asarray(self.f(x, **keywords)).ravel(), 0).sum()
 
-            def weighted(weights: Array) -> Any:
-                def combined(x: PyTree, **keywords: Any) -> Array:
-                    output = jnp.asarray(self.f(x, **keywords)).ravel()
-                    return jnp.where(weights, output, 0).sum()
+            return estimator(chosen)(x, **keywords)
 
-                return estimator(combined)(x, **keywords)
+        if not self._on_host and (shape := Values(None, self._output).shape):
+            grad = jax.vmap(of_output)(jnp.eye(math.prod(shape), dtype=bool))  # As `jax.jacrev`.
+        else:
+            grad = estimator(self.f)(x, **keywords)
+            grad = jax.tree.map(lambda a, like: a.reshape(-1, like.size), grad, x)
+        return flattened(jax.tree.leaves(grad), leading=1)[None]
 
-            if values.shape and not self._on_host:  # With `jax.grad`, this is `jax.jacrev`.
-                grad = jax.vmap(weighted)(jnp.eye(count, dtype=bool))
-            else:
-                grad = estimator(self.f)(x, **keywords)
-                grad = jax.tree.map(lambda a: a.reshape(count, -1), grad)
-            return Gradients(self.points.as_row(grad)[None], None)
+    def _over(self, fn: Function, output: PyTree, rows: np.ndarray | slice) -> Any:
+        """`fn(row, keys)` at these points, compiled."""
+        arrays = self.points.table[rows], self._keys[rows]
+        return in_chunks(jax.jit(jax.vmap(fn)), self._entries(output), *arrays)
 
-        return self._over(jax.vmap(at_point), values, rows)
-
-    def _over(self, fn: Function, values: Values, rows: np.ndarray, *more: AnyArray) -> Gradients:
-        table, outputs = self.points.table[rows], values.table.shape[1]
-        entries = table.shape[1] * max(table.shape[1], outputs)
-        return in_chunks(
-            fn if self._on_host else jax.jit(fn), entries, table, self._keys[rows], *more
-        )
+    def _entries(self, output: PyTree = None) -> int:
+        """About how many numbers the estimate at one point holds."""
+        d = self.points.table.shape[1]
+        return d * max(d, sum(leaf.size for leaf in jax.tree.leaves(output)))
 
     def report(self, problems: Problems) -> None:
         """Raises or warns as `lp_grad` would, of the worst among the points that `problems` has."""
@@ -232,25 +242,27 @@ class Sweep:
             problems.not_sparse.any(axis=0),
             problems.diagnosis,  # Its warning picks the worst of a batch.
         )
-        report(self._first, self.settings, worst_of_all, self._name)
-
-    def _name(self, column: int) -> str:
-        return str(self.points.columns[column])
+        report(self._first, self.settings, worst_of_all, lambda j: str(self.points.columns[j]))
 
 
-def _measured(job: pipeline.Job) -> tuple[Array, Problems]:
+def _measured(job: pipeline.Job) -> tuple[Array, Array, Problems]:
     run = job.run(with_value=True)
     measured = run.measurement()
-    return joined(measured.rows, job.design.request.layout), Problems.of(run, measured)
+    rows = joined(measured.rows, job.design.request.layout)
+    return job.objective.centre.values, rows, Problems.of(run, measured)
 
 
-def _together(repeats: list[tuple[Array, Problems]], axis: int = 0) -> Gradients:
-    grads, (first, *rest) = zip(*repeats, strict=True)
+def _together(repeats: list[tuple[Array, Array, Problems]], axis: int = 0) -> Found:
+    values, grads, (first, *rest) = zip(*repeats, strict=True)
     for other in rest:
         first = first._replace(
             dropped=first.dropped + other.dropped, not_sparse=first.not_sparse | other.not_sparse
         )
-    return Gradients(namespace(grads).stack(grads, axis), first)
+    return values[0], namespace(grads).stack(grads, axis), first
+
+
+def _in_double(values: AnyArray) -> Array:
+    return as_real(values.astype(np.result_type(values, float)))
 
 
 def _one_array(output: PyTree) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpjax._base import containers, keys
 from lpjax._base.layout import flattened, unflattened
-from lpjax._base.types import Array, Function, PyTree
+from lpjax._base.types import Function, PyTree
 from lpjax._host.blackbox import Blackbox
 from lpjax.dependence._model import Names
 from lpjax.dependence._named import match_by_label
@@ -49,10 +49,6 @@ class Points(NamedTuple):
 
     def as_point(self, row: ArrayLike) -> PyTree:
         return unflattened(row, self.like) if isinstance(self.like, dict) else row
-
-    def as_row(self, grad: PyTree) -> Array:
-        """The inverse of `as_point`, for a gradient with a leading axis of outputs."""
-        return flattened(jax.tree.leaves(grad), leading=1)
 
     def named_by(self, names: Names) -> "Points":
         """With a model's names, if these points have none of their own."""

@@ -7,7 +7,7 @@ import numpy as np
 from lpjax._base.namespace import no_float_warnings
 from lpjax._sensitivity.inputs import Input
 from lpjax._sensitivity.model_values import Copula
-from lpjax._sensitivity.plot import Measure
+from lpjax._sensitivity.result import Measure
 
 
 class Sample(NamedTuple):

@@ -12,7 +12,7 @@ from lpjax._base.namespace import finite_or_zero, first_where, namespace
 from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.objective import Objective
-from lpjax._evaluation.slopes import Sample, intercepts
+from lpjax._evaluation.passes import Sample, intercepts
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE, Stencil
 from lpjax._evaluation.values import magnitude
 from lpjax._steps import long_line, rungs, scales

@@ -15,12 +15,10 @@ from lpjax._base.layout import Vector, broadcast
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, namespace
 from lpjax._base.no_gradients import as_constant, with_derivative_of
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, pytree, static
 from lpjax._evaluation import passes
 from lpjax._evaluation.objective import LinePoints, Objective
-from lpjax._evaluation.passes import Pass
-from lpjax._evaluation.slopes import Sample
+from lpjax._evaluation.passes import Pass, Sample
 from lpjax._evaluation.stencil import Stencil
 from lpjax._evaluation.values import magnitude
 from lpjax._steps import check, chunks, drivers, initial, long_line, memory, short_way
@@ -28,9 +26,9 @@ from lpjax._steps.check import UNLOCATED, Rules, Verdict, is_one_line_each
 from lpjax._steps.ladder import Ladder, Walk
 from lpjax._steps.long_line import LongLines
 from lpjax._steps.memory import Memory
-from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
 from lpjax._steps.rungs import any_output
+from lpjax._steps.step import Step
 from lpjax.directions import Design
 from lpjax.directions._coordinates import Axes
 

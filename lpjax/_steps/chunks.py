@@ -13,7 +13,7 @@ import numpy as np
 from lpjax._base import loops
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation.objective import Objective
-from lpjax._evaluation.slopes import Sample
+from lpjax._evaluation.passes import Sample
 from lpjax._steps import check, drivers
 from lpjax._steps.check import Rules, Verdict
 from lpjax._steps.ladder import Ladder

@@ -15,7 +15,7 @@ from lpjax._base.namespace import first_where
 from lpjax._base.no_gradients import as_constant
 from lpjax._base.stacking import stacked, unstacked
 from lpjax._base.types import AnyArray, Array, PyTree
-from lpjax._evaluation.joining import as_one_list, split_like
+from lpjax._evaluation.batches import as_one_list, split_like
 from lpjax._evaluation.objective import LinePoints, Objective
 
 

@@ -16,9 +16,8 @@ from lpjax._base import loops, members
 from lpjax._base.layout import Layout, entry
 from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.stacking import fused_stack
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, Array, PyTree, pytree, static
 from lpjax._evaluation.objective import AxisLines, LinePoints, Objective
 from lpjax._evaluation.values import magnitude
 from lpjax._steps import rungs, scales

@@ -14,8 +14,7 @@ import numpy as np
 from lpjax._base import bits
 from lpjax._base.layout import Layout, Vector
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, pytree, static
 from lpjax._evaluation.objective import LinePoints
 from lpjax._steps import rungs, scales
 from lpjax._steps.rungs import Ratio, Rung

@@ -16,11 +16,10 @@ from lpjax._base.no_gradients import jit_without_gradients
 from lpjax._base.types import AnyArray, Array
 from lpjax._evaluation import replicas
 from lpjax._evaluation.objective import LinePoints, Objective
-from lpjax._evaluation.replicas import Ends
+from lpjax._evaluation.replicas import Ends, Scatter
 from lpjax._steps import drivers, scales
 from lpjax._steps.rungs import any_output
 from lpjax._steps.scales import DETECTABLE, SIGNIFICANT
-from lpjax._steps.scatter import Scatter
 from lpjax.directions import Design
 
 # All constants here are empirical. If you change one, run the `means` benchmark.

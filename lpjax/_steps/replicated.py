@@ -8,20 +8,17 @@ from jax.typing import ArrayLike
 from lpjax._base.layout import Vector, broadcast, joined, root_sum_squares
 from lpjax._base.namespace import finite_or_zero, namespace
 from lpjax._base.no_gradients import jit_without_gradients, with_derivative_of
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.status import first_that_holds
-from lpjax._base.types import AnyArray, Array, PyTree
+from lpjax._base.types import AnyArray, Array, PyTree, pytree, static
 from lpjax._evaluation import passes
 from lpjax._evaluation.objective import LinePoints, Objective
-from lpjax._evaluation.replicas import Ends
-from lpjax._evaluation.slopes import Sample
+from lpjax._evaluation.passes import Sample
+from lpjax._evaluation.replicas import Ends, Scatter
 from lpjax._evaluation.stencil import Stencil
 from lpjax._steps import check, drivers, pilot, scales, sizes
-from lpjax._steps.fixed import as_given
-from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, error_scale
 from lpjax._steps.rungs import any_output
-from lpjax._steps.scatter import Scatter
+from lpjax._steps.step import Step, as_given
 from lpjax.directions import Design
 
 # One key in this many is also evaluated at twice the step, which shows the bias. Empirical.

@@ -12,19 +12,17 @@ from lpjax._base import loops
 from lpjax._base.layout import Layout, Vector, any_true, looked_up
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, finite_or_zero, namespace
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, pytree
 from lpjax._evaluation import passes
 from lpjax._evaluation.domain import Box
 from lpjax._evaluation.objective import Centre, LinePoints, Objective, one_line, sizes
-from lpjax._evaluation.passes import Pass
+from lpjax._evaluation.passes import Pass, Sample
 from lpjax._evaluation.restricted import Restricted, along_one_line
-from lpjax._evaluation.slopes import Sample
 from lpjax._evaluation.stencil import Stencil
 from lpjax._steps import drivers, initial, scales
 from lpjax._steps.ladder import Ladder
-from lpjax._steps.protocol import Step
 from lpjax._steps.reading import Reading, read
+from lpjax._steps.step import Step
 from lpjax.directions import Design
 
 # A bound is close within this fraction of max(1, |x|). Empirical.

@@ -15,7 +15,7 @@ from lpjax._base.flat_call import FlatCall
 from lpjax._base.layout import Vector
 from lpjax._base.types import AnyArray
 from lpjax._evaluation.objective import LinePoints, Objective
-from lpjax._evaluation.slopes import AppliedStencil, Sample
+from lpjax._evaluation.passes import AppliedStencil, Sample
 from lpjax._evaluation.stencil import CENTRAL_DIFFERENCE
 from lpjax._evaluation.values import as_real, difference
 from lpjax._steps import long_line, scales

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Function
+from lpjax._base.types import Function, pytree, static
 from lpjax.dependence._function import as_model, is_function_list
 from lpjax.dependence._model import Checks, Model, cannot_sample
 from lpjax.dependence._named import named, names_of_blocks

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
 
-from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import pytree, static
 from lpjax.dependence._correlation import Correlation, correlation, sample_normal
 from lpjax.dependence._linalg import (
     rescale,

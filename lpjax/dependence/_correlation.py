@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from lpjax._base.checks import is_traced
 from lpjax._base.namespace import stop_gradient
-from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import pytree, static
 from lpjax.dependence._linalg import pseudo_inverse, rank_cutoff
 from lpjax.dependence._model import Checks
 from lpjax.dependence._parameters import ArrayLike, Parameter, real_array, require, widen

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from lpjax._base.pytrees import pytree, static
+from lpjax._base.types import pytree, static
 from lpjax.dependence._linalg import (
     rank_cutoff,
     sliced,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.pytrees import pytree
+from lpjax._base.types import pytree
 from lpjax.dependence._correlation import Correlation, factor, sample_normal, standardize
 from lpjax.dependence._linalg import (
     pseudo_inverse,

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Function, PyTree
+from lpjax._base.types import Function, PyTree, pytree, static
 from lpjax.dependence._latent import Bounds, Domain, as_domain, find_latent, tolerance
 from lpjax.dependence._linalg import balance, rank_cutoff, rescale, solve_dense
 from lpjax.dependence._model import Checks, Model, WarningText

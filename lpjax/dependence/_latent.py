@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from lpjax._base.checks import is_traced
-from lpjax._base.pytrees import pytree
+from lpjax._base.types import pytree
 from lpjax.dependence._linalg import ArrayMap
 from lpjax.dependence._parameters import ArrayLike, Parameter, as_parameter, require
 

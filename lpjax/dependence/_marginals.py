@@ -12,9 +12,8 @@ import numpy as np
 from jax.scipy import special, stats
 
 from lpjax._base.checks import known_true
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
-from lpjax._base.types import Function, PyTree
+from lpjax._base.types import Function, PyTree, pytree, static
 from lpjax.dependence._foreign import DensityLaw, SciPyLaw, adapted
 from lpjax.dependence._linalg import ArrayMap
 from lpjax.dependence._model import Checks, EagerWarningText

@@ -9,9 +9,8 @@ import numpy as np
 
 from lpjax._base import containers
 from lpjax._base.containers import DefaultLabels
-from lpjax._base.pytrees import pytree, static
 from lpjax._base.reporting import warn
-from lpjax._base.types import PyTree
+from lpjax._base.types import PyTree, pytree, static
 from lpjax.dependence._model import Checks, Model, Names
 from lpjax.dependence._parameters import ArrayLike
 

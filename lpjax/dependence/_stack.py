@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Function, PyTree
+from lpjax._base.types import Function, PyTree, pytree, static
 from lpjax.dependence._parameters import Parameter
 
 

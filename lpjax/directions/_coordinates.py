@@ -12,8 +12,7 @@ import numpy as np
 from lpjax._base import bits
 from lpjax._base.layout import Vector, entry, joined, sharded_like
 from lpjax._base.namespace import compiled, namespace, scattered
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import Array
+from lpjax._base.types import Array, pytree
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request
 
 # Each repeat of an axis is a little shorter, so that it meets other rounding errors. Multiples of

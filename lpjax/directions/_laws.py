@@ -9,7 +9,7 @@ import numpy as np
 
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.layout import Layout, Vector
-from lpjax._base.moments import ball_factor, normal_moment, sphere_moment
+from lpjax._base.lp_normal import ball_factor, normal_moment, sphere_moment
 from lpjax._base.types import Array
 from lpjax.directions._protocol import Directions
 from lpjax.directions._sampled import Sampled

@@ -14,9 +14,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from lpjax._base import bits, checks, lp_normal
 from lpjax._base.factored import Factored, formed, product
 from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry, unknown_zero
-from lpjax._base.moments import normal_moment, sphere_moment
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Array
+from lpjax._base.lp_normal import normal_moment, sphere_moment
+from lpjax._base.types import Array, pytree, static
 from lpjax.directions._laws import Product, Signs, Spherical
 from lpjax.directions._protocol import Design, Directions, Request
 

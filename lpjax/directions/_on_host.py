@@ -12,8 +12,7 @@ from lpjax._base import loops
 from lpjax._base.arguments import Call
 from lpjax._base.layout import Vector, entry, joined
 from lpjax._base.namespace import on_cpu
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import AnyArray, Function
+from lpjax._base.types import AnyArray, Function, pytree, static
 from lpjax.directions._protocol import Design, kept_part, rows_of
 
 # Directions with more entries than this, 64 MB in float64, are drawn again when they are needed.

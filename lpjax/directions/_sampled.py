@@ -13,8 +13,7 @@ import numpy as np
 
 from lpjax._base import checks, loops
 from lpjax._base.layout import SMALL_LEAF, Layout, Vector, entry
-from lpjax._base.pytrees import pytree, static
-from lpjax._base.types import Array
+from lpjax._base.types import Array, pytree, static
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, rows_of
 
 # Orthogonalising stores the directions. This many entries take 256 MiB in float32.

@@ -10,8 +10,7 @@ from jax import lax
 
 from lpjax._base import bits
 from lpjax._base.layout import Vector, entry, sharded_like, unsharded
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import Array
+from lpjax._base.types import Array, pytree
 from lpjax.directions._protocol import Design, Directions, OrthogonalDesign, Request, mean_of_rows
 
 # Cutting a Hadamard matrix down to d columns raises the error by at most 1/(1 − N/d).

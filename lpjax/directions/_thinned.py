@@ -10,8 +10,7 @@ import numpy as np
 
 from lpjax._base import bits
 from lpjax._base.layout import SMALL_LEAF, Vector
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import Array
+from lpjax._base.types import Array, pytree
 from lpjax.directions._protocol import Design
 
 # A move that is lengthened by less than this does little harm.

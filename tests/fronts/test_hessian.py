@@ -187,3 +187,11 @@ def test_nested_estimators_keep_float64():
 def test_options_that_do_not_apply_are_refused(options):
     with pytest.raises(TypeError, match=f"`{next(iter(options))}` does not apply"):
         lp_hessian(jnp.sum, **options)
+
+
+@pytest.mark.parametrize("jump", [1e-11, 1e-9, 1e-7])
+@pytest.mark.parametrize("beside", [1e-7, 1e-6, 1e-4])
+def test_a_tiny_jump_beside_a_minimum_spoils_no_other_input(jump, beside):
+    f = blackbox(lambda t: 50 * (t[0] - 1) ** 2 + (t[1] - 2) ** 2 / 2 + jump * (t[0] < 1.00001))
+    found = lp_hessian_estimate(f)(np.array([1.00001 + beside, 2]))
+    np.testing.assert_allclose(np.diag(found.covariance) ** 0.5, [0.1, 1], rtol=1e-3)

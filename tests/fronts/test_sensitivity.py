@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 from scipy import special
+from support import Recorded
 
 from lpjax import blackbox, dependence, sensitivity
 from lpjax._sensitivity import model_values
@@ -122,6 +123,12 @@ def test_the_jacobians_of_a_dependency_function_are_kept_if_they_fit(room, passe
     slopes = points[:, 0] / (1 - points[:, 1])
     np.testing.assert_allclose(found.total, [1, np.mean(slopes**2)], rtol=1e-5)
     assert len(calls) == passes
+
+
+def test_a_jax_function_is_evaluated_once_at_each_point():
+    f, points = Recorded(jnp.sum), np.random.default_rng(0).normal(size=(5, 2)).astype(np.float32)
+    sensitivity(f, points, h="fixed")
+    assert (f.points[:, None] == points).all(axis=-1).sum(axis=0).tolist() == [1] * 5
 
 
 def test_bad_points():

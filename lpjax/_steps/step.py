@@ -1,5 +1,6 @@
-"""Steps that cost no evaluation: one that follows from the dtype, and one that is given."""
+"""What every way of choosing the step has in common, and the two that cost no evaluation."""
 
+import abc
 import functools
 from collections.abc import Callable
 
@@ -12,16 +13,42 @@ from lpjax._base.arguments import Call
 from lpjax._base.checks import is_traced
 from lpjax._base.layout import Vector
 from lpjax._base.namespace import namespace
-from lpjax._base.pytrees import pytree
-from lpjax._base.types import Array, PyTree
+from lpjax._base.types import Array, PyTree, pytree
 from lpjax._evaluation import passes
 from lpjax._evaluation.objective import Objective
-from lpjax._evaluation.slopes import Sample
+from lpjax._evaluation.passes import Sample
 from lpjax._evaluation.stencil import Stencil
 from lpjax._steps.initial import unchecked_step
-from lpjax._steps.protocol import Step
+from lpjax._steps.reading import Reading
 from lpjax.directions import Design
 from lpjax.directions._low_rank import is_factored
+
+
+class Step(abc.ABC):
+    """A way to choose the step. Each is a pytree, so that a traced `h` can cross a derivative rule.
+
+    Attributes:
+        h: The step, if the user gave it.
+        searches: Whether each entry's step is tested against f, or found from it.
+    """
+
+    h: PyTree = None
+    searches = False
+
+    @abc.abstractmethod
+    def apply(
+        self, objective: Objective, design: Design, stencil: Stencil, sigma: ArrayLike
+    ) -> tuple[Sample, Reading | None]:
+        """Chooses the step, and evaluates all directions at it. A search adds its reading."""
+
+    @property
+    def trusts_eps(self) -> bool:
+        """Whether the step rests on the dtype alone, so that a coarser f would spoil it."""
+        return self.h is None and not self.searches
+
+    def is_below(self, eps: float, sigma: ArrayLike) -> bool:
+        """Whether the step is known to be too short to change an f of size 1."""
+        return False
 
 
 @pytree
