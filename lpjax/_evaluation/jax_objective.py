@@ -23,7 +23,15 @@ from lpjax._base.types import AnyArray, Array, PyTree, pytree
 from lpjax._evaluation import batches, traced
 from lpjax._evaluation.batches import as_one_list, split_like
 from lpjax._evaluation.domain import Box, Domain
-from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective, Replicas, coarsest_eps
+from lpjax._evaluation.objective import (
+    Centre,
+    LinePoints,
+    Lines,
+    Objective,
+    Reduce,
+    Replicas,
+    coarsest_eps,
+)
 from lpjax._evaluation.points import Points
 from lpjax._evaluation.sharing import Interpreter
 from lpjax._evaluation.sharing_rules import Perturbed
@@ -163,24 +171,27 @@ class JaxObjective(Objective):
 
         return loops.map_each(at_point, tolerant, *points)
 
-    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
+    def along(self, points: LinePoints, reduce: Reduce | None = None) -> tuple[PyTree, AnyArray]:
         if self.call.x_in_numpy and namespace(points) is np:
-            return super().along(points)
+            return super().along(points, reduce)
         points = dataclasses.replace(points, nodes=jnp.asarray(points.nodes, self.dtype))
+        kept = reduce or (lambda values, _: values)
         if (mesh := self._mesh) is None:
-            return self._in_batches(points, jnp.arange(points.count))
+            values, spent = self._in_batches(points, jnp.arange(points.count))
+            return kept(values, None), spent
 
-        def on_one_device(indices: Array) -> Array:
-            return self._in_batches(dataclasses.replace(points, active=None), indices)[0]
+        def on_one_device(indices: Array) -> PyTree:
+            everywhere = dataclasses.replace(points, active=None)
+            return kept(self._in_batches(everywhere, indices)[0], indices)
 
-        def on_devices(_: Any) -> tuple[Array, Array]:
+        def on_devices(_: Any) -> tuple[PyTree, Array]:
             inputs = list(self.call.arguments.values())
-            values, lines_run = batches.divided(mesh, on_one_device, points.count, inputs)
-            return values, jnp.int32(lines_run * points.shape[1])
+            results, lines_run = batches.divided(mesh, on_one_device, points.count, inputs)
+            return results, jnp.int32(lines_run * points.shape[1])
 
         if points.active is None:
             return on_devices(None)
-        blank = self.blank_values(*points.shape), jnp.int32(0)
+        blank = kept(self.blank_values(*points.shape), None), jnp.int32(0)
         return loops.when(points.active, on_devices, blank)
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:

@@ -25,6 +25,8 @@ from lpjax._evaluation.values import as_real, as_values
 # Lines with a true attribute `factored` may give `Factored` parts. Those with `unstored` are called
 # again at each node, so that the offset takes no memory. NumPy asks for many lines at once.
 Lines = Callable[[Array], list[AnyArray]]
+# (The values on some lines, their numbers or None for all) → what is kept of them.
+Reduce = Callable[[Array, AnyArray], PyTree]
 
 
 @pytree
@@ -182,10 +184,10 @@ class Objective(abc.ABC):
         Results that are not active are arbitrary. An executor gets all the points at once.
         """
 
-    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
-        """`at` for one part. A JAX function then computes each offset once for all its nodes."""
+    def along(self, points: LinePoints, reduce: Reduce | None = None) -> tuple[PyTree, AnyArray]:
+        """`at` for one part. `reduce` takes the values of some lines before they cross devices."""
         (values,), spent = self.at([points])
-        return values, spent
+        return reduce(values, None) if reduce else values, spent
 
     def blank_values(self, *leading: int, xp: ModuleType = jnp) -> Array:
         """Zeros in the form of a JAX function's values."""

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from lpjax._base import loops
 from lpjax._base.factored import Factored
-from lpjax._base.layout import Vector, any_true, entry, joined, largest
+from lpjax._base.layout import Vector, any_true, entry, joined, largest, looked_up
 from lpjax._base.members import per_member
 from lpjax._base.namespace import compiled, divided, namespace
 from lpjax._base.types import AnyArray, Array, PyTree, pytree, static
@@ -269,8 +269,19 @@ class Pass(NamedTuple):
         is_plain = stencil.tilt is None and stencil.nodes.shape[-1] > 1
         if design.is_costly and is_plain and (size := objective.batch_size(design.request.N)):
             return self._run_and_sum(centre, size)
-        values, spent = zip(*map(objective.along, self.points(None, compute_step)), strict=True)
-        return self.sample(list(values), centre).plus(sum(spent))
+        first, *tilt = self.points(None, compute_step)
+        if not is_plain:
+            values, spent = zip(*map(objective.along, [first, *tilt]), strict=True)
+            return self.sample(list(values), centre).plus(sum(spent))
+
+        def with_slopes(values: Array, numbers: Array | None) -> tuple[Array, Array]:
+            """Unless the values are used, only the slopes then cross devices."""
+            is_shared = numbers is None or stencil.weights.ndim == 1
+            weights = stencil.weights if is_shared else looked_up(stencil.weights, numbers)
+            return values, _weighted_sums(weights, centre, values)
+
+        (found, slopes), count = objective.along(first, with_slopes)
+        return Sample(self.step, stencil, found, slopes, count)
 
     def _run_and_sum(self, centre: AnyArray, size: int) -> Sample:
         """Sums slope times direction while each batch is at hand, so that none is drawn twice."""

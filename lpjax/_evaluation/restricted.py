@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from lpjax._base.arguments import Call, HostFunction
 from lpjax._base.layout import Layout, Vector, broadcast, looked_up
 from lpjax._base.namespace import compiled, finite_or_zero, namespace, stop_gradient
-from lpjax._base.types import AnyArray, Array
+from lpjax._base.types import AnyArray, Array, PyTree
 from lpjax._evaluation.domain import least_distance
-from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective
+from lpjax._evaluation.objective import Centre, LinePoints, Lines, Objective, Reduce
 
 
 class _Distances(Call):
@@ -59,8 +59,8 @@ class Restricted(Objective):
     def _at_centre(self) -> Centre:
         return self.inner.centre
 
-    def along(self, points: LinePoints) -> tuple[Array, AnyArray]:
-        return self.inner.along(self._lift(points))
+    def along(self, points: LinePoints, reduce: Reduce | None = None) -> tuple[PyTree, AnyArray]:
+        return self.inner.along(self._lift(points), reduce)
 
     def at(self, parts: list[LinePoints]) -> tuple[list[Array], AnyArray]:
         return self.inner.at(list(map(self._lift, parts)))

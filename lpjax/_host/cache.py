@@ -4,7 +4,7 @@ The entries of a function without a `name` are checked before they are served: o
 evaluated again, and must give its stored value. The check is needed because one identity may come
 to stand for several functions, as when a file that fn reads is edited. Each of those gets its own
 version, which is a tag in the key. A source of entries is a version, or the keys of an old release.
-A check that has passed vouches only for the points within its reach, as `reach.py` defines it.
+A check that has passed vouches only for the points within its reach, as `agreement.py` defines it.
 """
 
 import functools
