@@ -12,8 +12,15 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 4)
-# JAX's caches hold millions of live objects, which each collection would walk again.
+# JAX's caches hold millions of live objects, which each collection would walk again. So
+# collections are rare, and `frozen_heap` hides from them what earlier tests have left.
 gc.set_threshold(100_000)
+
+
+@pytest.fixture(autouse=True)
+def frozen_heap():
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -15,14 +15,19 @@ PAGES = {
 by_name = lambda path: path.name
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
 def test_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     def plots(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    if path.stem in ("control", "training"):  # These compute for longer than they compile.
-        monkeypatch.delenv("XLA_FLAGS")
+    if path.stem in (
+        "control",
+        "epidemic",
+        "training",
+    ):  # These compute for longer than they compile.
+        monkeypatch.setenv("XLA_FLAGS", "")
     notebook = nbformat.read(path, as_version=4)
     stored = plots(notebook)
     assert plots(nbclient.execute(notebook, cwd=tmp_path, timeout=300)) == stored > 0

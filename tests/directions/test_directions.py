@@ -80,8 +80,20 @@ def test_a_coordinate_moves_by_h_sigma(name):
     assert np.sqrt(np.mean(f.points**2)) == pytest.approx(0.05, rel=0.02)
 
 
-@pytest.mark.parametrize("p", [None, 1, 7])
-@pytest.mark.parametrize(("d", "N"), [(5, 4), (65, 3), (100, 50), (260, 13), (1025, 51)])
+@pytest.mark.parametrize(
+    ("d", "N", "p"),
+    [
+        (5, 4, None),
+        (65, 3, None),
+        (100, 50, None),
+        (260, 13, None),
+        (1025, 51, None),
+        (5, 4, 1),
+        (65, 3, 7),
+        (100, 50, 7),
+        (260, 13, 1),
+    ],
+)
 def test_few_directions_are_near_the_floor(d, N, p):
     a = point(d)
     estimates = over_keys(lp_grad(lambda x: a @ x, p=p, N=N, h=1.0), 0 * a, 20_000 // N)

@@ -21,6 +21,7 @@ def weighted(x, a):
     return a @ jnp.sin(x)
 
 
+@pytest.mark.optimised
 def test_twenty_entries_of_a_hundred_thousand(x64):
     grad, x = jax.jit(lp_grad(weighted, N=400, sparsity=20)), point(100_000)
     for seed, key in enumerate(keys(4)):

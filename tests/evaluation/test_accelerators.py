@@ -50,12 +50,16 @@ def test_products_run_at_the_highest_precision_unless_the_user_chose(platform):
     assert precisions(lambda x: layer(x, "high")) == {"HIGH"}
 
 
+def step_for(f):
+    """Only the step is returned, so the evaluations are not compiled."""
+    return float(jax.jit(lambda x: lp_estimate(f, N=2)(x, key=0).h.mean())(point(40)))
+
+
 def test_the_step_suits_a_chosen_precision():
-    step = lambda f: float(jax.jit(lp_estimate(f, N=2))(point(40), key=0).h.mean())
-    usual, tensorfloat = step(layer), step(lambda x: layer(x, "tensorfloat32"))
+    usual, tensorfloat = step_for(layer), step_for(lambda x: layer(x, "tensorfloat32"))
     with jax.default_matmul_precision("bfloat16"):
-        assert step(layer) == pytest.approx(2 * tensorfloat) and tensorfloat > 10 * usual
-        assert step(wavy) == usual
+        assert step_for(layer) == pytest.approx(2 * tensorfloat) and tensorfloat > 10 * usual
+        assert step_for(wavy) == usual
 
 
 @pytest.mark.lenient
@@ -180,7 +184,7 @@ def test_a_product_is_as_coarse_as_its_coarsest_operand(other, side):
     def step(dtype, precision):
         operands = lambda x: (jnp.ones(40, dtype), x)[::side]
         f = lambda x: abs(jnp.dot(*operands(x), precision=precision))
-        return float(lp_estimate(f, N=2)(point(40), key=0).h.mean())
+        return step_for(f)
 
     assert step(other, "bfloat16") == step(np.float32, "bfloat16") > 10 * step(np.float32, None)
     assert step(other, None) == step(np.float32, "bfloat16" if other == jnp.bfloat16 else None)

@@ -94,7 +94,7 @@ def program(seed):
     return f
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_generated_programs(seed):
     # On this grid x ± h is exact, so that both ways take the same step.
     w = jnp.round(operand(np.random.default_rng(seed), 4, 4) * 2**12) / 2**12

@@ -8,6 +8,7 @@ from benchmarks import digits_task
 
 
 @pytest.mark.lenient
+@pytest.mark.optimised
 def test_a_classifier_learns_from_its_error_rate():
     train, _, test = digits_task.splits(validation=False)
     params = digits_task.initial_params()

@@ -202,8 +202,8 @@ def test_an_estimate_is_the_carry_of_a_scan(wrap):
 def test_dense_directions_remember_too():
     x = jnp.linspace(0.4, 1.1, 40)
     f = lambda x: 1e4 + jnp.sum(jnp.sin(x))
-    first = lp_estimate(f)(x)
-    later = lp_estimate(f, previous=first)(x + 0.01)
+    estimate = jax.jit(lambda x, previous: lp_estimate(f, previous=previous)(x))
+    later = estimate(x + 0.01, first := estimate(x, None))
     assert 2 * later.evaluations < first.evaluations
     assert relative_error(later.grad, np.cos(x + 0.01)) < 0.03
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_mean, keys
+from support import assert_mean, keys, over_keys
 
 import lpjax
 from benchmarks.simulators import DEVELOPED, HELD_OUT
@@ -99,8 +99,8 @@ def test_values_are_means_too(f):
 def test_few_directions_are_unbiased_and_each_has_its_own_keys():
     f = lambda x, key: jnp.sum(x * (1 + jax.random.normal(key, x.shape)))
     grad = lp_grad(f, N=2, replications=1)
-    assert_mean(jax.vmap(lambda key: grad(jnp.ones(5), key=key))(keys(4000)), np.ones(5))
-    many = lp_grad(f, N=1000, h=0.1, replications=1)(jnp.ones(1), key=0)
+    assert_mean(over_keys(grad, jnp.ones(5), 4000), np.ones(5))
+    many = jax.jit(lp_grad(f, N=1000, h=0.1, replications=1))(jnp.ones(1), key=0)
     assert abs(many[0] - 1) < 0.2
 
 
@@ -175,7 +175,7 @@ def test_a_rare_event_is_no_confident_zero():
 
 def test_the_bar_of_a_given_step_covers_its_bias():
     f = lambda x, key: jnp.sin(x) + 1e-3 * jax.random.normal(key)
-    found = lp_estimate(f, replications=32, h=0.5)(0.0, key=0)
+    found = jax.jit(lp_estimate(f, replications=32, h=0.5))(0.0, key=0)
     assert 0.5 * found.error < abs(found.grad - 1) < 2 * found.error
 
 

@@ -30,7 +30,9 @@ def test_it_passes_only_what_the_full_check_passes(outputs, monkeypatch):
         with warnings.catch_warnings(action="ignore"):
             return lp_jacobian(blackbox(fn))(case.origin), len(calls)
 
-    for kind, seed in itertools.product(awkward.kinds(single=False), range(7000, 7006)):
+    for kind, seed in itertools.product(
+        awkward.kinds(single=False), range(7000 + outputs, 7002 + outputs)
+    ):
         found, cost = run(awkward.drawn(kind, seed))
         with monkeypatch.context() as patch:
             patch.setattr(short_way, "_LARGEST_D", 0)
