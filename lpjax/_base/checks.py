@@ -12,6 +12,7 @@ from lpjax._base.namespace import namespace
 from lpjax._base.types import AnyArray, Array, PyTree
 
 _WITHOUT_ONE_VALUE = jax.core.Tracer, PerMember
+
 MAX_NODES = 500
 MAX_DIRECTIONS = 10**8
 # 34 GB in float64, and an estimate holds several arrays of the size of its result.

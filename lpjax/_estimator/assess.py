@@ -102,7 +102,7 @@ def assess(job: Job, guess: PyTree = None) -> Assessment:
         eps=objective.eps,
         is_sparse=settings.sparsity is not None,
     )
-    error, status, statuses, noise = errors_and_status(design, evidence, options=options)
+    error, status, statuses, noise = _errors_and_status(design, evidence, options=options)
     others = measured.rows, run.sample.step
     if run.reading is not None:
         others = _at_other_step(design.request.layout, design.stride, *others, run.reading)
@@ -164,7 +164,7 @@ class ErrorOptions(NamedTuple):
 
 
 @loops.jit_if_possible("options")
-def errors_and_status(design: Design, evidence: Evidence, *, options: ErrorOptions) -> PyTree:
+def _errors_and_status(design: Design, evidence: Evidence, *, options: ErrorOptions) -> PyTree:
     def errors(design: Design, evidence: Evidence) -> PyTree:
         return _Errors(design, evidence, options).results()
 

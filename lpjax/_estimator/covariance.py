@@ -34,7 +34,7 @@ from lpjax._steps.scales import DETECTABLE
 
 # Two curvatures agree within this fraction, which moves a standard error by about an eighth. It is
 # half of what the theorem allows, and so half of the least change at a smooth degenerate minimum.
-CURVATURE_RTOL = 1 / 4
+_CURVATURE_RTOL = 1 / 4
 
 
 class Inverse(NamedTuple):
@@ -63,7 +63,7 @@ def invert(found: Curvature) -> Inverse:
     again = curvature.differences(objective, rows, found.one_sided)
     noise = _noise(objective.eps, objective.centre.values, step, found.reading)
     error, covariance, definite = _inverted(hessian, again.second[..., 0], basis, step, noise)
-    changes, spent = curvature_changes(found, rows, again, noise, max_stretch, wanted=definite)
+    changes, spent = _curvature_changes(found, rows, again, noise, max_stretch, wanted=definite)
     status = _status(found.diagnosis.status, again.second, definite, changes)
     return Inverse(error, covariance, status, found.spent + again.spent + spent)
 
@@ -84,7 +84,7 @@ def _whitening(
     """The second lines. A coordinate that is fixed or one-sided keeps its own axis and place."""
     xp, free = namespace(step), (step != 0) & ~one_sided
     eye = xp.eye(step.shape[-1], dtype=step.dtype)
-    scale, values, vectors = scaled_eigh(hessian * outer(step), free)
+    scale, values, vectors = _scaled_eigh(hessian * outer(step), free)
     # A matrix that has no inverse to speak of is measured along the axes again.
     usable = values[..., :1] > 0
     place = xp.maximum(xp.cumsum(free.astype(np.int32), axis=-1) - 1, 0)
@@ -126,7 +126,7 @@ def _inverted(
             xp.hypot(noise[..., None], noise[..., None, :]),
         )
 
-        scale, values, vectors = scaled_eigh(again, moves)
+        scale, values, vectors = _scaled_eigh(again, moves)
         axes = (vectors / scale[..., None]).mT
         predicted = ((axes @ forward @ first) * (axes @ forward)).sum(axis=-1)
         # An input brings its noise to a line only as far as that line moves it.
@@ -134,7 +134,7 @@ def _inverted(
         on_lines = xp.maximum(on_lines, xp.where(moves, noise, xp.inf).min(-1, keepdims=True))
         rounding = d * jnp.finfo(step.dtype).eps
         uncertainty = (axes**2 * on_lines[..., None, :]).sum(axis=-1) + rounding
-        agrees = abs(predicted - values) < CURVATURE_RTOL * values
+        agrees = abs(predicted - values) < _CURVATURE_RTOL * values
         resolved = agrees & (values > DETECTABLE * uncertainty)
         is_fixed = xp.arange(d, dtype=np.int32) >= moves.sum(-1, np.int32, keepdims=True)
         definite = (resolved | is_fixed).all(axis=-1) & xp.isfinite(first + again).all((-2, -1))
@@ -177,7 +177,7 @@ class _ShiftedPoints:
         return self.layout.split(self.shift + entry(self.nodes, i)[..., None] * row)
 
 
-def curvature_changes(
+def _curvature_changes(
     found: Curvature,
     rows: Array,
     at_x: Differences,
@@ -223,7 +223,7 @@ def _newton_step(
     """
     xp, slopes, (near, far, inward) = namespace(rows), at_x.first[..., 0], extents
     free = (step != 0) & ~(one_sided & (slopes > 0))
-    scale, values, vectors = scaled_eigh(at_x.second[..., 0], free)
+    scale, values, vectors = _scaled_eigh(at_x.second[..., 0], free)
     along_vectors = _times(xp.where(free, slopes / scale, 0), vectors) / values
     along_rows = -_times(along_vectors, vectors.mT) / scale
     along_rows = xp.where(free & ~(one_sided & (along_rows < 0)), along_rows, 0)
@@ -268,11 +268,11 @@ def _has_changed(
     after = xp.where(table[..., 0, :] == 0, 0, table[..., 1, :] * changes).sum(axis=-1)
     rounding = 2 * eps * magnitude(centre, step.dtype)
     uncertainty = xp.maximum(noise.max(axis=-1, keepdims=True), rounding)
-    agrees = abs(after - before) <= CURVATURE_RTOL * fraction * before + DETECTABLE * uncertainty
+    agrees = abs(after - before) <= _CURVATURE_RTOL * fraction * before + DETECTABLE * uncertainty
     return ~(agrees | (step == 0)).all(axis=-1)
 
 
-def scaled_eigh(matrix: Array, kept: Array) -> tuple[Array, Array, Array]:
+def _scaled_eigh(matrix: Array, kept: Array) -> tuple[Array, Array, Array]:
     """The scale that gives `matrix` a unit diagonal, and its eigenvalues and vectors at that.
 
     Coordinates that are not `kept` are cut off from the others. They get the last eigenvalues.

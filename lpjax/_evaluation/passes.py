@@ -274,7 +274,7 @@ class Pass(NamedTuple):
             values, spent = zip(*map(objective.along, [first, *tilt]), strict=True)
             return self.sample(list(values), centre).plus(sum(spent))
 
-        def with_slopes(values: Array, numbers: Array | None) -> tuple[Array, Array]:
+        def with_slopes(values: Array, numbers: AnyArray) -> tuple[Array, Array]:
             """Unless the values are used, only the slopes then cross devices."""
             is_shared = numbers is None or stencil.weights.ndim == 1
             weights = stencil.weights if is_shared else looked_up(stencil.weights, numbers)

@@ -23,11 +23,12 @@ _SHARE_OF_DIGITS = 0.75
 # Of three noisy values, take the distance of one from the mean of the others, over the distance
 # between those. For normal noise this ratio has a Cauchy law, and exceeds 1e4 once in 18,000 times.
 _NOISE_RATIO = 1e4
+
 # For each argument: the size of each of its numbers, up to 1; and last, how far any is from whole.
 Reach = dict[tuple[Slot, int], np.ndarray]
 
 # A change of second order is 1e4 times smaller so much nearer, and still far above rounding.
-_FACTOR = 100
+_REACH_FACTOR = 100
 
 
 def agree(first: PyTree, second: PyTree) -> bool:
@@ -111,7 +112,7 @@ def _sizes(argument: Any) -> np.ndarray:
 
 
 def covers(checked: Reach, point: Reach) -> bool:
-    return all(np.all(sizes <= _FACTOR * checked.get(key, 0)) for key, sizes in point.items())
+    return all(np.all(sizes <= _REACH_FACTOR * checked.get(key, 0)) for key, sizes in point.items())
 
 
 def union(first: Reach, second: Reach) -> Reach:

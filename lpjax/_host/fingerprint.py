@@ -195,7 +195,7 @@ class _Reader:
         yield kind.__name__
         if isinstance(value, jax.Array):
             yield self.digest(to_numpy(value), where)
-        elif not self.as_0_2 and (part := repeatable_part(value)) is not None:
+        elif not self.as_0_2 and (part := _repeatable_part(value)) is not None:
             self.fits_format1 = False
             self.departs_from_0_2 = True
             yield from (self.digest(kind, where), self.digest(part, where))
@@ -301,7 +301,7 @@ class _Reader:
             yield self.digest(value.__wrapped__, where)
             return
         is_users = not any(_is_installed(base.__module__) for base in kind.__mro__[:-1])
-        if is_users and has_state_in_c(kind) and (self.is_argument or not self.as_0_2):
+        if is_users and _has_state_in_c(kind) and (self.is_argument or not self.as_0_2):
             is_users = False
             self.departs_from_0_2 = True
         if is_users:
@@ -363,7 +363,7 @@ def _is_ignored(value: Any) -> bool:
     return isinstance(value, _IGNORED_TYPES) or type(value).__module__.startswith("tqdm")
 
 
-def has_state_in_c(kind: type) -> bool:
+def _has_state_in_c(kind: type) -> bool:
     """Whether an instance is larger than its slots, its dict and its weak references explain."""
     members = (m for base in kind.__mro__ if "__slots__" in vars(base) for m in vars(base).values())
     slots = sum(isinstance(member, types.MemberDescriptorType) for member in members)
@@ -371,7 +371,7 @@ def has_state_in_c(kind: type) -> bool:
     return kind.__basicsize__ > object.__basicsize__ + pointers * struct.calcsize("P")
 
 
-def repeatable_part(value: Any) -> Any:
+def _repeatable_part(value: Any) -> Any:
     """The data that define `value`, if its pickle differs in every process; otherwise None."""
     if any(value is generator for generator in _GLOBAL_GENERATORS):
         return "global generator"  # SciPy's distributions hold it, as do many fitted models.

@@ -141,7 +141,8 @@ class Sweep:
         if not self._on_host:
             return jax.tree.map(lambda each: each[rows], self._staged[1:])
         if self.estimator:
-            return self._over(self._from_estimator, values.output, rows), None
+            at_point = functools.partial(self._from_estimator, values.shape)
+            return self._over(at_point, values.output, rows), None
 
         @no_float_warnings
         def at_points(table: np.ndarray, own_keys: AnyArray, known: np.ndarray) -> Found:
@@ -187,7 +188,8 @@ class Sweep:
     def _staged(self) -> Found:
         def at_point(row: Array, own: AnyArray) -> Found:
             if self.estimator:
-                return self._value(row, own), self._from_estimator(row, own), None
+                shape = Values(None, self._output).shape
+                return self._value(row, own), self._from_estimator(shape, row, own), None
             first, *others = own if len(own) else [None] * 3
             run = functools.partial(pipeline.run, _measured, self.settings, self._call(row, first))
             return _together(list(map(run, others[: 1 + self.is_random])))
@@ -206,7 +208,8 @@ class Sweep:
         )
         return (jax.vmap(draw)(own_keys[:, repeat]) if own_keys.size else draw(None)).for_call(call)
 
-    def _from_estimator(self, row: Array, own: AnyArray) -> Array:
+    def _from_estimator(self, shape: tuple[int, ...], row: Array, own: AnyArray) -> Array:
+        """`shape` is that of f's output."""
         x, estimator = self.points.as_point(row), cast(Function, self.estimator)
         keywords = keys.for_objective(self.f, [x], own[0] if len(own) else None)
 
@@ -216,11 +219,11 @@ class Sweep:
 
             return estimator(chosen)(x, **keywords)
 
-        if not self._on_host and (shape := Values(None, self._output).shape):
+        if shape and not self._on_host:
             grad = jax.vmap(of_output)(jnp.eye(math.prod(shape), dtype=bool))  # As `jax.jacrev`.
         else:
             grad = estimator(self.f)(x, **keywords)
-            grad = jax.tree.map(lambda a, like: a.reshape(-1, like.size), grad, x)
+            grad = jax.tree.map(lambda a: a.reshape(math.prod(shape), -1), grad)
         return flattened(jax.tree.leaves(grad), leading=1)[None]
 
     def _over(self, fn: Function, output: PyTree, rows: np.ndarray | slice) -> Any:

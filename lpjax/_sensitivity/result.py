@@ -8,8 +8,6 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Values, and their standard errors.
 Measure = tuple[np.ndarray, np.ndarray]

@@ -88,3 +88,26 @@ def test_bad_calls(error, message, call):
 @pytest.mark.parametrize("h", [0.0, -1.0])
 def test_a_bad_traced_step_gives_nan(h):
     assert np.all(np.isnan(jax.jit(lambda h: lp_grad(jnp.sum, h=h)(x))(h)))
+
+
+@pytest.mark.parametrize(
+    ("error", "match", "call"),
+    [
+        (TypeError, "`rtol` must be one", lambda: lp_grad(sum, replications=8, rtol=np.ones(2))),
+        (ValueError, "`previous` conflicts", lambda: lp_grad(sum, previous=1, remember=True)),
+        (TypeError, "`pattern` must be one array", lambda: lpjax.lp_jacobian(abs, pattern=["a"])),
+        (
+            TypeError,
+            "cannot be traced",
+            lambda: jax.jit(lambda a: lpjax.lp_jacobian(abs, pattern=a))(1),
+        ),
+        (TypeError, "tuples of one length", lambda: lpjax.lp_jvp(abs, 1.0, 1.0)),
+        (TypeError, "structure of `primals`", lambda: lpjax.lp_jvp(sum, ({"a": 1.0},), (1.0,))),
+        (TypeError, "needs real inputs", lambda: lpjax.lp_hessian(abs)(1j)),
+        (ValueError, "needs `params`", lambda: lpjax.keep_inside((0, 1)).update(1.0, None)),
+        (ValueError, "needs `params`", lambda: lpjax.scale_by_size().update(1.0, None)),
+    ],
+)
+def test_calls_that_cannot_be_served(error, match, call):
+    with pytest.raises(error, match=match):
+        call()

@@ -93,3 +93,8 @@ def test_a_guess_leaves_a_sparse_correction():
 
 def test_a_guess_parameter_of_f_is_its_own():
     assert lp_grad(lambda x, guess: guess * x)(1.0, guess=3.0) == pytest.approx(3, rel=1e-3)
+
+
+def test_a_guess_changes_nothing_along_the_axes():
+    found = lp_grad(wavy)(point(3), guess=jnp.array([5.0, -1, 0]))
+    assert relative_error(found, jax.grad(wavy)(point(3))) < 1e-3

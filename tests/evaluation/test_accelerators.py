@@ -188,3 +188,10 @@ def test_a_product_is_as_coarse_as_its_coarsest_operand(other, side):
 
     assert step(other, "bfloat16") == step(np.float32, "bfloat16") > 10 * step(np.float32, None)
     assert step(other, None) == step(np.float32, "bfloat16" if other == jnp.bfloat16 else None)
+
+
+def test_a_chosen_algorithm_sets_the_step_as_its_operands_would():
+    presets = jax.lax.DotAlgorithmPreset
+    with_algorithm = lambda algorithm: step_for(lambda x: layer(x, algorithm))
+    assert with_algorithm(presets.BF16_BF16_F32) == with_algorithm("bfloat16")
+    assert with_algorithm(presets.BF16_BF16_F32_X3) < with_algorithm("tensorfloat32")

@@ -389,6 +389,9 @@ def test_sharded_arguments_stay_sharded():
     ("error", "match", "f", "args", "options"),
     [
         (TypeError, r"write `check_grads\(f, \(x,\)\)`", energy, X, {}),
+        (TypeError, "`args` is empty", energy, (), {}),
+        (TypeError, "`atol` must be a number", energy, (X,), {"atol": "1"}),
+        (TypeError, "f must be real", np.fft.fft, (X,), {"grad": np.diag}),
         (TypeError, "`args` holds no floating", energy, (1,), {}),
         (TypeError, "f returns no floating", jnp.argmax, (X,), {}),
         (TypeError, r"modes=\['rev'\]", with_vjp(energy, abs), (X,), {}),
@@ -432,6 +435,10 @@ def test_a_function_that_reads_one_triangle(lower, side):
     a = MATRIX @ MATRIX.T + np.eye(3)
     assert f"reads only the {side} triangle" in failure(log_det, (a,), grad=np.linalg.inv)
     assert check_grads(lambda a: log_det((a + a.T) / 2), (a,), grad=np.linalg.inv).cause == ""
+    half = np.tril if lower else np.triu
+    folded = lambda a: half(2 * np.linalg.inv(a)) - np.diag(np.diag(np.linalg.inv(a)))
+    message = failure(lambda a: np.linalg.slogdet(a)[1], (a,), grad=folded)
+    assert f"for the {side} triangle alone" in message
 
 
 @pytest.mark.parametrize("seed", range(4))
