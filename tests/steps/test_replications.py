@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_mean, keys, over_keys
+from support import Logged, assert_mean, keys, over_keys
 
 import lpjax
 from benchmarks.simulators import DEVELOPED, HELD_OUT
