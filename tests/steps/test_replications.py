@@ -218,7 +218,8 @@ def test_mistakes(call, message):
 
 def test_few_directions_beside_a_bound_have_their_sampling_error_in_the_bar():
     a, fn = np.arange(1.0, 9), Logged(lambda x, key: a @ x + np.random.default_rng(key).normal())
-    estimate = lp_estimate(blackbox(fn), N=4, h=0.1, replications=2, bounds=(0, None))
+    f = blackbox(lambda x, key: fn(x, key))
+    estimate = lp_estimate(f, N=4, h=0.1, replications=2, bounds=(0, None))
     found = [estimate(np.linspace(0, 1, 8), key=seed) for seed in range(20)]
     ratios = [np.linalg.norm(each.grad - a) / np.linalg.norm(each.error) for each in found]
     assert 0.5 < np.median(ratios) < 2 and np.min(fn.points) >= 0
