@@ -172,7 +172,10 @@ def _is_excused(grid: Grid, claimed: np.ndarray, found: Estimates) -> np.ndarray
     # A rule such as 1 − tanh² gives zero while f's last digit still changes.
     is_rounded = (claimed == 0) & (abs(found.value * found.step) < SIGNIFICANT * grid.last_digits)
     # A step beyond the scale of x may have passed over the teeth of a sawtooth.
-    return is_rounded | (found.step > grid.x_scales) & (found.value != 0)
+    is_long = found.step > grid.x_scales
+    # The reading is zero both where f is flat, and where no step has resolved it.
+    is_unresolved = found.has_status("noisy") | found.has_status("not smooth")
+    return is_rounded | np.where(found.value == 0, is_unresolved, is_long)
 
 
 def _least_rounding(grid: Grid, sizes: np.ndarray) -> np.ndarray:
