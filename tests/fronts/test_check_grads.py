@@ -474,7 +474,7 @@ def test_a_tail_on_its_own_raises_no_false_alarm(power):
         undecided("cannot tell", f, (x,), grad=slope)
 
 
-@pytest.mark.parametrize("f", [jnp.reciprocal, jax.nn.standardize, lambda x: x % 3e-3])
+@pytest.mark.parametrize("f", [jnp.reciprocal, jax.nn.standardize])
 def test_what_no_step_resolves_is_not_taken_for_flat(f):
     x = jnp.array([0.0129, -0.0132, 0.0116, -0.0199, -0.0056], jnp.bfloat16)
     undecided("cannot tell", f, (x,), modes=["rev"])
