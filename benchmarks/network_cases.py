@@ -7,7 +7,6 @@ import equinox as eqx
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from flax import nnx
 
 
 class Case(NamedTuple):
@@ -33,6 +32,8 @@ def mlp(width: int = 512) -> Case:
 
 
 def policy(width: int = 256, steps: int = 32) -> Case:
+    from flax import nnx  # The other cases work where the newest JAX is ahead of it.
+
     rngs = nnx.Rngs(0)
     layers = [nnx.Linear(24, width, rngs=rngs), nnx.tanh, nnx.Linear(width, width, rngs=rngs)]
     graph, params = nnx.split(nnx.Sequential(*layers, nnx.tanh, nnx.Linear(width, 6, rngs=rngs)))

@@ -3,6 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+
+
+def flax_nnx():
+    """It uses private parts of JAX, so the newest JAX can be ahead of it."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def rosenbrock(x):

@@ -27,7 +27,7 @@ from lpjax import (
     lp_value_and_grad,
     sensitivity,
 )
-from lpjax._evaluation.jax_objective import JaxObjective
+from lpjax._evaluation import traced
 
 X = np.array([0.31, 0.0, -1.77, 23.4])
 BOX = X - [0, 1, 1e-6, 5], X + np.array([1e-3, 0, 1e-3, 3])
@@ -108,7 +108,7 @@ def test_numpy_and_jax_give_the_same_answers(front, x64, monkeypatch):
         return jax.pure_callback(fn, jax.ShapeDtypeStruct((), x.dtype), x)
 
     # A function with a callback would otherwise be kept nearer to x than a blackbox is.
-    monkeypatch.setattr(JaxObjective, "is_fragile", False)
+    monkeypatch.setattr(traced, "facts_of", lambda jaxpr: traced.Facts())
     estimate, agree = front(blackbox(fn)), []
     compiled = jax.jit(front(in_jax)).lower(np.zeros(5)).compile()
     for kind, seed in itertools.product(awkward.kinds(single=False), [5003, 5008]):
@@ -132,9 +132,9 @@ def test_a_batch_is_one_callback_and_gives_each_point_its_own_answer(name, optio
     # Only the second point needs a repair.
     f = blackbox(lambda x: rounded(x) if x[3] > 24 else smooth(x), output=0.0)
     front, points = FRONTS[name](f, **options), X + np.outer([0, 2, -2], [0, 0, 0, 1])
-    traced = jax.jit(jax.vmap(front)).trace(points)
-    assert str(traced.jaxpr).count("pure_callback") == 1
-    together = traced.lower().compile()(points)
+    staged = jax.jit(jax.vmap(front)).trace(points)
+    assert str(staged.jaxpr).count("pure_callback") == 1
+    together = staged.lower().compile()(points)
     for number, x in enumerate(points):
         own, alone = jax.tree.map(lambda a: a[number], together), front(x)  # noqa: B023
         assert jax.tree.map(jax.typeof, own) == jax.tree.map(jax.typeof, alone)

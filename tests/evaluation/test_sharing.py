@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import assert_mean, over_keys, point, relative_error
+from support import assert_mean, flax_nnx, over_keys, point, relative_error
 
 import lpjax
 from benchmarks import network_cases
@@ -91,7 +91,7 @@ def linen_layers():
     "build",
     [
         lambda: network_cases.mlp(8),
-        lambda: network_cases.policy(8, 3),
+        lambda: flax_nnx() and network_cases.policy(8, 3),
         lambda: network_cases.transformer(8, 1, 20),
         lambda: network_cases.convolutional(4),
         linen_layers,

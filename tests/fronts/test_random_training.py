@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from support import assert_mean, keys
+from support import assert_mean, flax_nnx, keys
 
 import lpjax
 from lpjax import blackbox, lp_transform, scale_by_size
@@ -115,6 +114,7 @@ def test_a_coarse_leaf_does_not_swamp_a_fine_one():
 
 @pytest.mark.parametrize("options", [{"h": 0.01}, {"remember": True}], ids=str)
 def test_the_value_can_be_read_from_an_nnx_optimizer(options):
+    nnx = flax_nnx()
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     loss = lambda params: 3 + sum(jnp.sum(0 * leaf + leaf) for leaf in jax.tree.leaves(params))
     tx = optax.chain(lp_transform(loss, key=0, **options), optax.sgd(0.1))

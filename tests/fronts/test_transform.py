@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from support import point, relative_error, underivable, wavy
+from support import flax_nnx, point, relative_error, underivable, wavy
 
 from lpjax import LpState, lp_transform
 
@@ -180,6 +179,7 @@ OUTPUTS = INPUTS @ np.float32([[1], [-2]])
 
 @pytest.mark.lenient
 def test_flax_nnx():
+    nnx = flax_nnx()
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     graph, _ = nnx.split(model)
     loss = lambda params, batch: jnp.mean((nnx.merge(graph, params)(batch) - OUTPUTS) ** 2)
