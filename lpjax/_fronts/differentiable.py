@@ -7,6 +7,7 @@ from typing import Any, NoReturn, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lpjax._base import keys
@@ -81,7 +82,8 @@ class _TracedCall:
         self.operands = {number: leaf for number, leaf in enumerate(leaves) if is_traced(leaf)}
 
     def _inputs(self, operands: dict[int, Array], rest: Sequence[Any]) -> PyTree:
-        return jax.tree.unflatten(self.treedef, [operands.get(n, a) for n, a in enumerate(rest)])
+        leaves = [_unwrapped(operands[n]) if n in operands else a for n, a in enumerate(rest)]
+        return jax.tree.unflatten(self.treedef, leaves)
 
     def _call(
         self, args: Sequence[PyTree], kwargs: dict[str, PyTree], slots: Slots, selected: list[bool]
@@ -147,6 +149,12 @@ class _TracedCall:
         call = self._call(args, kwargs, slots, selected)
         output, aux, rows = pipeline.run(_linearised, settings, call, key)
         return _as_floats(output), aux, rows
+
+
+def _unwrapped(operand: Any) -> Any:
+    """JAX 0.8 hands a rule NumPy's arrays in a class of its own, which is no array."""
+    is_wrapped = hasattr(operand, "__array__") and not isinstance(operand, jax.Array | np.generic)
+    return np.asarray(operand) if is_wrapped else operand
 
 
 def _at_x(call: Call, settings: Settings) -> tuple[PyTree, PyTree]:
