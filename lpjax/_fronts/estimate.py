@@ -21,7 +21,7 @@ from lpjax._estimator.assess import Assessment, assess
 from lpjax._estimator.options import Options, Settings, lists_options, refuse_directions, validate
 from lpjax._estimator.pattern import Compressed, Pattern
 from lpjax._estimator.plan import plan_for
-from lpjax._fronts.wrapper import along_given_lines, front, with_aux
+from lpjax._fronts.wrapper import along_pattern, front, with_aux
 from lpjax._steps.memory import Memory
 from lpjax.directions import Directions
 
@@ -108,7 +108,7 @@ def lp_estimate(
         return front(f, argnums, has_aux, estimate, scalar=None)
     refuse_directions(options, "`pattern` sets the directions")
     settings, estimate = validate(options), functools.partial(_with_pattern, Pattern(pattern))
-    return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=False)
+    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
 
 
 def _estimate(job: pipeline.Job, guess: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ from lpjax._base.types import Function, PyTree
 from lpjax._estimator import pipeline, problems
 from lpjax._estimator.options import Options, Settings, lists_options, refuse_directions, validate
 from lpjax._estimator.pattern import Compressed, Pattern
-from lpjax._fronts.wrapper import Estimator, along_given_lines, front, with_aux
+from lpjax._fronts.wrapper import Estimator, along_pattern, front, with_aux
 
 
 @lists_options
@@ -112,7 +112,7 @@ def lp_jacobian(
         rows = problems.checked_rows(run, rescale=compressed.in_units_of_x)
         return with_aux(compressed.jacobian(compressed.entries(rows)), run.objective)
 
-    return front(f, argnums, has_aux, along_given_lines(estimate, settings), scalar=False)
+    return front(f, argnums, has_aux, along_pattern(estimate, settings), scalar=False)
 
 
 def _derivative(options: Options, *, with_value: bool = False) -> Estimator:

@@ -80,11 +80,16 @@ def front(
 
 def along_given_lines(estimate: Function, settings: Settings, *operands: PyTree) -> Estimator:
     """Runs `estimate(call, settings, *operands)`, which draws no directions."""
+    return lambda call, key, guess: pipeline.along_given_lines(estimate, call, settings, *operands)
+
+
+def along_pattern(estimate: Function, settings: Settings) -> Estimator:
+    """`along_given_lines`, for the fronts that take a `guess` when they have no `pattern`."""
 
     def estimator(call: Call, key: Key | None, guess: PyTree) -> PyTree:
         if guess is not None:
-            warn("`guess` is ignored, as there is no sampling error to reduce. Leave it out.")
-        return pipeline.along_given_lines(estimate, call, settings, *operands)
+            warn("`guess` is ignored, as `pattern` leaves no sampling error. Leave it out.")
+        return pipeline.along_given_lines(estimate, call, settings)
 
     return estimator
 

@@ -195,3 +195,9 @@ def test_a_tiny_jump_beside_a_minimum_spoils_no_other_input(jump, beside):
     f = blackbox(lambda t: 50 * (t[0] - 1) ** 2 + (t[1] - 2) ** 2 / 2 + jump * (t[0] < 1.00001))
     found = lp_hessian_estimate(f)(np.array([1.00001 + beside, 2]))
     np.testing.assert_allclose(np.diag(found.covariance) ** 0.5, [0.1, 1], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_guess_is_let_pass():
+    found = lp_hessian(blackbox(rosen))(X, guess=X)
+    np.testing.assert_allclose(found, rosen_hess(X), rtol=1e-4, atol=1e-2)
