@@ -10,17 +10,17 @@ BENCHMARKS ?= speed first_call scaling dependence overhead parallel networks con
 # It must keep the bytecode, because dozens of tests start a process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-notebooks test-releases test-versions test-oldest test-newest lint package bench fine-tuning simopt paper notebooks docs
+.PHONY: demo test test-exhaustive test-releases test-versions test-oldest test-newest lint package bench fine-tuning simopt paper notebooks docs
 
 demo: .venv/has-core
 	$(BIN)/python benchmarks/demo.py
 
 test: .venv/has-test
-	$(BIN)/python $(PYTEST) -m "not optimised and not notebook"
+	$(BIN)/python $(PYTEST) -m "not optimised and not exhaustive"
 	XLA_FLAGS= $(BIN)/python $(PYTEST) -m optimised
 
-test-notebooks: .venv/has-test
-	$(BIN)/python -m pytest -q tests/test_docs.py -m notebook
+test-exhaustive: .venv/has-test
+	$(BIN)/python $(PYTEST) -m "exhaustive and not optimised"
 
 test-releases: .venv/has-test
 	$(BIN)/python tests/released/differential.py $(OPTIONS)

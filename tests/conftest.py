@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -15,6 +16,32 @@ jax.config.update("jax_num_cpu_devices", 4)
 # JAX's caches hold millions of live objects, which each collection would walk again. So
 # collections are rare, and `frozen_heap` hides from them what earlier tests have left.
 gc.set_threshold(100_000)
+
+
+def pytest_configure(config):
+    """Keeps compiled programs for the next run. `pytest --cache-clear` deletes them."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks as exhaustive the cases of an `each_value_once` test that bring no new value."""
+    tests = collections.defaultdict(dict)
+    for item in items:
+        if item.get_closest_marker("each_value_once"):
+            values = {(name, id(value)) for name, value in item.callspec.params.items()}
+            tests[item.function][item] = values
+    for cases in tests.values():
+        uses = dict.fromkeys(set().union(*cases.values()), 0)
+        while 0 in uses.values():
+            counts = {item: [uses[value] for value in values] for item, values in cases.items()}
+            best = min(cases, key=lambda item: (-counts[item].count(0), sum(counts[item])))
+            for value in cases.pop(best):
+                uses[value] += 1
+        for item in cases:
+            item.add_marker("exhaustive")
 
 
 @pytest.fixture(autouse=True)

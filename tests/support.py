@@ -1,5 +1,7 @@
 """Objectives and measures that several test modules share."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +13,24 @@ def flax_nnx():
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
+def further(*cases):
+    """Cases that repeat another with other numbers. A tuple holds several parameters."""
+    tuples = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*case, marks=pytest.mark.exhaustive) for case in tuples]
+
+
 def rosenbrock(x):
     return jnp.sum((1 - x[:-1]) ** 2 + 100 * (x[1:] - x[:-1] ** 2) ** 2)
 
 
 def wavy(x):
     return jnp.sum(jnp.sin(x)) + jnp.cos(x[0] * x[-1])
+
+
+@functools.cache
+def autodiff(f, derivative=jax.grad):
+    """Autodiff as one program. Outside `jit`, JAX would compile each operation by itself."""
+    return jax.jit(derivative(f))
 
 
 def noisy(f, level, seed=0):

@@ -7,26 +7,25 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+from support import further
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+README, *WITH_EXAMPLES = (path for path, text in PAGES.items() if "```python" in text)
 by_name = lambda path: path.name
 
 
-@pytest.mark.notebook
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
 def test_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     def plots(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    if path.stem in (
-        "control",
-        "epidemic",
-        "training",
-    ):  # These compute for longer than they compile.
+    # These compute for longer than they compile.
+    if path.stem in ("control", "epidemic", "training"):
         monkeypatch.setenv("XLA_FLAGS", "")
     notebook = nbformat.read(path, as_version=4)
     stored = plots(notebook)
@@ -34,7 +33,7 @@ def test_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch)
 
 
 @pytest.mark.lenient
-@pytest.mark.parametrize("path", [p for p in PAGES if "```python" in PAGES[p]], ids=by_name)
+@pytest.mark.parametrize("path", [README, *further(*WITH_EXAMPLES)], ids=by_name)
 def test_examples(path, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}

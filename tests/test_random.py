@@ -11,6 +11,7 @@ from lpjax._base import lp_normal
 KEY = jax.random.key(0)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("p", [1, 1.3, 2, 7, 5000, np.inf])
 def test_generalized_normal_has_its_law(p, dtype):
     draws = random.generalized_normal(KEY, p, (100_000,))
@@ -42,6 +43,7 @@ def test_generalized_normal_agrees_with_jax():
     assert stats.ks_2samp(random.generalized_normal(KEY, 3, (20_000,)), theirs).pvalue > 1e-3
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("p", [1, 2.5, 7])
 def test_sphere_and_ball_have_their_laws(p, dtype):
     d, shape = 6, (20_000,)

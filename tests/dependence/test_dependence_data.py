@@ -49,6 +49,7 @@ LAWS = {
 }
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("name", LAWS)
 def test_foreign_marginals_in_both_tails(name, dtype):
     if name == "newer" and not hasattr(scipy.stats, "Normal"):
@@ -170,6 +171,7 @@ def test_a_column_of_many_clusters_gets_one_law_and_a_warning():
     assert 0.5 < model.jacobian([11.5, 11.5])[1, 0] < 1.5
 
 
+@pytest.mark.each_value_once
 @pytest.mark.lenient
 @pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
 @pytest.mark.parametrize("name", ["StudentT", "Laplace"])

@@ -46,6 +46,7 @@ MODELS = {
 }
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("name", EXPECTED)
 def test_tabulated_values(name, dtype):
     case, model = EXPECTED[name], MODELS[name]
@@ -140,6 +141,7 @@ def test_float64_covariance_keeps_its_rank_at_a_float32_point():
 FACTOR = np.array([[1.0, 0.0], [0.5, 1.0], [1.0, -2.0], [-0.25, 0.5]])
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("std", [np.ones(4), 2.0 ** np.array([-10, 10, 0, 3])])
 @pytest.mark.parametrize("family", ["gaussian", "student_t", "gaussian_copula"])
 def test_singular_matrix_gives_the_generalised_inverse(family, std, dtype):

@@ -139,6 +139,7 @@ def case(name, rng, dtype):
     )
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_both_tails_at_any_location_and_scale(spelling, dtype):
     (names, build), rng = (

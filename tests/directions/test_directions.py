@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import Recorded, assert_mean, keys, over_keys, point, relative_error, wavy
+from support import Recorded, assert_mean, further, keys, over_keys, point, relative_error, wavy
 
 from lpjax import directions, lp_grad
 from lpjax.directions._structured import Structured
@@ -45,6 +45,7 @@ def matrix(kind, *args, **kwargs):
     return np.asarray(rows()[0], float)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("L", [1, 2])
 @pytest.mark.parametrize("name", KINDS)
 def test_unbiased_at_any_step_with_the_stated_error(name, L):
@@ -65,6 +66,7 @@ def test_unbiased_at_any_step_with_the_stated_error(name, L):
         assert_mean(errors, stated)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize(("L", "N"), [(2, 6), (2, 17), (1, 7), (1, 17)])
 @pytest.mark.parametrize("name", COMPLETE)
 def test_enough_orthogonal_directions_are_exact_without_a_key(name, L, N, x64):
@@ -84,14 +86,10 @@ def test_a_coordinate_moves_by_h_sigma(name):
     ("d", "N", "p"),
     [
         (5, 4, None),
-        (65, 3, None),
-        (100, 50, None),
-        (260, 13, None),
         (1025, 51, None),
         (5, 4, 1),
         (65, 3, 7),
-        (100, 50, 7),
-        (260, 13, 1),
+        *further((65, 3, None), (100, 50, None), (260, 13, None), (100, 50, 7), (260, 13, 1)),
     ],
 )
 def test_few_directions_are_near_the_floor(d, N, p):
@@ -102,6 +100,7 @@ def test_few_directions_are_near_the_floor(d, N, p):
     assert errors.mean() == pytest.approx(d / N - 1, rel=0.1)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize(
     ("N", "d"), [(1, 1), (97, 97), (30, 97), (150, 97), (8, 1024), (9, 100_003)]
 )

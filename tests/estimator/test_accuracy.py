@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_mean, over_keys, point, relative_error, rosenbrock, wavy
+from support import (
+    assert_mean,
+    autodiff,
+    further,
+    over_keys,
+    point,
+    relative_error,
+    rosenbrock,
+    wavy,
+)
 
 from lpjax import directions, lp_grad, lp_value_and_grad, stencil
 
@@ -16,16 +25,18 @@ seeded = settings(max_examples=8, deadline=None, derandomize=True, database=None
 # d, p, L, N and the error in the paper's tables 2 to 4.
 PUBLISHED = [
     (10, 3, 1, 11, 0.091),
-    (10, 3, 1, 15, 0.067),
-    (10, 3, 1, 20, 0.05),
-    (10, 3, 2, 10, 0.091),
-    (100, 5, 1, 101, 0.0099),
-    (100, 5, 1, 150, 0.0066),
-    (100, 5, 1, 200, 0.005),
     (100, 5, 2, 100, 0.0099),
-    (1000, 7, 1, 1001, 0.0015),
     (1000, 7, 1, 2000, 0.0005),
-    (1000, 7, 2, 1000, 0.0015),
+    *further(
+        (10, 3, 1, 15, 0.067),
+        (10, 3, 1, 20, 0.05),
+        (10, 3, 2, 10, 0.091),
+        (100, 5, 1, 101, 0.0099),
+        (100, 5, 1, 150, 0.0066),
+        (100, 5, 1, 200, 0.005),
+        (1000, 7, 1, 1001, 0.0015),
+        (1000, 7, 2, 1000, 0.0015),
+    ),
 ]
 
 
@@ -35,10 +46,10 @@ def test_a_tenth_of_the_published_error(d, p, L, N, published, x64):
     assert relative_error(grad(jnp.zeros(d), key=KEY), [-2] * (d - 1) + [0]) < published / 10
 
 
-@pytest.mark.parametrize("d", [997, 1000, 1024])
+@pytest.mark.parametrize("d", [997, *further(1000, 1024)])
 def test_defaults_in_float32(d):
     x = point(d)
-    assert relative_error(jax.jit(lp_grad(rosenbrock))(x), jax.grad(rosenbrock)(x)) < 3e-4
+    assert relative_error(jax.jit(lp_grad(rosenbrock))(x), autodiff(rosenbrock)(x)) < 3e-4
 
 
 @seeded
@@ -77,6 +88,7 @@ def test_batches_do_not_repeat_directions():
         assert_mean(mse(N), 19 / N)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("constraints", ["full", "shifted", "odd"])
 @pytest.mark.parametrize("L", [1, 2, 3])
 def test_an_offset_changes_nothing(L, constraints, x64):
@@ -133,6 +145,7 @@ def test_shared_noise_cancels():
     assert relative_error(grad, 2 * x) < 1e-3
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize(
     "options", [{"h": 0.1}, {"L": 1, "h": 0.1}, {"directions": directions.coordinates()}]

@@ -15,6 +15,7 @@ from lpjax import blackbox, directions, lp_estimate, lp_grad
 POINTS = np.array([[0, 1, 0.5], [1, 1, 1], [1e-9, 0.3, 1 - 1e-7], [0.4, 0.5, 0.6], [0.01, 0, 0.99]])
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize(
     "options",
     [
@@ -128,6 +129,7 @@ def test_two_pairs_keep_to_each_reading_that_holds_x():
     assert counts == {0, 1, 2}
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize(
     ("wrap", "options"), [(Recorded, {}), (Logged, {}), (Logged, {"p": 2, "h": 0.01})]
 )

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import flat, point, rosenbrock, wavy
+from support import autodiff, flat, point, rosenbrock, wavy
 
 from benchmarks import awkward
 from lpjax import (
@@ -123,6 +123,7 @@ def test_numpy_and_jax_give_the_same_answers(front, x64, monkeypatch):
     assert np.mean(agree) > 0.9
 
 
+@pytest.mark.each_value_once
 @pytest.mark.filterwarnings("ignore:The derivative")
 @pytest.mark.parametrize("options", [{}, {"bounds": BOX}, {"L": 1}], ids=["plain", "bounds", "L=1"])
 @pytest.mark.parametrize("name", FRONTS)
@@ -224,6 +225,6 @@ def test_a_large_jacobian_needs_at_most_twice_the_memory_of_a_fixed_step():
 
 def test_a_fault_in_one_output_of_a_large_jacobian_is_repaired():
     f, x = lambda x: jnp.append(jnp.tile(jnp.sin(x), 90), jnp.sin(200 * x[0])), point(40)
-    exact = float(jax.jacobian(f)(x)[-1, 0])
+    exact = float(autodiff(f, jax.jacobian)(x)[-1, 0])
     assert jax.jit(lp_jacobian(f))(x)[-1, 0] == pytest.approx(exact, rel=1e-3)
     assert jax.jit(lp_jacobian(f, h="fixed"))(x)[-1, 0] != pytest.approx(exact, rel=1e-2)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_mean, keys, over_keys, point, relative_error, wavy
+from support import assert_mean, autodiff, keys, over_keys, point, relative_error, wavy
 
 from lpjax import directions, lp_estimate, lp_grad, lp_jacobian
 
@@ -53,7 +53,7 @@ def test_sparse_trees_jacobians_and_zero():
     f = lambda t: jnp.stack([3 * t["a"][4, 5] - t["b"][7], 0 * t["b"][0]])
     tree = {"a": jnp.ones((20, 20)), "b": jnp.ones(100)}
     jacobian = jax.jit(lp_jacobian(f, N=40, sparsity=2))(tree, key=KEY)
-    assert relative_error(jacobian, jax.jacobian(f)(tree)) < 1e-3
+    assert relative_error(jacobian, autodiff(f, jax.jacobian)(tree)) < 1e-3
 
 
 def test_an_unsupported_sparsity_is_refused():
@@ -76,10 +76,10 @@ def test_a_guess_keeps_the_mean_and_scales_the_error(options):
 def test_a_perfect_guess_for_complex_trees_and_jacobians():
     f = lambda t: jnp.abs(t["z"]) ** 2 * wavy(t["x"])
     tree = {"x": point(8), "z": 1 - 2j}
-    exact = jax.grad(f)(tree)
+    exact = autodiff(f)(tree)
     found = jax.jit(lp_estimate(f, N=2))(tree, key=KEY, guess=exact)
     assert relative_error(found.grad, exact) < 2e-3 and jnp.abs(found.error["z"]) < 0.05
-    exact = jax.jacobian(jnp.cumprod)(point(4))
+    exact = autodiff(jnp.cumprod, jax.jacobian)(point(4))
     found = lp_jacobian(jnp.cumprod, N=1)(point(4), key=KEY, guess=exact)
     assert relative_error(found, exact) < 1e-3
 

@@ -25,6 +25,7 @@ KINDS = {
 }
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
 @pytest.mark.parametrize("name", KINDS)
 def test_unbiased_under_each_generator(name, impl):
@@ -177,6 +178,7 @@ def test_many_leaves_give_what_one_leaf_gives(options):
     assert found[7].shape == (2, 2) and relative_error(found, joined(x, key=0, guess=x)) < 1e-3
 
 
+@pytest.mark.each_value_once
 @pytest.mark.lenient
 @pytest.mark.parametrize("other", [np.int32, np.complex64, jnp.bfloat16])
 @pytest.mark.parametrize("side", [1, -1])

@@ -75,6 +75,7 @@ def test_only_n_scalars_cross_and_each_device_does_its_share():
     assert len(calls) == 2 * 24
 
 
+@pytest.mark.each_value_once
 @axis_types
 @pytest.mark.parametrize("in_context", [False, True])
 def test_training_on_a_mesh(axis_type, in_context):
@@ -112,6 +113,7 @@ def test_estimate_counts_the_spare_places():
     assert 2 * 8 * 2 + 4 * 4 < estimate.evaluations <= 1 + 4 * 8 + 2 * 8 * 2 + 4 * 4
 
 
+@pytest.mark.each_value_once
 @axis_types
 @pytest.mark.parametrize("options", [{"N": 8}, {"N": 8, "p": 3}, {"N": 1, "L": 1}, {"N": 1000}])
 def test_sharded_parameters_stay_sharded(options, axis_type):
@@ -145,6 +147,7 @@ def coupled(params):
     return jnp.sum(jnp.sin(params["w"])) * jnp.mean(params["b"] ** 2)
 
 
+@pytest.mark.each_value_once
 @axis_types
 @pytest.mark.parametrize(
     "options", [{"directions": directions.coordinates()}, {"bounds": (-9, 9), "h": "adaptive"}]
@@ -196,6 +199,7 @@ FRONTS = {
 }
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("in_context", [False, True])
 @pytest.mark.parametrize("front", FRONTS)
 def test_each_front_traces_with_explicitly_sharded_parameters(front, in_context):

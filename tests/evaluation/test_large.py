@@ -48,6 +48,7 @@ def test_two_to_the_31_coordinates_and_no_more():
         jax.eval_shape(grad, shaped(2**16, 2**15 + 1), key=KEY)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("size", [46_349, 2**20 - 1, 10**8 + 7, 2**31 - 1, 2**31])
 def test_indices_do_not_overflow(size, dtype):
     rows, columns = (np.asarray(bits.distinct(seed, 100, size)) for seed in bits.seeds(KEY, 2))

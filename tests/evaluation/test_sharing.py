@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import assert_mean, flax_nnx, over_keys, point, relative_error
+from support import assert_mean, flax_nnx, further, over_keys, point, relative_error
 
 import lpjax
 from benchmarks import network_cases
@@ -167,19 +167,22 @@ def test_sharded_weights_stay_sharded(axis_type):
     assert not lpjax.fallbacks(f)(jax.device_put(w, sharding))
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"h": 1e-3}, {"h": 1e-3, "directions": directions.low_rank()}]
-)
-def test_bfloat16_weights_train(options):
+@pytest.fixture(scope="module")
+def bfloat16_transformer():
     case = network_cases.transformer(8, 1, 8, jnp.bfloat16)
-    tokens, tx = (
-        case.examples(4),
-        optax.chain(lpjax.lp_transform(case.mean, key=0, N=32, **options), optax.adam(0.02)),
-    )
+    return case, case.examples(4), jax.jit(case.mean)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, *further({"h": 1e-3}), {"h": 1e-3, "directions": directions.low_rank()}]
+)
+def test_bfloat16_weights_train(options, bfloat16_transformer):
+    case, tokens, loss = bfloat16_transformer
+    tx = optax.chain(lpjax.lp_transform(case.mean, key=0, N=32, **options), optax.adam(0.02))
 
     def step(carry, _):
         updates, state = tx.update(None, carry[1], carry[0], examples=tokens)
         return (optax.apply_updates(carry[0], updates), state), None
 
     (params, _), _ = lax.scan(step, (case.params, tx.init(case.params)), length=100)
-    assert case.mean(params, tokens) < case.mean(case.params, tokens) / 2
+    assert loss(params, tokens) < loss(case.params, tokens) / 2

@@ -30,6 +30,7 @@ NEEDS_VALUES = {
 }
 
 
+@pytest.mark.each_value_once
 @each_front
 @pytest.mark.parametrize("name", NEEDS_VALUES)
 def test_f_may_need_the_values_of_arrays(name, front):
@@ -56,6 +57,7 @@ def without_rule(kind, dtype):
     return lambda x: jax.pure_callback(np.sin, like, x).sum() + jnp.cos(x[0] * x[-1])
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("options", [{}, {"h": "fixed", "p": 2}], ids=["default", "dense"])
 @pytest.mark.parametrize("transform", [jax.jit, lambda g: g], ids=["jit", "eager"])
 @pytest.mark.parametrize("kind", ["callback", "exported"])

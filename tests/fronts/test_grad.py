@@ -14,6 +14,7 @@ import pytest
 from support import (
     Recorded,
     assert_mean,
+    autodiff,
     keys,
     over_keys,
     point,
@@ -114,6 +115,7 @@ def test_f_is_never_differentiated():
     assert relative_error(lp_grad(underivable(wavy))(x), jax.grad(wavy)(x)) < 1e-3
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
 @pytest.mark.parametrize(
     ("front", "options", "cost"),
@@ -156,7 +158,7 @@ def test_scan():
 
 def test_composes_with_itself_and_with_autodiff(x64):
     x = point(3)
-    hessian = jax.hessian(wavy)(x)
+    hessian = autodiff(wavy, jax.hessian)(x)
     assert relative_error(jax.jit(lp_jacobian(lp_grad(wavy)))(x), hessian) < 1e-4
     assert relative_error(jax.jit(jax.jacrev(lp_grad(wavy)))(x), hessian) < 1e-7
     assert lp_grad(lp_grad(jnp.sin))(1.0) == pytest.approx(-np.sin(1), rel=1e-4)
@@ -224,7 +226,8 @@ def test_jacobian_of_a_tree(dtype):
     f = lambda t, s: ({"m": jnp.outer(t["a"], t["a"]) * s, "s": jnp.sin(t["b"])}, s)
     args = {"a": point(3), "b": 0.5}, 2.0
     estimate, aux = jax.jit(lp_jacobian(f, (0, 1), has_aux=True))(*args)
-    assert_like(estimate, jax.jacobian(f, (0, 1), has_aux=True)(*args)[0], tolerance(dtype))
+    exact, _ = jax.jit(jax.jacobian(f, (0, 1), has_aux=True))(*args)
+    assert_like(estimate, exact, tolerance(dtype))
     assert aux == 2
 
 

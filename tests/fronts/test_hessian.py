@@ -25,7 +25,7 @@ def test_mirrors_jax_for_trees_and_several_outputs(dtype):
 
     args = {"a": point(2), "b": 0.5}, 2.0
     found, aux = jax.jit(lp_hessian(f, (0, 1), has_aux=True))(*args)
-    exact, _ = jax.hessian(f, (0, 1), has_aux=True)(*args)
+    exact, _ = jax.jit(jax.hessian(f, (0, 1), has_aux=True))(*args)
     describe = lambda tree: jax.tree.map(lambda a: (a.shape, a.dtype), tree)
     assert describe(found) == describe(exact) and aux == 2
     assert relative_error(found, exact) < (3e-3 if dtype == np.float32 else 1e-6)

@@ -9,7 +9,7 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 import scipy.sparse
-from support import Logged, Recorded, point, relative_error, rosenbrock, tolerance
+from support import Logged, Recorded, autodiff, point, relative_error, rosenbrock, tolerance
 
 from lpjax import blackbox, lp_estimate, lp_jacobian, lp_jvp
 
@@ -49,7 +49,7 @@ def test_jvp_is_repaired_and_stays_in_bounds():
 def test_hessian_vector_products():
     x, vs, grad = point(50), point(100, 1).reshape(2, 50), jax.grad(rosenbrock)
     found = jax.jit(jax.vmap(lambda v: lp_jvp(grad, (x,), (v,))[1]))(vs)
-    assert relative_error(found, vs @ jax.hessian(rosenbrock)(x)) < 1e-4
+    assert relative_error(found, vs @ autodiff(rosenbrock, jax.hessian)(x)) < 1e-4
 
 
 def chain(x, xp=np):
@@ -85,7 +85,7 @@ def test_a_dense_pattern_under_jit():
     f, x = Recorded(lambda x: chain(x, jnp)), point(20)
     found = jax.jit(lp_jacobian(f, pattern=band(20).toarray()))(x)
     assert len(f.points) <= 6 + 5
-    np.testing.assert_allclose(found, jax.jacobian(f.f)(x), atol=1e-3)
+    np.testing.assert_allclose(found, autodiff(f.f, jax.jacobian)(x), atol=1e-3)
 
 
 def test_bad_scales_and_bounds_within_a_colour():

@@ -61,6 +61,7 @@ def test_a_blackbox_stays_inside_its_bounds():
     assert found["rate"] > 0.95 and abs(found["cost"] - 0.3) < 0.25 and (statuses == "ok").all()
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
 def test_rounding_takes_no_parameter_outside(transform, dtype):
     rng, tx = np.random.default_rng(0), lpjax.keep_inside((0.1, 7.3))

@@ -142,6 +142,7 @@ def test_reuse_learns_a_steady_gradient_and_skips_nan():
     assert relative_error(updates[0], a) > 1 and relative_error(updates[-1], a) < 1e-3
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("options", [{"N": 2}, {"L": 1, "N": 1}, {"N": 2, "reuse": True}])
 def test_state_is_stable_and_resumes_from_numpy(options, dtype, tmp_path):
     traces = []

@@ -22,6 +22,7 @@ def after_a_step(tx, w, run=lambda update: update):
     return run(lambda state, w: tx.update(None, state, w)[1])(tx.init(w), w)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("run", [jax.jit, lambda update: update], ids=["jit", "eager"])
 @pytest.mark.parametrize(
     "options",
@@ -44,6 +45,7 @@ def test_the_value_is_f_at_the_parameters(options, run):
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, tx.init(w))
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("run", [jax.jit, lambda update: update], ids=["jit", "eager"])
 @pytest.mark.parametrize("N", [2, 6])
 def test_the_value_costs_no_evaluation(N, run, dtype):
@@ -131,6 +133,7 @@ def noise_warnings(f, w, seeds, run=lambda update: update, **options):
     return sum("too noisy for the default step" in str(each.message) for each in caught)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("run", [jax.jit, lambda update: update], ids=["jit", "eager"])
 def test_noise_that_drowns_the_default_step_is_reported(run, dtype):
     rng, w = np.random.default_rng(0), jnp.full(10, 0.9, dtype)

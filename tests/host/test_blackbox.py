@@ -39,6 +39,7 @@ FRONTS = {
 }
 
 
+@pytest.mark.each_value_once
 @everywhere
 @pytest.mark.parametrize("name", FRONTS)
 def test_every_front_at_its_documented_cost(name, transform):
@@ -230,6 +231,7 @@ def test_bad_outputs():
         lp_grad(blackbox(lambda x: np.float32(x) ** 2), h="fixed")(1.0)
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("d", [1, 2])
 @pytest.mark.parametrize(
     "front",

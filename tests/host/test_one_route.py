@@ -86,6 +86,7 @@ def test_the_members_of_a_batch_share_an_executor():
     assert np.all(np.isfinite(grads))
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize("kind", [directions.structured(), directions.sphere(3)], ids=repr)
 def test_dense_points_are_x_plus_the_offsets_that_jax_computes(kind, dtype):
     fn, x = Logged(np.sum), X.astype(dtype)

@@ -5,6 +5,7 @@ import json
 import differential
 import programs
 import pytest
+from support import further
 
 RECORDED = json.loads(differential.RECORD.read_text())
 BY_SEED = list(zip(*RECORDED.values(), strict=True))
@@ -12,7 +13,7 @@ ANSWERED = [seed for seed, each in enumerate(BY_SEED) if any(map(programs.has_an
 
 
 @pytest.mark.lenient
-@pytest.mark.parametrize("seed", ANSWERED)
+@pytest.mark.parametrize("seed", [*ANSWERED[:15], *further(*ANSWERED[15:])])
 def test_a_program_keeps_its_answer(seed):
     now = programs.outcome(seed)
     for release, outcomes in RECORDED.items():

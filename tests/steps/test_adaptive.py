@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from support import Logged, Recorded, keys, point, relative_error, rosenbrock, tolerance, wavy
+from support import (
+    Logged,
+    Recorded,
+    autodiff,
+    keys,
+    point,
+    relative_error,
+    rosenbrock,
+    tolerance,
+    wavy,
+)
 
 from lpjax import blackbox, directions, lp_estimate, lp_grad, lp_jacobian
 
@@ -96,7 +106,9 @@ def test_jax_functions_under_jit_and_vmap(dtype):
     f = lambda x: jnp.log(x[0]) + x[1] ** 2
     xs = jnp.array([[2.6e-6, 5], [1.0, -3], [1e5, 0.1]])
     grads = jax.jit(jax.vmap(lp_grad(f, h="adaptive")))(xs)
-    np.testing.assert_allclose(grads, jax.vmap(jax.grad(f))(xs), rtol=20 * tolerance(dtype))
+    np.testing.assert_allclose(
+        grads, jax.jit(jax.vmap(jax.grad(f)))(xs), rtol=20 * tolerance(dtype)
+    )
 
 
 @pytest.mark.parametrize(
@@ -106,7 +118,7 @@ def test_with_other_stencils_and_directions(options, x64):
     f = lambda x: jnp.stack([wavy(1e4 * x), 1e6 * x.sum()])
     x = 1e-4 * point(4)
     jacobian = jax.jit(lp_jacobian(f, h="adaptive", **options))(x)
-    assert relative_error(jacobian[0], jax.jacobian(f)(x)[0]) < 1e-6
+    assert relative_error(jacobian[0], autodiff(f, jax.jacobian)(x)[0]) < 1e-6
 
 
 def test_the_cost_is_capped_by_n_not_d():
@@ -137,7 +149,7 @@ def test_the_error_bar_is_honest_and_tight(options):
     xs = point(100 * 12).reshape(100, 12)
     estimates = jax.jit(jax.vmap(lambda x, key: lp_estimate(rosenbrock, **options)(x, key=key)))
     found = estimates(xs, keys(100))
-    true = np.linalg.norm(found.grad - jax.vmap(jax.grad(rosenbrock))(xs), axis=1)
+    true = np.linalg.norm(found.grad - jax.vmap(autodiff(rosenbrock))(xs), axis=1)
     ratio = np.linalg.norm(found.error, axis=1) / true
     assert np.mean(ratio > 1 / 3) >= 0.95 and np.median(ratio) < 6
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen, rosen_der
-from support import Logged, Recorded, noisy, point, relative_error, rosenbrock, wavy
+from support import Logged, Recorded, autodiff, noisy, point, relative_error, rosenbrock, wavy
 
 from lpjax import blackbox, directions, lp_estimate, lp_grad, lp_jacobian
 
@@ -197,14 +197,14 @@ def test_float32_under_jit_and_vmap_gives_the_eager_answer():
 def test_dense_directions_are_repaired_too():
     f = lambda x: wavy(x[1:]) + 1e-3 * jnp.log(x[0])
     x = point(60).at[0].set(1e-3)
-    np.testing.assert_allclose(jax.jit(lp_grad(f))(x), jax.grad(f)(x), rtol=5e-3)
+    np.testing.assert_allclose(jax.jit(lp_grad(f))(x), autodiff(f)(x), rtol=5e-3)
 
 
 @pytest.mark.parametrize("options", [{"h": "adaptive"}, {"bounds": (-2, 2)}])
 def test_dense_directions_stay_where_they_win(options):
     x = point(1000)
     found = jax.jit(lp_grad(rosenbrock, **options))(x)
-    assert relative_error(found, jax.grad(rosenbrock)(x)) < 5e-4
+    assert relative_error(found, autodiff(rosenbrock)(x)) < 5e-4
 
 
 def test_derivatives_pass_through_a_repair(x64):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from support import Logged, Recorded, point, wavy
+from support import Logged, Recorded, autodiff, point, wavy
 
 from lpjax import (
     blackbox,
@@ -220,7 +220,7 @@ def test_nesting_is_seen_behind_any_wrapper(x64):
     compiled = jax.jit(inner)
     compiled(x)
     direct = lp_jacobian(inner, h="fixed")(x)
-    np.testing.assert_allclose(direct, jax.hessian(wavy)(x), atol=3e-7)
+    np.testing.assert_allclose(direct, autodiff(wavy, jax.hessian)(x), atol=3e-7)
     for wrapped in (lambda x: inner(x)), (lambda x: compiled(x)):
         np.testing.assert_allclose(lp_jacobian(wrapped, h="fixed")(x), direct, atol=2e-7)
         assert lp_estimate(wrapped, h="fixed")(x).h.min() > 1e-4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from support import Logged, Recorded, point, relative_error, rosenbrock, wavy
+from support import Logged, Recorded, autodiff, point, relative_error, rosenbrock, wavy
 
 from lpjax import blackbox, lp_estimate, lp_grad, lp_jacobian
 
@@ -103,7 +103,7 @@ def test_debugging_modes():
     xs = 1 + point(6).reshape(2, 3) / 2
     with jax.debug_nans(True):
         for f in wavy, lambda x: jnp.sum(jnp.sin(300 * x)):
-            exact = jax.vmap(jax.grad(f))(xs)
+            exact = jax.vmap(autodiff(f))(xs)
             np.testing.assert_allclose(jax.vmap(lp_grad(f))(xs), exact, rtol=1e-2, atol=1e-3)
     with jax.disable_jit():
         found = jax.vmap(lp_jacobian(jnp.sin, pattern=np.eye(3), bounds=(0, 2)))(xs)
@@ -127,7 +127,7 @@ def test_the_cost_of_many_rounded_outputs_is_bounded():
 
 def test_a_callback_does_not_raise_the_cost_of_a_smooth_function():
     f, x = Recorded(rosenbrock), point(200)
-    assert relative_error(lp_grad(f)(x), jax.grad(rosenbrock)(x)) < 1e-3
+    assert relative_error(lp_grad(f)(x), autodiff(rosenbrock)(x)) < 1e-3
     assert len(f.points) <= 2 * len(x) + 5
 
 

@@ -8,6 +8,7 @@ import pytest
 from lpjax import lp_estimate
 
 
+@pytest.mark.each_value_once
 @pytest.mark.parametrize(("slope", "level"), [(0, 0), (0, 100), (3, 0), (30, 1)])
 def test_the_bar_at_a_kink_is_about_half_its_jump(slope, level, dtype):
     found = lp_estimate(lambda x: abs(x) + slope * x + level)(jnp.zeros((), dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from support import Logged, assert_mean, keys, over_keys
+from support import Logged, assert_mean, autodiff, further, keys, over_keys
 
 import lpjax
 from benchmarks.simulators import DEVELOPED, HELD_OUT
@@ -36,11 +36,13 @@ SIMULATORS = DEVELOPED | HELD_OUT
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [
-        ("call option", 0.08),
-        ("a narrow peak, in kelvin", 0.04),
         ("an offset at zero, in metres", 0.06),
-        ("a stock at zero, in grams", 0.1),
         ("a dose at its bound", 0.12),
+        *further(
+            ("call option", 0.08),
+            ("a narrow peak, in kelvin", 0.04),
+            ("a stock at zero, in grams", 0.1),
+        ),
     ],
 )
 def test_steps_suit_any_units_and_bars_cover_the_error(name, rtol):
@@ -48,12 +50,14 @@ def test_steps_suit_any_units_and_bars_cover_the_error(name, rtol):
     x = jnp.array(x, float)
     estimator = lp_estimate(f, replications=256, bounds=None if low is None else (low, None))
     found = jax.jit(lambda each: jax.lax.map(lambda key: estimator(x, key=key), each))(keys(60))
-    error = found.grad - jax.grad(mean)(x)
-    assert np.sqrt(np.mean((error / jax.grad(mean)(x)) ** 2)) < rtol
+    exact, found = np.asarray(autodiff(mean)(x)), jax.device_get(found)
+    error = found.grad - exact
+    assert np.sqrt(np.mean((error / exact) ** 2)) < rtol
     assert np.mean(abs(error) < 2 * found.error) > 0.85 and np.mean(found.status == "ok") > 0.9
     assert found.evaluations.mean() < 3 * 256 * len(x)
 
 
+@pytest.mark.each_value_once
 @each_kind
 def test_transformations_do_not_change_the_answer(f, dtype):
     x, key = jnp.asarray(X, dtype), jax.random.key(0)
@@ -83,6 +87,7 @@ FRONTS = {
 }
 
 
+@pytest.mark.each_value_once
 @each_kind
 @pytest.mark.parametrize("front", FRONTS.values(), ids=FRONTS)
 def test_every_front(front, f):
