@@ -9,7 +9,8 @@ If the data fix only a product a·b, f has a curved valley of minima, with no cu
 Beside the valley there is some, in proportion to the gradient, so where an optimiser stops the
 Hessian can be definite. No size of gradient is safe or unsafe in itself: what matters is how much
 the curvature changes over the Newton step, as in Kantorovich's theorem. For such a valley it
-changes by all of its size, for |x|ᵖ by (p − 2)/(p − 1), and for a quadratic not at all.
+changes by all of its size, for |x|ᵖ by (p − 2)/(p − 1), and for a quadratic not at all. The third
+lines are shorter than the second, so a curvature that is only truncation error changes too.
 """
 
 from typing import NamedTuple
@@ -62,19 +63,20 @@ def invert(found: Curvature) -> Inverse:
     rows = basis.forward * step[..., None, :]
     again = curvature.differences(objective, rows, found.one_sided)
     noise = _noise(objective.eps, objective.centre.values, step, found.reading)
-    error, covariance, definite = _inverted(hessian, again.second[..., 0], basis, step, noise)
-    changes, spent = _curvature_changes(found, rows, again, noise, max_stretch, wanted=definite)
+    second = again.second[..., 0]
+    error, covariance, definite, on_lines = _inverted(hessian, second, basis, step, noise)
+    changes, spent = _curvature_changes(found, rows, again, on_lines, max_stretch, wanted=definite)
     status = _status(found.diagnosis.status, again.second, definite, changes)
     return Inverse(error, covariance, status, found.spent + again.spent + spent)
 
 
 @jit_without_gradients(static=1)
 def _noise(eps: float, centre: Array, step: Array, reading: Reading | None) -> Array:
-    """The error of each diagonal entry, in units of the steps."""
+    """A bound on the noise in each diagonal entry, in units of the steps."""
     rounding = 2 * DETECTABLE * scales.rounding(eps, magnitude(centre, step.dtype))
     if reading is None:
         return rounding
-    return namespace(step).maximum(rounding, reading.error[..., 0] * reading.step**2)
+    return namespace(step).maximum(rounding, DETECTABLE * reading.noise[..., 0])
 
 
 @jit_without_gradients(static=1)
@@ -114,8 +116,11 @@ def _within(room: Array, rows: Array, one_sided: Array) -> Array:
 @jit_without_gradients()
 def _inverted(
     hessian: Array, again: Array, basis: _Basis, step: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """The error, the covariance, and whether there is one. It works in units of the steps."""
+) -> tuple[Array, Array, Array, Array]:
+    """The error, the covariance, whether there is one, and the noise on each second line.
+
+    It works in units of the steps.
+    """
     xp, (forward, backward), moves, d = namespace(step), basis, step != 0, step.shape[-1]
     with jax.default_matmul_precision("highest"):
         areas, noise = outer(step), xp.broadcast_to(noise, step.shape)
@@ -142,7 +147,7 @@ def _inverted(
         covariance = xp.where(definite[..., None, None], root.mT @ root, xp.nan)
 
     error = xp.where(areas == 0, 0, xp.nan_to_num(error, nan=xp.inf) / abs(areas))
-    return error, (covariance + covariance.mT) / 2, definite
+    return error, (covariance + covariance.mT) / 2, definite, on_lines
 
 
 @jit_without_gradients()
@@ -244,7 +249,7 @@ def _times(vector: Array, matrix: Array) -> Array:
 def _nodes(table: Array, step: Array, wanted: Array) -> tuple[Array, Array]:
     """The centre and then each row's nodes; and which of them to evaluate."""
     xp, (*leading, d) = namespace(table, step, wanted), step.shape
-    nodes = xp.where(step[..., None] != 0, table[..., 0, :], 0)
+    nodes = xp.where(step[..., None] != 0, SECOND_STEP * table[..., 0, :], 0)
     nodes = nodes.reshape(*leading, d * table.shape[-1])
     nodes = xp.concatenate([xp.zeros((*leading, 1), nodes.dtype), nodes], axis=-1)
     active = ((nodes != 0) | (xp.arange(nodes.shape[-1]) == 0)) & wanted[..., None]
@@ -266,8 +271,9 @@ def _has_changed(
     before = xp.linalg.diagonal(at_x.second[..., 0])
     changes = difference(values[..., 1:], centre, step.dtype).reshape(*step.shape, table.shape[-1])
     after = xp.where(table[..., 0, :] == 0, 0, table[..., 1, :] * changes).sum(axis=-1)
+    after = after / SECOND_STEP**2
     rounding = 2 * eps * magnitude(centre, step.dtype)
-    uncertainty = xp.maximum(noise.max(axis=-1, keepdims=True), rounding)
+    uncertainty = xp.maximum(noise, rounding) / SECOND_STEP**2
     agrees = abs(after - before) <= _CURVATURE_RTOL * fraction * before + DETECTABLE * uncertainty
     return ~(agrees | (step == 0)).all(axis=-1)
 

@@ -224,11 +224,13 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
     if ladder.derivative == 1:
         misfit, below = abs(residual.odd) + abs(residual.even) / 2, walk.noise
     else:  # The cubic term does a second difference no harm. A third rung removes it.
-        misfit = 1.5 * abs(residual.even)
-        below = xp.fmax(walk.noise, abs(walk.residual.odd - residual.odd * ratio.down**3))
+        not_cubic = abs(walk.residual.odd - residual.odd * ratio.down**3)
+        misfit, below = 1.5 * abs(residual.even), xp.fmax(walk.noise, not_cubic)
+        not_cubic = xp.where(walk.height > 1, not_cubic * ratio.up**3, xp.inf)
+        odd_misfit = xp.fmin(abs(residual.odd), not_cubic)
     misfit = xp.where(misfit < xp.inf, xp.maximum(misfit, rounding), xp.inf)
     below = xp.where(walk.height == 1, xp.maximum(misfit, walk.noise), below)
-    unexplained = misfit if ladder.derivative == 1 else xp.maximum(misfit, abs(residual.odd))
+    unexplained = misfit if ladder.derivative == 1 else xp.maximum(misfit, odd_misfit)
     # A kink's change is up to 4/(1 − 1/ratio) times its misfit, which on fine rungs is above 6.
     least = xp.maximum(_RESOLVED, 4.75 * (1 + (1 + ratio.up) * ratio.weight))
     resolved = xp.maximum(SIGNIFICANT * below, least * unexplained) < rung.change
@@ -240,7 +242,8 @@ def _compare(ladder: Ladder, walk: Walk, longer: Rung) -> _Pair:
         value, error = odd * per_t, (below / 2 + left * misfit) * per_t
         scale = abs(value) + abs(even) * per_t * xp.minimum(s.usual * per_t, 1)
     else:
-        noise = below + xp.where(walk.height == 1, abs(residual.odd), 0)
+        # One even residual may be small by chance, so until there are more the odd one counts too.
+        noise = below + xp.where((walk.height == 1) & (walk.noise == 0), odd_misfit, 0)
         value, error = (2 * a * per_t * per_t for a in (even, noise + misfit * ratio.weight))
         scale = abs(value) + abs(odd) * per_t / (SIGNIFICANT * s.unit)
     # Far beyond its own scale a bounded f looks like noise, and its slope like a sure zero.

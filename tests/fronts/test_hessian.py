@@ -120,21 +120,37 @@ UNDETERMINED = [
 ]
 
 
-def fitted(model, d, seed):
+DETERMINED = [
+    (lambda p, t: p[0] * np.exp(-p[1] * t) + p[2], 3),
+    (lambda p, t: p[0] * t / (p[1] + t), 2),
+]
+
+
+def fitted(model, d, seed, noise=0.0):
     """The estimate where `least_squares` stops, from a random start and at a random tolerance."""
     rng, t = np.random.default_rng(seed), np.linspace(0.1, 2, 30)
     y = model(np.array([2.0, 1.5, 1.2]), t) + 0.05 * rng.normal(size=30)
     residuals = lambda p: (model(p, t) - y) / 0.05
     best = least_squares(residuals, rng.uniform(1.2, 2.5, d), ftol=10 ** rng.uniform(-10, -5)).x
-    return lp_hessian_estimate(blackbox(lambda p: np.sum(residuals(p) ** 2) / 2))(best)
+    loss = lambda p: np.sum(residuals(p) ** 2) / 2 + noise * rng.normal()
+    return lp_hessian_estimate(blackbox(loss))(best)
 
 
 def test_parameters_that_the_data_cannot_determine_are_never_ok():
     cases = zip(UNDETERMINED, [2, 3, 3, 3, 2], strict=True)
-    found = {str(fitted(model, d, seed).status) for model, d in cases for seed in range(10)}
+    found = {str(fitted(model, d, seed).status) for model, d in cases for seed in range(60)}
     assert found == {"not stationary", "not positive definite"}
-    determined = lambda p, t: p[0] * np.exp(-p[1] * t) + p[2]
-    assert all(fitted(determined, 3, seed).status == "ok" for seed in range(10))
+    assert all(fitted(*case, seed).status == "ok" for case in DETERMINED for seed in range(10))
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-3])
+def test_a_noisy_loss_has_standard_errors_at_its_minimum(noise):
+    """There the cubic term outweighs the linear one, and must not pass for noise."""
+    cases = [(*case, seed) for case in DETERMINED for seed in range(20)]
+    found = [(fitted(*case, noise), fitted(*case)) for case in cases]
+    ratios = [np.diag(a.covariance) / np.diag(b.covariance) for a, b in found if a.status == "ok"]
+    assert len(ratios) >= 0.75 * len(cases)
+    np.testing.assert_allclose(np.concatenate(ratios) ** 0.5, 1, atol=0.1)
 
 
 def test_a_gradient_counts_by_how_far_it_would_move_the_curvature():
