@@ -46,7 +46,7 @@ class Choice(NamedTuple):
     Attributes:
         step: The move that balances the bias against the scatter.
         keys: How many differences it took to find.
-        is_rough: Whether even the shortest rung showed one.
+        is_rough: Whether even the shortest rung showed a bias.
     """
 
     step: Array
